@@ -1,0 +1,3 @@
+"""Smooth spline surfaces through scattered points, as scikit-learn regressors."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,58 @@
+"""Array aliases and the checks that every layer shares."""
+
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+State: TypeAlias = dict[str, Array]
+
+
+def frozen(values: ArrayLike, dtype: DTypeLike = np.float64) -> Array:
+    """A contiguous read-only view, so that a kernel is compiled for one array type only."""
+    view = np.asarray(values, dtype=dtype, order="C").view()
+    view.flags.writeable = False
+    return view
+
+
+def is_dask(value: object) -> bool:
+    """Whether ``value`` is a Dask collection, without importing Dask."""
+    return "dask" in sys.modules and sys.modules["dask"].is_dask_collection(value)
+
+
+def per_axis(value: Any, ndim: int, name: str, *, positive: bool = True) -> Array:
+    """One finite number for each axis, from one number or a sequence of them."""
+    try:
+        values = np.broadcast_to(np.asarray(value, dtype=float), (ndim,)).copy()
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be one number or one for each of the {ndim} axes; got {value!r}."
+        ) from None
+    if not np.isfinite(values).all() or (positive and (values <= 0).any()):
+        raise ValueError(f"{name} must be finite{' and positive' * positive}; got {value!r}.")
+    return values
+
+
+def parse_region(region: ArrayLike, ndim: int | None = None) -> Array:
+    """``(xmin, xmax, ymin, ymax, ...)`` as an array of shape (ndim, 2)."""
+    flat = np.asarray(region, dtype=float).ravel()
+    if flat.size % 2 or not flat.size or (ndim is not None and flat.size != 2 * ndim):
+        raise ValueError(
+            "region must be (xmin, xmax, ymin, ymax, ...), with two numbers for each "
+            f"{'' if ndim is None else f'of the {ndim} '}axes; got {region!r}."
+        )
+    bounds = flat.reshape(-1, 2)
+    if not np.isfinite(bounds).all() or (bounds[:, 0] >= bounds[:, 1]).any():
+        raise ValueError(f"region needs a finite minimum below each maximum; got {region!r}.")
+    return bounds
+
+
+def mesh(axes: Any) -> Array:
+    """All points of the lattice on ``axes``, shape (n, d), the last axis varying fastest."""
+    shape = [len(axis) for axis in axes]
+    points = np.empty((*shape, len(shape)), dtype=np.result_type(*(np.asarray(a) for a in axes)))
+    for number, axis in enumerate(np.meshgrid(*axes, indexing="ij", sparse=True)):
+        points[..., number] = axis
+    return points.reshape(-1, len(shape))

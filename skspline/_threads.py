@@ -1,0 +1,95 @@
+"""A short-lived thread pool, and one BLAS thread while it runs."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import joblib
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_cpu_count = cache(joblib.cpu_count)
+
+
+def thread_count(n_jobs: int | None) -> int:
+    """Threads for scikit-learn's ``n_jobs``: None is 1, -1 all cores, -2 all but one."""
+    if n_jobs is None:
+        return 1
+    return n_jobs if n_jobs > 0 else max(1, _cpu_count() + 1 + n_jobs)
+
+
+def thread_map(
+    function: Callable[[Item], Result], items: Iterable[Item], n_jobs: int | None
+) -> list[Result]:
+    """``function`` of every item, in order. An error or Ctrl-C drops the items not yet begun.
+
+    No thread outlives the call, which keeps a later fork safe.
+    """
+    work = list(items)
+    count = min(thread_count(n_jobs), len(work))
+    if count <= 1:
+        return [function(item) for item in work]
+    results: list[Any] = [None] * len(work)
+    errors: list[BaseException] = []
+    queue = iter(range(len(work)))
+
+    def drain() -> None:
+        try:
+            for number in queue:
+                if errors:
+                    return
+                results[number] = function(work[number])
+        except BaseException as error:
+            errors.append(error)
+
+    helpers = [threading.Thread(target=drain, daemon=True) for _ in range(count - 1)]
+    for helper in helpers:
+        helper.start()
+    drain()
+    for helper in helpers:
+        helper.join()
+    if errors:
+        raise errors[0]
+    return results
+
+
+def slices(length: int, size: int) -> list[slice]:
+    """``range(length)`` in consecutive pieces of at most ``size``."""
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+class _BlasLimit:
+    """Counts its users, as the limit is process-wide and fits may overlap."""
+
+    def __init__(self) -> None:
+        self.controller: ThreadpoolController | None = None
+        self.reset()
+
+    def reset(self) -> None:
+        self.lock = threading.Lock()
+        self.users = 0
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self.lock:
+            if not self.users:
+                self.controller = self.controller or ThreadpoolController()
+                self.limit = self.controller.limit(limits=1, user_api="blas")
+            self.users += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if not self.users:
+                    self.limit.restore_original_limits()
+
+
+single_blas_thread = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=single_blas_thread.reset)

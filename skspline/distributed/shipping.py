@@ -1,0 +1,48 @@
+"""Putting the client's objects into a graph without making the graph large."""
+
+import sys
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import dask
+from dask.base import get_scheduler
+from dask.delayed import Delayed
+from dask.sizeof import sizeof
+
+# Dask warns of graphs above 10 MB.
+EMBEDDED_BYTES = 2**21
+
+
+def active_client() -> Any:
+    """The client that ``dask.compute`` would use now, or None."""
+    if "distributed" not in sys.modules:
+        return None
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+def ship(objects: Sequence[Any], name: str) -> list[Delayed]:
+    """One graph node for each object; large ones go straight to the cluster's workers."""
+    token = uuid.uuid4().hex
+    client = active_client()
+    if client is not None and sum(map(sizeof, objects)) > EMBEDDED_BYTES:
+        keyed = {f"{name}-{token}-{number}": item for number, item in enumerate(objects)}
+        futures = client.scatter(keyed)
+        return [dask.delayed(futures[key]) for key in keyed]
+    return [
+        dask.delayed(_Opaque(item).open, name=f"{name}-{token}")(
+            dask_key_name=(f"{name}-{token}", number)
+        )
+        for number, item in enumerate(objects)
+    ]
+
+
+class _Opaque:
+    """Keeps Dask from searching a dataclass or a list for nested tasks."""
+
+    def __init__(self, item: Any) -> None:
+        self.item = item
+
+    def open(self) -> Any:
+        return self.item

@@ -1,0 +1,1 @@
+"""Where a surface is defined: shapes, cell classification and extension."""

@@ -1,0 +1,1 @@
+"""The scikit-learn shells: validate, delegate, hold the result."""

@@ -1,0 +1,1 @@
+"""The first stage, as pure functions of arrays: sums, tile solves, parameter choice."""

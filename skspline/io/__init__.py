@@ -1,0 +1,1 @@
+"""Point readers, xarray grids, raster files and model files."""

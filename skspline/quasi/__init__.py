@@ -1,0 +1,1 @@
+"""The Powell-Sabin and Sibson-Thomson coefficient functionals."""

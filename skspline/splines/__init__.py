@@ -1,0 +1,1 @@
+"""The spline types and their kernels: evaluate, differentiate, refine."""
