@@ -19,6 +19,7 @@ class Domain(ABC):
 
     bounds: Array  # (ndim, 2)
     convex = False
+    probed = False  # whether ``coverage`` can miss a sliver
 
     @property
     def tolerance(self) -> Array:
@@ -37,6 +38,8 @@ class Domain(ABC):
     def coverage(self, edges: Sequence[Array]) -> Array:
         """The share inside of each cell between ``edges``, from a lattice of probes."""
         ndim = len(edges)
+        if self.convex and self.contains(mesh([edge[[0, -1]] for edge in edges])).all():
+            return np.ones([len(edge) - 1 for edge in edges])
         probes = (8, 4, 2, 2)[ndim - 1]
         axes = []
         for edge in edges:
@@ -82,7 +85,7 @@ class Box(Domain):
 class Hull(Domain):
     """A convex polytope: ``normals @ (x - low) / extent + offsets <= 0`` within ``bounds``."""
 
-    convex = True
+    convex = probed = True
 
     def __init__(self, bounds: Array, facets: Array) -> None:
         self.bounds, self.facets = frozen(bounds), frozen(facets)
@@ -195,6 +198,8 @@ class Raster(Domain):
 
 class Predicate(Domain):
     """The points where a function is true. ``bounds`` limits the fit, not ``contains``."""
+
+    probed = True
 
     def __init__(self, function: Callable[[Array], Any], bounds: Array) -> None:
         self.function, self.bounds = function, frozen(bounds)

@@ -1,0 +1,264 @@
+"""All that a fit needs to know of the points, in a form that adds across batches.
+
+The grid is cut into blocks of cells. A block is held as its points or as its cell sums,
+whichever is smaller, and a block without data is not held at all.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from math import prod
+from typing import Any, Self
+
+import numpy as np
+
+from skspline._arrays import Array, frozen, mesh
+from skspline._threads import thread_count, thread_map
+from skspline.fitting import moments
+from skspline.splines.basis import powers_in_bernstein
+from skspline.splines.grid import Index, paste
+from skspline.splines.vectors import padded_likes
+
+# Cells along a block's side, as a power of two, by dimension: a block's sums fit the L2 cache.
+BLOCK_BITS = (8, 4, 3, 2)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The cells that evidence is summed on."""
+
+    cells: Index
+    degree: int
+    n_outputs: int
+    thinned: bool = False  # keep only the site nearest the centre of each cell
+
+    @property
+    def ndim(self) -> int:
+        return len(self.cells)
+
+    @property
+    def bits(self) -> int:
+        return BLOCK_BITS[self.ndim - 1]
+
+    @property
+    def block_shape(self) -> Index:
+        return (1 << self.bits,) * self.ndim
+
+    @property
+    def blocks(self) -> Index:
+        return tuple(-(-n >> self.bits) for n in self.cells)
+
+    @property
+    def n_weight_sums(self) -> int:
+        return (2 * self.degree + 1) ** self.ndim
+
+    @property
+    def n_sums(self) -> int:
+        return self.n_weight_sums + self.n_outputs * (self.degree + 1) ** self.ndim
+
+    def corners(self, keys: Array) -> Array:
+        """The first cell of each block."""
+        return np.stack(np.unravel_index(keys, self.blocks), axis=1) << self.bits
+
+    def power_sums(self, sums: Array, powers: Sequence[int]) -> Array:
+        """Each cell's sum of weight times t^powers, with t the position within the cell."""
+        table = powers_in_bernstein(2 * self.degree)
+        functional = reduce(np.multiply.outer, table[list(powers)]).ravel()
+        return sums[..., : self.n_weight_sums] @ functional
+
+    def add_moments(self, rows: Array, *where: Any, softness: float, sums: Array) -> None:
+        wide = padded_likes(2 * self.degree + 1, self.ndim)
+        narrow = padded_likes(self.degree + 1, self.ndim)
+        moments.add_moments(
+            frozen(rows), *where, self.cells, self.n_outputs, softness, wide, narrow, sums
+        )
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Blocks held as rows (see ``moments``), and other blocks held as sums. Keys are sorted."""
+
+    layout: Layout
+    keys: Array
+    starts: Array  # block keys[k] has rows[starts[k]:starts[k + 1]]
+    rows: Array
+    sum_keys: Array
+    sums: Array  # (blocks, cells in a block, n_sums)
+
+    def __sizeof__(self) -> int:
+        return self.rows.nbytes + self.sums.nbytes + 2 * self.keys.nbytes
+
+    @classmethod
+    def of_points(
+        cls,
+        layout: Layout,
+        indexing: tuple[Array, Array, Array],
+        y: Array,
+        offset: Array,
+        weight: Array | None,
+    ) -> Self:
+        """Sort points into blocks; ``indexing`` is what ``Grid.indexing`` returns."""
+        place = (*map(frozen, indexing), layout.cells)
+        buckets = np.empty(len(y), dtype=np.int64)
+        moments.block_keys(*place, layout.bits, buckets)
+        if prod(layout.blocks) <= max(4 * len(y), 2**12):
+            keys = np.arange(prod(layout.blocks))
+        else:
+            keys, buckets = np.unique(buckets, return_inverse=True)
+        starts = np.zeros(len(keys) + 2, dtype=np.int64)
+        rows = np.empty((len(y), layout.ndim + layout.n_outputs + (weight is not None)))
+        weights = frozen([] if weight is None else weight)
+        moments.sort_rows(*place, frozen(y), frozen(offset), weights, buckets, starts, rows)
+        used = np.flatnonzero(np.diff(starts[:-1]))
+        sums = np.empty((0, prod(layout.block_shape), layout.n_sums))
+        return cls(layout, keys[used], np.append(starts[used], len(y)), rows, keys[:0], sums)
+
+    @classmethod
+    def of_means(cls, layout: Layout, indices: Array, means: Array) -> Self:
+        """The evidence of ``cell_means`` rows, placed at the given index coordinates."""
+        indexing = indices, np.zeros(layout.ndim), np.ones(layout.ndim)
+        values = means[:, layout.ndim : -1]
+        return cls.of_points(layout, indexing, values, np.zeros(layout.n_outputs), means[:, -1])
+
+    def select(self, with_rows: Array, with_sums: Array) -> Self:
+        """A copy of the blocks picked, by masks or sorted positions in ``keys``, ``sum_keys``."""
+        first, last = self.starts[:-1][with_rows], self.starts[1:][with_rows]
+        starts = np.append(0, np.cumsum(last - first))
+        rows = np.empty((starts[-1], self.rows.shape[1]))
+        _copy_runs(self.rows, first, last, starts[:-1], rows)
+        sums = self.sum_keys[with_sums], self.sums[with_sums]
+        return type(self)(self.layout, self.keys[with_rows], starts, rows, *sums)
+
+    def within(self, low: Index, high: Index) -> Self:
+        """The blocks that overlap a box of cells."""
+        side = 1 << self.layout.bits
+        corners = self.layout.corners(self.keys), self.layout.corners(self.sum_keys)
+        return self.select(*(((c + side > low) & (c < high)).all(axis=1) for c in corners))
+
+    def window(self, low: Index, high: Index, softness: float = 0.0) -> Array:
+        """The sums of a box of cells, shape (*cells, n_sums); see ``add_moments`` for softness."""
+        layout, bits = self.layout, self.layout.bits
+        shape = tuple(j - i for i, j in zip(low, high, strict=True))
+        wanted = [0]
+        for i, j, count in zip(low, high, layout.blocks, strict=True):
+            wanted = [key * count + b for key in wanted for b in range(i >> bits, -(-j >> bits))]
+        sums = np.zeros((*shape, layout.n_sums))
+        found = _positions(self.sum_keys, wanted)
+        if len(found):
+            for k, corner in zip(found, layout.corners(self.sum_keys[found]).tolist(), strict=True):
+                paste(sums, low, self.sums[k].reshape(*layout.block_shape, -1), corner)
+        found = _positions(self.keys, wanted)
+        if len(found):
+            corners = np.array([low] * len(found))
+            where = self.starts[found], self.starts[found + 1], corners, found * 0, shape
+            flat = sums.reshape(1, -1, layout.n_sums)
+            layout.add_moments(self.rows, *where, softness=softness, sums=flat)
+        return sums
+
+    def cell_means(self) -> Array:
+        """For each occupied cell, a row of its centroid, mean values and total weight."""
+        layout = self.layout
+        width, size = layout.ndim + layout.n_outputs + 1, prod(layout.block_shape)
+        means = np.empty((np.minimum(np.diff(self.starts), size).sum(), width))
+        scratch = np.zeros((size, width))
+        count = moments.mean_rows(
+            frozen(self.rows), frozen(self.starts, int), layout.cells, layout.bits, scratch, means
+        )
+        if not len(self.sum_keys):
+            return means[:count]
+        totals = self.sums @ _mean_functionals(layout)
+        block, cell = np.nonzero(totals[..., -1] > 0)
+        summed = totals[block, cell]
+        summed[:, :-1] /= summed[:, -1:]
+        summed[:, : layout.ndim] += layout.corners(self.sum_keys)[block]
+        summed[:, : layout.ndim] += mesh([np.arange(n) for n in layout.block_shape])[cell]
+        return np.vstack([means[:count], summed])
+
+
+def _mean_functionals(layout: Layout) -> Array:
+    """Matrix from a cell's sums to the sums of weight times (position, values, 1)."""
+    ndim, identity = layout.ndim, np.eye(layout.n_weight_sums)
+    matrix = np.zeros((layout.n_sums, ndim + layout.n_outputs + 1))
+    for column, powers in zip([-1, *range(ndim)], np.eye(ndim + 1, ndim, -1, int), strict=True):
+        matrix[: len(identity), column] = layout.power_sums(identity, powers)
+    unit = reduce(np.multiply.outer, [powers_in_bernstein(layout.degree)[0]] * ndim)
+    matrix[len(identity) :, ndim:-1] = np.kron(np.eye(layout.n_outputs), unit.reshape(-1, 1))
+    return matrix
+
+
+def _positions(keys: Array, wanted: list[int]) -> Array:
+    if not len(keys):
+        return keys
+    found = keys.searchsorted(wanted)
+    return found[keys.take(found, mode="clip") == wanted]
+
+
+def _copy_runs(rows: Array, first: Array, last: Array, targets: Array, out: Array) -> None:
+    width = rows.shape[1]
+    flat = frozen(rows).reshape(-1)
+    moments.copy_runs(flat, first * width, last * width, targets * width, out.reshape(-1))
+
+
+def merge(
+    parts: Sequence[Evidence], n_jobs: int | None = 1, *, summing: bool = True, reuse: bool = False
+) -> Evidence:
+    """The evidence of all the parts together.
+
+    With ``summing``, blocks whose sums are smaller than their rows become sums. With ``reuse``
+    the first part's sums may be overwritten.
+    """
+    layout, width = parts[0].layout, parts[0].rows.shape[1]
+    keys = np.unique(np.concatenate([k for part in parts for k in (part.keys, part.sum_keys)]))
+    places = [keys.searchsorted(part.keys) for part in parts]
+    counts, summed = np.zeros(len(keys), dtype=np.int64), np.zeros(len(keys), dtype=bool)
+    for part, place in zip(parts, places, strict=True):
+        counts[place] += np.diff(part.starts)
+        summed[keys.searchsorted(part.sum_keys)] = True
+    size = prod(layout.block_shape)
+    if summing and not layout.thinned:
+        summed |= counts * width > size * layout.n_sums
+    if len(parts) == 1 and summed.sum() == len(parts[0].sum_keys) and not layout.thinned:
+        return parts[0]
+
+    sum_keys = keys[summed]
+    reuse = reuse and len(sum_keys) == len(parts[0].sum_keys)
+    sums = parts[0].sums if reuse else np.zeros((len(sum_keys), size, layout.n_sums))
+    for part in parts[reuse:]:
+        for target, block in zip(sum_keys.searchsorted(part.sum_keys), part.sums, strict=True):
+            sums[target] += block
+    counts[summed] = 0
+    ends = np.cumsum(counts)
+    rows = np.empty((counts.sum(), width))
+    cursor, sum_index, corners = ends - counts, np.cumsum(summed) - 1, layout.corners(keys)
+
+    def absorb(span: tuple[int, int]) -> None:
+        for part, place in zip(parts, places, strict=True):
+            own = np.arange(*place.searchsorted(span))
+            adding = summed[place[own]]
+            k, at = own[adding], place[own[adding]]
+            where = part.starts[k], part.starts[k + 1], corners[at], sum_index[at]
+            layout.add_moments(part.rows, *where, layout.block_shape, softness=0.0, sums=sums)
+            k, at = own[~adding], place[own[~adding]]
+            _copy_runs(part.rows, part.starts[k], part.starts[k + 1], cursor[at], rows)
+            cursor[at] += part.starts[k + 1] - part.starts[k]
+
+    tasks = 1 if thread_count(n_jobs) == 1 else min(4 * thread_count(n_jobs), len(keys))
+    edges = np.linspace(0, len(keys), tasks + 1).astype(int).tolist()
+    thread_map(absorb, zip(edges[:-1], edges[1:], strict=True), n_jobs)  # noqa: RUF007
+    merged = Evidence(layout, keys[~summed], np.append(0, ends[~summed]), rows, sum_keys, sums)
+    return _thin(merged) if layout.thinned else merged
+
+
+def _thin(evidence: Evidence) -> Evidence:
+    """Keep the rows of the site nearest the centre of each cell."""
+    if not len(evidence.rows):
+        return evidence
+    layout = evidence.layout
+    sites = evidence.rows[:, : layout.ndim]
+    cells = moments.cell_indices(sites, layout.cells)
+    number = np.ravel_multi_index(tuple(cells.T), layout.cells)
+    order = np.lexsort([*sites.T, ((sites - cells - 0.5) ** 2).sum(axis=1), number])
+    new = np.r_[True, np.diff(number[order]) != 0]
+    winners = order[new][np.cumsum(new) - 1]
+    kept = np.sort(order[(sites[order] == sites[winners]).all(axis=1)])
+    return replace(evidence, starts=kept.searchsorted(evidence.starts), rows=evidence.rows[kept])

@@ -1,0 +1,88 @@
+"""The coarse-to-fine solve in one process."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+from skspline._threads import thread_map
+from skspline.fitting.evidence import Evidence
+from skspline.fitting.plan import Occupancy, plan_tiles
+from skspline.fitting.problem import Problem
+from skspline.fitting.tiles import Stage, extend_tile, solve_tile
+from skspline.splines.grid import Index
+from skspline.splines.hierarchy import Hierarchy
+from skspline.splines.tensor import TensorSpline
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The joined tiles of one fit."""
+
+    problem: Problem
+    hierarchy: Hierarchy
+    occupancy: Occupancy
+    n_fallbacks: int
+
+    def spline(self, value_shape: tuple[int, ...], n_jobs: int | None = 1) -> TensorSpline:
+        """The second stage: extend the inner coefficients, and lay all out for evaluation."""
+        problem, hierarchy = self.problem, self.hierarchy
+        if problem.domain is not None:
+            keys = [key for key in hierarchy.tiles if key[0] == 0]
+            values = thread_map(lambda key: extend_tile(problem, hierarchy, key[1]), keys, n_jobs)
+            hierarchy = replace(hierarchy, tiles=hierarchy.tiles | dict(zip(keys, values)))  # noqa: B905
+        return TensorSpline._of_hierarchy(hierarchy, problem.offset, value_shape)
+
+
+def solve_tiles(
+    stage: Stage,
+    tiles: Sequence[Index],
+    n_jobs: int | None = 1,
+    tick: Callable[[], object] = lambda: None,
+) -> tuple[Hierarchy, int]:
+    """Some tiles of one round, and how many of them fell back on an altered problem."""
+
+    def solve(tile: Index) -> tuple:
+        result = solve_tile(stage, tile)
+        tick()
+        return result
+
+    results = thread_map(solve, tiles, n_jobs)
+    solved = {(stage.level, tile): values for tile, (values, _) in zip(tiles, results, strict=True)}
+    return replace(stage.guess, tiles=solved), sum(altered for _, altered in results)
+
+
+@dataclass(frozen=True)
+class Pyramid:
+    """The evidence of every level, which serves any smoothing and tension on the same grid."""
+
+    evidence: list[Evidence]
+    occupancy: Occupancy
+    plan: list[frozenset[Index]]
+
+    @classmethod
+    def of(cls, problem: Problem, finest: Evidence) -> Self:
+        means = problem.means(0, finest)
+        occupancy = Occupancy.of_means(problem.grid, means)
+        plan, evidence = plan_tiles(problem, occupancy), [finest]
+        for level in range(problem.tiling.top):
+            means = problem.means(level, evidence[-1]) if level else means
+            evidence.append(problem.coarser_evidence(level, means))
+        return cls(evidence, occupancy, plan)
+
+    def count_solves(self, problem: Problem) -> int:
+        return sum(len(tiles) * problem.sweeps(level) for level, tiles in enumerate(self.plan))
+
+    def solve(
+        self,
+        problem: Problem,
+        pilot: Hierarchy | None = None,
+        n_jobs: int | None = 1,
+        tick: Callable[[], object] = lambda: None,
+    ) -> Solution:
+        hierarchy, fallbacks = Hierarchy(problem.tiling, problem.n_outputs), 0
+        for level, tiles in reversed(list(enumerate(self.plan))):
+            for _ in range(problem.sweeps(level)):
+                stage = Stage(problem, level, tiles, self.evidence[level], hierarchy, pilot)
+                solved, altered = solve_tiles(stage, sorted(tiles), n_jobs, tick)
+                hierarchy, fallbacks = hierarchy.updated([solved]), fallbacks + altered
+        return Solution(problem, hierarchy, self.occupancy, fallbacks)

@@ -1,0 +1,147 @@
+"""One fit with every parameter settled, and how its levels are derived from the finest."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from math import prod
+
+import numpy as np
+
+from skspline._arrays import Array
+from skspline.domains.shapes import Domain
+from skspline.fitting.evidence import Evidence, Layout
+from skspline.fitting.points import Points
+from skspline.fitting.stencils import join_subcells
+from skspline.splines.grid import Grid, Index
+from skspline.splines.hierarchy import Tiling
+
+# By dimension: tile size, and the halo where data are dense and where they are not.
+TILE_SIZE = (256, 24, 8, 4)
+DENSE_HALO = (16, 2, 0, 0)
+SPARSE_HALO = (32, 5, 0, 0)
+
+# Floating-point operations up to which a level is solved in one piece. A domain that may have
+# inlets is worth more, since coarser B-splines would reach across them.
+DIRECT_WORK = 2.5e8
+DIRECT_WORK_WITH_INLETS = 1e10
+# Beyond this many cells along an axis, one solve across a gap loses too many digits.
+DIRECT_CELLS = 400
+
+
+def solve_work(coefficients: Index, degree: int) -> tuple[float, float]:
+    """Floating-point operations and bytes of one solve on a box of coefficients."""
+    sizes = sorted(coefficients)
+    size = float(prod(sizes))
+    width = min(size, degree * sum(prod(sizes[:axis]) for axis in range(len(sizes))) + 1)
+    return size * width**2, 8 * size * (width + 4 * (2 * degree + 1) ** len(sizes))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The estimator's parameters as numbers. ``domain`` is None where it fills the grid."""
+
+    grid: Grid
+    domain: Domain | None
+    offset: Array
+    amplitude: Array
+    smoothing: float
+    tension: float
+    weighting: str = "uniform"
+    subcells: int = 2
+    tile_size: int | None = None
+    halo: int | None = None
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.offset)
+
+    @property
+    def has_inlets(self) -> bool:
+        return self.domain is not None and not self.domain.convex and self.smoothing > 0
+
+    @cached_property
+    def tiling(self) -> Tiling:
+        size = self.tile_size or TILE_SIZE[self.grid.ndim - 1]
+        limit = DIRECT_WORK_WITH_INLETS if self.has_inlets else DIRECT_WORK
+        grid = self.grid
+        while max(grid.cells) > size and (
+            (grid.level == 0 and self.tile_size is not None)
+            or max(grid.cells) > DIRECT_CELLS
+            or solve_work(grid.coefficients, grid.degree)[0] > limit
+        ):
+            grid = grid.at_level(grid.level + 1)
+        return Tiling(self.grid, size, grid.level)
+
+    def sweeps(self, level: int) -> int:
+        """Rounds of tile solves. Further rounds undo what a coarser level carried over inlets."""
+        return 4 if self.has_inlets and level < self.tiling.top else 1
+
+    def margin(self, dense: bool = False) -> int:
+        """Coefficients solved for on each side of a tile."""
+        usual = (DENSE_HALO if dense else SPARSE_HALO)[self.grid.ndim - 1]
+        if self.smoothing == 0:
+            usual = max(usual, 2 if self.grid.ndim < 4 else 0)
+        return self.grid.degree + (usual if self.halo is None else self.halo)
+
+    def split(self, level: int) -> int:
+        """Subcells along each side of a cell in this level's evidence."""
+        return self.subcells if level == 0 and self.weighting != "uniform" else 1
+
+    def layout(self, level: int) -> Layout:
+        cells = tuple(n * self.split(level) for n in self.grid.at_level(level).cells)
+        thinned = level == 0 and self.weighting == "thinned"
+        return Layout(cells, self.grid.degree, self.n_outputs, thinned)
+
+    def penalty(self, level: int) -> tuple[float, float]:
+        """Smoothing and tension in a level's own cell units."""
+        tension = self.tension * 4.0**level
+        # Within a cell, a spline of degree 1 has no curvature to penalise.
+        tension = max(tension, 1.0) if self.grid.degree == 1 else tension
+        return self.smoothing * 2.0 ** (level * (self.grid.ndim - 4)), tension
+
+    def evidence(self, points: Points) -> Evidence:
+        """The finest level's evidence from one batch."""
+        X, origin, scale = self.grid.indexing(points.X)
+        indexing = X, origin, scale * self.split(0)
+        return Evidence.of_points(self.layout(0), indexing, points.y, self.offset, points.weight)
+
+    def means(self, level: int, evidence: Evidence) -> Array:
+        """``Evidence.cell_means`` in the level's index coordinates, weighted as in the fit."""
+        means, ndim = evidence.cell_means(), self.grid.ndim
+        if level == 0 and self.weighting != "uniform":
+            means[:, :ndim] /= self.subcells
+            means[:, -1] = self.subcells**-ndim
+        return means
+
+    def coarser_evidence(self, level: int, means: Array) -> Evidence:
+        """The next level is fitted to this level's cell means."""
+        indices = self.grid.at_level(level).coarser_indices(means[:, : self.grid.ndim])
+        return Evidence.of_means(self.layout(level + 1), indices, means)
+
+    def sums(self, level: int, evidence: Evidence, low: Index, high: Index) -> Array:
+        """The sums of a box of cells, weighted as in the fit."""
+        if level > 0:
+            return evidence.window(low, high, self._softness(level))
+        if self.weighting == "uniform":
+            return evidence.window(low, high)
+        fine = [tuple(i * self.subcells for i in corner) for corner in (low, high)]
+        return join_subcells(evidence.layout, evidence.window(*fine), self.subcells)
+
+    def _softness(self, level: int) -> float:
+        """The variance of the detail that a coarse level cannot show, per unit of weight.
+
+        Without it, a coarse level bends to reach every mean and overshoots in gaps.
+        """
+        smoothing, tension = self.penalty(level)
+        return KNOBS["soft"] / (smoothing * (1 + tension * KNOBS["softt"])) if smoothing else 0.0
+
+    def coverage(self, level: int, low: Index, high: Index) -> Array:
+        """The share of each cell of a box that belongs to the domain."""
+        grid = self.grid.at_level(level)
+        if self.domain is not None:
+            return self.domain.coverage(grid.edges(low, high))
+        ends = zip(low, high, grid.fine_cells, strict=True)
+        shares = [np.minimum(n / 2.0**level - np.arange(i, j), 1) for i, j, n in ends]
+        return reduce(np.multiply.outer, shares)
+
+
+KNOBS = {"soft": 0.003, "softt": 0.1, "ring": None, "sigma": 4.0, "iso": 63.0, "power": 1.0}

@@ -1,0 +1,57 @@
+"""Dual functionals of B-splines (Davydov, Prasiswa and Reif, section 3), along one axis.
+
+Those of a tensor-product B-spline are products of these. ``inner_knots`` has shape
+(n, degree): the knots strictly inside the support of each of n B-splines.
+"""
+
+from math import comb, factorial
+
+import numpy as np
+from numpy.polynomial import Legendre, Polynomial
+
+from skspline._arrays import Array
+from skspline.splines.basis import multiply, power_pieces
+
+
+def de_boor_fix(inner_knots: Array, site: Array) -> Array:
+    """Weights [n, order] of a function's derivatives at ``site`` in each functional."""
+    degree = inner_knots.shape[1]
+    symmetric = np.ones((len(inner_knots), 1))
+    for knot in inner_knots.T:
+        symmetric = multiply(symmetric, np.stack([np.ones_like(knot), knot - site], axis=1))
+    return symmetric / [comb(degree, m) * factorial(m) for m in range(degree + 1)]
+
+
+def _of_powers(inner_knots: Array, left: Array, right: Array) -> Array:
+    """Each de Boor-Fix functional of t^m, where t runs from 0 at ``left`` to 1 at ``right``."""
+    scaled = (inner_knots - left[:, None]) / (right - left)[:, None]
+    factorials = [factorial(m) for m in range(inner_knots.shape[1] + 1)]
+    return de_boor_fix(scaled, np.zeros(len(scaled))) * factorials
+
+
+def continuation(inner_knots: Array, local_knots: Array) -> Array:
+    """Weights [n, B-spline] of a cell's coefficients in another B-spline's coefficient.
+
+    They continue the cell's polynomial: outwards they are the extension coefficients, and onto
+    finer knots they are the subdivision weights.
+    """
+    degree = inner_knots.shape[1]
+    functional = _of_powers(inner_knots, local_knots[:, degree], local_knots[:, degree + 1])
+    return np.einsum("nam,nm->na", power_pieces(local_knots), functional)
+
+
+def l2_dual(inner_knots: Array, left: Array, right: Array, nodes: int) -> tuple[Array, Array]:
+    """Sites and weights [n, node] of the functionals that need no derivatives.
+
+    Each projects a function onto the polynomials of one cell, by Gauss quadrature with ``nodes``
+    nodes, and applies the de Boor-Fix functional to the projection.
+    """
+    degree = inner_knots.shape[1]
+    t, gauss = np.polynomial.legendre.leggauss(nodes)
+    t, gauss = (t + 1) / 2, gauss / 2
+    kernel = np.zeros((degree + 1, nodes))
+    for k in range(degree + 1):
+        legendre = Legendre.basis(k, domain=[0, 1])
+        powers = legendre.convert(kind=Polynomial).coef
+        kernel[: k + 1] += (2 * k + 1) * np.outer(powers, legendre(t) * gauss)
+    return left[:, None] + np.outer(right - left, t), _of_powers(inner_knots, left, right) @ kernel

@@ -1,0 +1,88 @@
+"""Coefficients stored by tiles and levels, only where a level adds something."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Self
+
+import numpy as np
+
+from skspline._arrays import Array
+from skspline.splines.basis import along_axes
+from skspline.splines.grid import Grid, Index, paste
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Which tile owns each coefficient. The ``top`` level is a single tile."""
+
+    grid: Grid
+    size: int
+    top: int
+
+    def counts(self, level: int) -> Index:
+        if level == self.top:
+            return (1,) * self.grid.ndim
+        return tuple(-(-n // self.size) for n in self.grid.at_level(level).cells)
+
+    def box(self, level: int, tile: Index) -> tuple[Index, Index]:
+        """A tile's coefficients; the last tile of an axis takes all that remain."""
+        ends = zip(tile, self.counts(level), self.grid.at_level(level).coefficients, strict=True)
+        high = tuple(end if t == count - 1 else (t + 1) * self.size for t, count, end in ends)
+        return tuple(t * self.size for t in tile), high
+
+    def spans(self, level: int, low: Index, high: Index) -> list[range]:
+        """For each axis, the tiles that own part of a box of coefficients."""
+        return [
+            range(min(max(i, 0) // self.size, count - 1), min((j - 1) // self.size + 1, count))
+            for i, j, count in zip(low, high, self.counts(level), strict=True)
+        ]
+
+    def ancestry(self, level: int, low: Index, high: Index) -> Iterator[tuple[int, list[range]]]:
+        """The tiles of this and every coarser level on which a box may depend."""
+        for coarser in range(level, self.top + 1):
+            yield coarser, self.spans(coarser, low, high)
+            low, high = self.grid.parents(low, high)
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """Where a level has no tile, its coefficients are the next level's, subdivided."""
+
+    tiling: Tiling
+    n_outputs: int
+    tiles: dict[tuple[int, Index], Array] = field(default_factory=dict)
+
+    def __sizeof__(self) -> int:
+        return sum(tile.nbytes for tile in self.tiles.values())
+
+    def updated(self, others: Iterable[Self]) -> Self:
+        tiles = dict(self.tiles)
+        for other in others:
+            tiles.update(other.tiles)
+        return replace(self, tiles=tiles)
+
+    def restricted(self, level: int, low: Index, high: Index) -> Self:
+        """Only the tiles that ``window`` could read for this box."""
+        spans = dict(self.tiling.ancestry(level, low, high))
+        tiles = {
+            (at, tile): values
+            for (at, tile), values in self.tiles.items()
+            if at in spans and all(t in span for t, span in zip(tile, spans[at], strict=True))
+        }
+        return replace(self, tiles=tiles)
+
+    def window(self, level: int, low: Index, high: Index) -> Array:
+        """A new array of one level's coefficients in a box, outputs last."""
+        tiling = self.tiling
+        keys = [(level, tile) for tile in product(*tiling.spans(level, low, high))]
+        present = [key for key in keys if key in self.tiles]
+        if len(present) == len(keys) or level == tiling.top:
+            values = np.zeros([*(j - i for i, j in zip(low, high, strict=True)), self.n_outputs])
+        else:
+            grid = tiling.grid.at_level(level)
+            matrices = [grid.subdivision(a, low[a], high[a]) for a in range(grid.ndim)]
+            values = along_axes(matrices, self.window(level + 1, *grid.parents(low, high)))
+        for key in present:
+            paste(values, low, self.tiles[key], tuple(t * tiling.size for t in key[1]))
+        return values
