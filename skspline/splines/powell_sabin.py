@@ -1,0 +1,92 @@
+"""C² cubic splines on the uniform Powell-Sabin triangulation."""
+
+from functools import cache
+from itertools import permutations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skspline._arrays import Array
+from skspline.splines.pieces import Element, barycentric, linear_product
+from skspline.splines.triangulated import TriangulatedSpline
+
+HALVES = (((0, 0), (1, 0), (1, 1)), ((0, 0), (0, 1), (1, 1)))
+
+# The generators on the triangle where the barycentric weights of the vertices P, Q, R are
+# u >= v >= w. Each row: the generator, its centre in multiples of P, Q, R, and 18 times its
+# normalised form as a sum of factor * (a u + b v + c w)**3.
+CUBES = (
+    (0, (1, 0, 0), {(1, 0, 0): 9, (1, -1, 0): -3, (1, 0, -1): -3}),
+    (0, (0, 1, 0), {(0, 1, 0): 9, (0, 1, -1): -3}),
+    (0, (0, 0, 1), {(0, 0, 1): 9}),
+    (1, (1, 0, 0), {(3, 1, 2): 1, (1, 0, 0): -9, (1, 0, 1): -9}),
+    (1, (0, 1, 0), {(1, 3, 2): 1, (0, 1, 0): -9, (0, 1, 1): -9}),
+    (1, (0, 0, 1), {(1, 2, 3): 1, (0, 0, 1): -9, (0, 1, 1): -9}),
+    (1, (1, 1, -1), {(1, 2, 0): 1, (0, 1, 0): -9}),
+    (1, (1, -1, 1), {(1, 0, 2): 1, (0, 0, 1): -9}),
+    (1, (-1, 1, 1), {(0, 1, 2): 1, (0, 0, 1): -9}),
+    (1, (2, -1, 0), {(1, -1, 0): 1}),
+    (1, (2, 0, -1), {(1, 0, -1): 1}),
+    (1, (0, 2, -1), {(0, 1, -1): 1}),
+)
+
+
+class PowellSabinSpline(TriangulatedSpline):
+    """A C² piecewise cubic on a lattice whose cells are each cut into 12 triangles.
+
+    The diagonal halves a cell, and the medians cut each half. The spline is a sum of shifts of
+    two multi-box splines, normalised so that all shifts together sum to 1. The shifts are
+    linearly dependent: different coefficients can give the same spline.
+
+    Beyond its bounds the spline follows its tangent for one cell, and is constant further out.
+
+    Parameters
+    ----------
+    coefficients : array-like of shape (mx + 3, my + 3, 2) or (mx + 3, my + 3, n_outputs, 2)
+        For ``mx`` by ``my`` cells, the factors of the two generators at the nodes -1 to
+        ``mx + 1`` and -1 to ``my + 1``.
+    origin : float or pair of float, default=0
+        Position of node (0, 0), the lower left corner.
+    spacing : float or pair of float, default=1
+        Cell size.
+    """
+
+    _margin = 1
+    _components = 2
+
+    @classmethod
+    def generators(cls, X: ArrayLike, order: ArrayLike | None = None) -> Array:
+        """The multi-box splines φ1 and φ2, which are centred on the origin and equal 1 there.
+
+        The basis is made of the shifts of φ1 / 6 and φ2 / 2.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_points, 2)
+            Coordinates in cells.
+        order : pair of int, optional
+            How often to differentiate along each axis.
+
+        Returns
+        -------
+        ndarray of shape (n_points, 2)
+        """
+        coefficients = np.zeros((9, 9, 2, 2))
+        coefficients[4, 4] = np.diag([6, 2])
+        return cls(coefficients, origin=-3)(X, order)
+
+    @staticmethod
+    @cache
+    def _element() -> Element:
+        element = Element(medians=True)
+        for half in HALVES:
+            for vertices in map(np.array, permutations(half)):
+                weights = barycentric(vertices)
+                reads = [(*(centre @ vertices + 1), generator) for generator, centre, _ in CUBES]
+                powers = [
+                    sum(f * linear_product(*[form @ weights] * 3) for form, f in cubes.items())
+                    for _, _, cubes in CUBES
+                ]
+                triangle = np.cumsum(vertices, axis=0) / [[1], [2], [3]]
+                element.add(triangle, np.array(reads), np.array(powers) / 18)
+        return element

@@ -1,0 +1,178 @@
+"""What the Powell-Sabin and Sibson-Thomson splines have in common."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skspline._arrays import Array, State, frozen, mesh
+from skspline.splines.base import Order, Spline, check_order
+from skspline.splines.continuation import Continuation
+from skspline.splines.functionals import Functionals
+from skspline.splines.lattice import Lattice
+from skspline.splines.pieces import Element
+from skspline.splines.stores import Deferred, Layout, Store, Stored
+
+
+class TriangulatedSpline(Spline):
+    """A spline on a uniform lattice whose cells are cut into triangles.
+
+    Beyond its bounds it follows its tangent for one cell, and is constant further out.
+    """
+
+    _margin: ClassVar[int]
+    _components: ClassVar[int]
+    _store: Store
+
+    def __init__(
+        self, coefficients: ArrayLike, origin: ArrayLike = 0.0, spacing: ArrayLike = 1.0
+    ) -> None:
+        values = np.array(coefficients, dtype=float, order="C")
+        least = 2 + 2 * self._margin
+        if (
+            values.ndim not in (3, 4)
+            or values.shape[-1] != self._components
+            or min(values.shape[:2]) < least
+            or not values.size
+        ):
+            raise ValueError(
+                f"coefficients must have shape (nx, ny, {self._components}) or (nx, ny, n_outputs,"
+                f" {self._components}), with nx and ny at least {least}; got {values.shape}."
+            )
+        lattice = Lattice.of(origin, spacing, np.subtract(values.shape[:2], least - 1))
+        layout = self._layout(values.shape[2:-1])
+        stored = Stored(lattice, layout, frozen(values.reshape(layout.shape(lattice.cells))))
+        self._hold(stored, values.shape[2:-1])
+
+    def __repr__(self) -> str:
+        nx, ny = self._store.lattice.cells
+        return f"<{type(self).__name__} of {nx} x {ny} cells on {self.bounds.tolist()}>"
+
+    @property
+    def coefficients(self) -> Array:
+        """The read-only coefficients, in the shape that the constructor takes."""
+        block = frozen(self._store.block(self._store.lattice))
+        return block.reshape(*block.shape[:2], *self.value_shape, self._components)
+
+    def crop(self, region: ArrayLike) -> Self:
+        """The same spline on the cells that meet a region, with its coefficients in memory.
+
+        Parameters
+        ----------
+        region : (xmin, xmax, ymin, ymax)
+        """
+        return self._of(self._store.load(self._store.lattice.within(region)), self.value_shape)
+
+    @staticmethod
+    @abstractmethod
+    def _element() -> Element:
+        """The basis functions of one cell."""
+
+    @classmethod
+    def _layout(cls, value_shape: tuple[int, ...]) -> Layout:
+        return Layout(cls._margin, int(np.prod(value_shape)), cls._components)
+
+    @classmethod
+    def _of(cls, store: Store, value_shape: tuple[int, ...]) -> Self:
+        spline = cls.__new__(cls)
+        spline._hold(store, value_shape)
+        return spline
+
+    def _hold(self, store: Store, value_shape: tuple[int, ...]) -> None:
+        lattice = store.lattice
+        self._set(
+            _store=store,
+            value_shape=value_shape,
+            bounds=frozen(lattice.bounds),
+            spacing=frozen(lattice.spacing),
+        )
+
+    @property
+    def _continuation(self) -> Continuation:
+        return Continuation(self, self.bounds, degree=1, reach=self.spacing)
+
+    def _evaluate(self, points: Array, order: Order, out: Array) -> None:
+        beyond = False
+        for rows, coefficients, corners in self._store.patches(points):
+            values = out[rows]
+            beyond |= self._element().evaluate(
+                self._store.lattice, coefficients, corners, points[rows], order, values
+            )
+            if not isinstance(rows, slice):
+                out[rows] = values
+        if beyond:
+            self._continuation.patch(points, order, out)
+
+    def _evaluate_grid(self, axes: list[Array], order: Order, out: Array) -> None:
+        if not out.size:
+            return
+        window = self._store.lattice.around([a.min() for a in axes], [a.max() for a in axes])
+        held = self._store.cover(window, out[..., 0].size)
+        if held is None:
+            self._evaluate(frozen(mesh(axes)), order, out.reshape(-1, self.n_outputs))
+        else:
+            self._element().evaluate_grid(held.lattice, held.coefficients, axes, order, out)
+            self._continuation.patch_grid(axes, order, out)
+
+    def _restrict(self, low: Array, high: Array) -> Self:
+        window = self._store.lattice.around(low, high)
+        return self._of(self._store.restrict(window), self.value_shape)
+
+    def __sizeof__(self) -> int:
+        return self._store.nbytes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._of, (self._store, self.value_shape)
+
+    def _state(self) -> State:
+        lattice = self._store.lattice
+        return {
+            "origin": lattice.origin,
+            "spacing": lattice.spacing,
+            "window": np.array([lattice.first, lattice.stop]),
+            "value_shape": np.array(self.value_shape, dtype=np.int64),
+            **self._store.state(),
+        }
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        try:
+            value_shape = tuple(map(int, state["value_shape"]))
+            first, stop = np.asarray(state["window"], dtype=np.int64).reshape(2, 2)
+            lattice = Lattice.of(state["origin"], state["spacing"], stop).window(first, stop)
+            layout = cls._layout(value_shape)
+            store = (_read_stored if "coefficients" in state else _read_deferred)(
+                state, lattice, layout
+            )
+        except KeyError as error:
+            raise ValueError(f"The spline's array {error} is missing.") from None
+        if store is None or (lattice.cells < 1).any() or len(value_shape) > 1:
+            raise ValueError("The spline's arrays do not fit together.")
+        return cls._of(store, value_shape)
+
+
+def _read_stored(state: State, lattice: Lattice, layout: Layout) -> Store | None:
+    coefficients = frozen(state["coefficients"])
+    fits = coefficients.shape == layout.shape(lattice.cells)
+    return Stored(lattice, layout, coefficients) if fits else None
+
+
+def _read_deferred(state: State, lattice: Lattice, layout: Layout) -> Store | None:
+    from skspline.splines.tensor import TensorSpline
+
+    functionals, bounds = Functionals(state["functionals"]), frozen(state["sampled_bounds"])
+    source = TensorSpline._from_state(
+        {
+            name.removeprefix("source_"): array
+            for name, array in state.items()
+            if name.startswith("source_")
+        }
+    )
+    fits = (
+        np.isin(functionals.components, range(layout.components)).all()
+        and source.bounds.shape == bounds.shape == (2, 2)
+        and source.n_outputs == layout.n_outputs
+    )
+    return Deferred(lattice, layout, functionals, source, bounds) if fits else None
