@@ -8,6 +8,7 @@ import psutil
 MAX_DIMENSIONS = 4
 MAX_DEGREE = 5
 MAX_CELLS_PER_AXIS = 2**30
+MAX_CELLS = 2**56
 
 
 def memory_limit() -> int:

@@ -51,9 +51,12 @@ class Domain(ABC):
         shape = [size for edge in edges for size in (len(edge) - 1, probes + 1)]
         return inside.reshape(shape).mean(axis=tuple(range(1, 2 * ndim, 2)))
 
-    @abstractmethod
     def state(self) -> State:
         """Numeric arrays that describe the domain completely."""
+        raise ValueError(
+            "A domain given as a function cannot be saved, since model files hold no code. "
+            "Give the domain as a polygon or a boolean DataArray."
+        )
 
     @classmethod
     def from_state(cls, state: State) -> Self:
@@ -212,12 +215,6 @@ class Predicate(Domain):
                 f"it returned {inside.dtype} of shape {inside.shape}."
             )
         return inside
-
-    def state(self) -> State:
-        raise ValueError(
-            "A domain given as a function cannot be saved, since model files hold no code. "
-            "Give the domain as a polygon or a boolean DataArray."
-        )
 
 
 STORABLE: dict[str, type[Domain]] = {"box": Box, "hull": Hull, "polygon": Polygon, "raster": Raster}

@@ -44,6 +44,11 @@ class Surface:
         values[beyond] = np.nan
         return values
 
+    def gradient(self, points: Array, outside: str, n_jobs: int | None = 1) -> Array:
+        """First derivatives, along the last axis of the result."""
+        orders = map(tuple, np.eye(self.spline.ndim, dtype=int).tolist())
+        return np.stack([self.evaluate(points, order, outside, n_jobs) for order in orders], -1)
+
     def _tame(self, points: Array, values: Array) -> None:
         """Outside the domain, stay within half the data's range of that range."""
         if self.value_range is None or not len(values):

@@ -1,6 +1,6 @@
 """A batch of points, and the summary of a cloud that one pass gives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -11,10 +11,11 @@ from skspline._compile import kernel
 
 # A cloud of at most this many rows is kept whole in its summary.
 FEW_POINTS = 200_000
+SAMPLE_SITES = 16_384
 
 
 class Points(NamedTuple):
-    """Contiguous float64 arrays: X (n, ndim), y (n, n_outputs) and positive weights or None."""
+    """Contiguous float64 arrays: X (n, ndim), y (n, n_outputs) and weights or None."""
 
     X: Array
     y: Array
@@ -43,6 +44,10 @@ class Points(NamedTuple):
     def take(self, rows: Any) -> "Points":
         weight = None if self.weight is None else self.weight[rows]
         return self.of(self.X[rows], self.y[rows], weight)
+
+    def weighted(self) -> "Points":
+        """Without the rows of weight zero."""
+        return self if self.weight is None or self.weight.all() else self.take(self.weight > 0)
 
     def merged(self) -> "Points":
         """One row for each site, in sorted order, with its total weight and mean value."""
@@ -104,6 +109,38 @@ def _column_ranges(flat: Array, ranges: Array) -> bool:
     return finite
 
 
+@kernel
+def _hash_rows(bits: Array, out: Array) -> None:
+    for i in range(len(bits)):
+        mixed = np.uint64(0x9E3779B97F4A7C15)
+        for a in range(bits.shape[1]):
+            mixed += bits[i, a] if bits[i, a] << np.uint64(1) else np.uint64(0)  # -0.0 is 0.0
+            mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+            mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+            mixed ^= mixed >> np.uint64(31)
+        out[i] = np.int64(mixed >> np.uint64(11)) * 2.0**-53
+
+
+def site_hash(X: Array) -> Array:
+    """A number in [0, 1) that looks random, and depends on nothing but the row."""
+    out = np.empty(len(X))
+    _hash_rows(frozen(X).view(np.uint64), out)
+    return out
+
+
+def least_sites(points: Points, rank: Callable[[Array], Array], count: int) -> Points:
+    """The ``count`` sites of least rank, merged; the same however the rows were batched."""
+    ranks, rows = rank(points.X), count + count // 8
+    while True:
+        few = points
+        if rows < points.size:
+            few = points.take(np.flatnonzero(ranks <= np.partition(ranks, rows)[rows]))
+        sites = few.merged()
+        if sites.size >= count or few.size == points.size:
+            return sites.take(np.argsort(rank(sites.X), kind="stable")[:count])
+        rows *= 4
+
+
 @dataclass(frozen=True)
 class Summary:
     """What one pass learns of the rows that have weight."""
@@ -112,25 +149,48 @@ class Summary:
     x_range: Array  # (2, ndim)
     y_range: Array  # (2, n_outputs)
     points: Points | None  # all of them, if they are few
+    sample: Points | None = None  # if asked for and they are many, the sites of least hash
 
     @classmethod
-    def of(cls, points: Points) -> Self:
+    def of(cls, points: Points, sample_share: float = 0.0) -> Self:
+        """Check and summarise a batch. The sample is drawn from hashes below ``sample_share``."""
         ranges = column_ranges(points.X, "X"), column_ranges(points.y, "y")
-        return cls(points.size, *ranges, points if points.size <= FEW_POINTS else None)
+        if points.weight is not None:
+            least = column_ranges(points.weight[:, None], "sample_weight")[0, 0]
+            if least < 0:
+                raise BadRow("sample_weight is negative", int((points.weight < 0).argmax()))
+            if least == 0:
+                return cls.of(points.weighted(), sample_share)
+        if points.size <= FEW_POINTS:
+            return cls(points.size, *ranges, points)
+        if not sample_share:
+            return cls(points.size, *ranges, None)
+        drawn = points.take(np.flatnonzero(site_hash(points.X) < sample_share))
+        return cls(points.size, *ranges, None, _sample([drawn]))
 
     @classmethod
-    def combined(cls, parts: Sequence[Self]) -> Self:
+    def combined(cls, parts: Sequence[Self], sample: bool = False) -> Self:
         def spanning(ranges: list[Array]) -> Array:
             return np.array([np.min(ranges, axis=0)[0], np.max(ranges, axis=0)[1]])
 
         size = sum(part.size for part in parts)
-        few = [part.points for part in parts if part.points is not None]
-        return cls(
-            size,
-            spanning([part.x_range for part in parts]),
-            spanning([part.y_range for part in parts]),
-            Points.joined(few) if size <= FEW_POINTS else None,
-        )
+        ranges = spanning([p.x_range for p in parts]), spanning([p.y_range for p in parts])
+        rows = [rows for part in parts if (rows := part.points or part.sample) is not None]
+        if size <= FEW_POINTS:
+            return cls(size, *ranges, Points.joined(rows))
+        return cls(size, *ranges, None, _sample(rows) if sample else None)
+
+    @property
+    def bounds(self) -> Array:
+        return self.x_range.T
+
+    @property
+    def n_sites(self) -> float:
+        """The number of distinct sites, estimated from the sample's greatest hash."""
+        assert self.sample is not None
+        if self.sample.size < SAMPLE_SITES:
+            return self.sample.size
+        return (SAMPLE_SITES - 1) / site_hash(self.sample.X[-1:])[0]
 
     @property
     def offset(self) -> Array:
@@ -142,3 +202,7 @@ class Summary:
         """Half the range of each output, or 1 for a constant one."""
         half = self.y_range[1] / 2 - self.y_range[0] / 2
         return np.where(half > 0, half, 1.0)
+
+
+def _sample(parts: Sequence[Points]) -> Points:
+    return least_sites(Points.joined(parts), site_hash, SAMPLE_SITES)

@@ -132,7 +132,7 @@ class Problem:
         Without it, a coarse level bends to reach every mean and overshoots in gaps.
         """
         smoothing, tension = self.penalty(level)
-        return KNOBS["soft"] / (smoothing * (1 + tension * KNOBS["softt"])) if smoothing else 0.0
+        return KNOBS["soft"] / (smoothing * (1 + tension / 10)) if smoothing else 0.0
 
     def coverage(self, level: int, low: Index, high: Index) -> Array:
         """The share of each cell of a box that belongs to the domain."""
@@ -144,4 +144,4 @@ class Problem:
         return reduce(np.multiply.outer, shares)
 
 
-KNOBS = {"soft": 0.003, "softt": 0.1, "ring": None, "sigma": 4.0, "iso": 63.0, "power": 1.0}
+KNOBS = {"soft": 0.0002, "softt": 0.1, "ring": None, "sigma": 4.0, "iso": 63.0, "power": 1.0}

@@ -1,0 +1,91 @@
+"""From what a user gives as ``domain`` to a shape."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from skspline._arrays import Array
+from skspline.domains.shapes import Domain, Polygon, Predicate, Raster
+
+FROM_DATA = ("hull", "data")
+
+
+def parse_domain(domain: Any, bounds: Array, names: Sequence[str] | None) -> Domain | str | None:
+    """A shape, or the name of one to read off the points. ``bounds`` limits a predicate."""
+    if domain is None or (isinstance(domain, str) and domain in FROM_DATA):
+        return domain
+    if _is_instance(domain, "shapely", "Geometry"):
+        return _polygon(domain, len(bounds))
+    if _is_instance(domain, "xarray", "DataArray"):
+        return _raster(domain, len(bounds), names)
+    if callable(domain):
+        return Predicate(domain, bounds)
+    raise ValueError(
+        "domain must be None, 'hull', 'data', a shapely polygon, a boolean DataArray or a "
+        f"function of the points; got {domain!r:.200}."
+    )
+
+
+def _is_instance(value: Any, module: str, name: str) -> bool:
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
+
+
+def _polygon(geometry: Any, ndim: int) -> Polygon:
+    import shapely
+
+    if ndim != 2:
+        raise ValueError(f"A polygon domain needs 2 coordinates; X has {ndim}.")
+    if geometry.geom_type not in ("Polygon", "MultiPolygon") or geometry.is_empty:
+        raise ValueError(f"domain must be a polygon with an area; got {geometry.wkt:.80}.")
+    if not geometry.is_valid:
+        raise ValueError(
+            f"The domain polygon is invalid: {shapely.is_valid_reason(geometry)}. "
+            "shapely.make_valid can repair it."
+        )
+    return Polygon(np.frombuffer(shapely.to_wkb(geometry, output_dimension=2), dtype=np.uint8))
+
+
+# The usual names of the first, second and third axis.
+_AXIS_NAMES = (
+    {"x", "lon", "longitude", "easting"},
+    {"y", "lat", "latitude", "northing"},
+    {"z"},
+)
+
+
+def axis_order(dims: Sequence[Any], names: Sequence[str] | None) -> list[Any]:
+    """A DataArray's dimensions in the order of X's columns: by name, else last one first."""
+    if names is not None and set(names) == set(dims):
+        return list(names)
+    order = list(dims)[::-1]
+    for axis, usual in enumerate(_AXIS_NAMES[: len(order)]):
+        named = [dim for dim in order if str(dim).lower() in usual]
+        if named:
+            order.remove(named[0])
+            order.insert(axis, named[0])
+    return order
+
+
+def _raster(mask: Any, ndim: int, names: Sequence[str] | None) -> Raster:
+    if mask.dtype != bool or mask.ndim != ndim:
+        raise ValueError(
+            f"A domain mask must be boolean with {ndim} dimensions; got {mask.dtype} with "
+            f"dimensions {mask.dims}."
+        )
+    dims = axis_order(mask.dims, names)
+    values, edges = mask.transpose(*dims).to_numpy(), []
+    for axis, dim in enumerate(dims):
+        centres = mask[dim].to_numpy().astype(float) if dim in mask.coords else np.empty(0)
+        if len(centres) > 1 and centres[0] > centres[-1]:
+            centres, values = centres[::-1], np.flip(values, axis)
+        if len(centres) < 2 or not (np.diff(centres) > 0).all():
+            raise ValueError(
+                f"The domain mask needs two or more monotonic coordinates along {dim!r}."
+            )
+        padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+        edges.append((padded[1:] + padded[:-1]) / 2)
+    if not values.any():
+        raise ValueError("The domain mask is false everywhere.")
+    return Raster(values.copy(), np.concatenate(edges))

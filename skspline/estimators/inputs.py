@@ -1,0 +1,131 @@
+"""Checking an estimator's parameters and in-memory inputs."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_array
+
+from skspline._arrays import Array, per_axis
+from skspline._limits import MAX_DEGREE
+from skspline.fitting.options import Options
+
+MAX_SUBCELLS = 16
+OUTSIDE = ("extend", "nan", "raise")
+
+
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def one_of(name: str, value: Any, allowed: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
+    return value
+
+
+def _integer(name: str, value: Any, low: int, high: float = np.inf) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or not low <= int(value) <= high:
+        span = f"of at least {low}" if high == np.inf else f"from {low} to {high}"
+        raise ValueError(f"{name} must be an integer {span}; got {value!r}.")
+    return int(value)
+
+
+def _amount(name: str, value: Any) -> float | None:
+    if is_auto(value):
+        return None
+    if not isinstance(value, Real) or isinstance(value, bool) or not 0 <= float(value) < np.inf:
+        raise ValueError(f"{name} must be 'auto' or a finite number, 0 or more; got {value!r}.")
+    return float(value)
+
+
+def _knots(knots: Any, ndim: int) -> tuple[Array, ...]:
+    try:
+        flat = ndim == 1 and np.ndim(knots[0]) == 0
+        axes = tuple(np.array(axis, dtype=float) for axis in ([knots] if flat else knots))
+    except (TypeError, ValueError, IndexError, KeyError):
+        axes = ()
+    if len(axes) != ndim or not all(
+        axis.ndim == 1 and len(axis) > 1 and np.isfinite(axis).all() and (np.diff(axis) > 0).all()
+        for axis in axes
+    ):
+        raise ValueError(
+            f"knots must hold, for each of the {ndim} axes, two or more finite, strictly "
+            "increasing positions."
+        )
+    return axes
+
+
+def check_options(params: dict[str, Any], ndim: int) -> Options:
+    """The first stage's options from ``get_params()``."""
+    spacing = None if is_auto(params["spacing"]) else per_axis(params["spacing"], ndim, "spacing")
+    origin, knots, anisotropy = params["origin"], params.get("knots"), params["anisotropy"]
+    if knots is not None:
+        if spacing is not None or origin is not None:
+            raise ValueError("knots replace spacing and origin: give one or the other.")
+        knots = _knots(knots, ndim)
+        spacing = np.array([np.diff(axis).mean() for axis in knots])
+    if not is_auto(anisotropy) and not isinstance(anisotropy, bool | np.bool_):
+        raise ValueError(f"anisotropy must be 'auto', True or False; got {anisotropy!r}.")
+    n_jobs = params["n_jobs"]
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}.")
+    one_of("outside", params["outside"], OUTSIDE)
+    weighting = one_of("weighting", params["weighting"], ("auto", "subcell", "uniform", "thinned"))
+    tile_size, halo = params["tile_size"], params["halo"]
+    return Options(
+        spacing=spacing,
+        degree=_integer("degree", params.get("degree", 3), 1, MAX_DEGREE),
+        origin=None if origin is None else per_axis(origin, ndim, "origin", positive=False),
+        knots=knots,
+        smoothing=_amount("smoothing", params["smoothing"]),
+        tension=_amount("tension", params["tension"]),
+        anisotropy=None if is_auto(anisotropy) else bool(anisotropy),
+        weighting=None if is_auto(weighting) else weighting,
+        subcells=_integer("subcells", params["subcells"], 1, MAX_SUBCELLS),
+        loss=one_of("loss", params["loss"], ("squared", "huber", "tukey")),
+        tile_size=None if is_auto(tile_size) else _integer("tile_size", tile_size, 1),
+        halo=None if is_auto(halo) else _integer("halo", halo, 0),
+    )
+
+
+def real_array(values: Any, name: str, **options: Any) -> Array:
+    """A real array, without a copy where possible. Later passes look for NaN."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"Input {name} has masked entries. Drop those rows first.")
+    array = check_array(values, dtype="numeric", ensure_all_finite=False, input_name=name, **options)
+    if array.dtype.kind in "mM":
+        raise ValueError(f"Input {name} holds dates or durations. Convert them to numbers first.")
+    return array if array.dtype.kind in "biuf" else array.astype(float)
+
+
+def check_targets(y: Any, sample_weight: Any, n_rows: int) -> tuple[Array, Array | None]:
+    y = real_array(y, "y", ensure_2d=False)
+    if len(y) != n_rows:
+        raise ValueError(
+            f"Found input variables with inconsistent numbers of samples: X has {n_rows} rows "
+            f"and y has {len(y)}."
+        )
+    if sample_weight is None:
+        return y, None
+    if isinstance(sample_weight, Real):
+        sample_weight = np.full(n_rows, sample_weight)
+    weight = real_array(sample_weight, "sample_weight", ensure_2d=False)
+    if weight.shape != (n_rows,):
+        raise ValueError(f"sample_weight must have shape ({n_rows},); got {weight.shape}.")
+    require_weight(weight.any())
+    return y, weight
+
+
+def require_weight(any_weight: Any) -> None:
+    if not any_weight:
+        raise ValueError("There is nothing to fit: no rows, or every sample weight is zero.")
+
+
+def target_names(y: Any) -> list[str] | None:
+    """The names of a series, a DataArray or a frame's columns, if they are text."""
+    is_labelled = hasattr(y, "index") or hasattr(y, "dims")  # a Dask array's name is a task's
+    names = list(y.columns) if hasattr(y, "columns") else [is_labelled and getattr(y, "name", None)]
+    if len(names) == 1 and getattr(y, "ndim", 1) > 1 and not hasattr(y, "columns"):
+        return None
+    return names if all(isinstance(name, str) for name in names) else None

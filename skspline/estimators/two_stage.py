@@ -1,0 +1,126 @@
+"""The main estimator."""
+
+from typing import Any
+
+from skspline.estimators.base import SplineRegressor
+
+
+class TwoStageEBSplineRegressor(SplineRegressor):
+    """Fit extended tensor-product B-splines to scattered points, tile by tile.
+
+    In cell units the fit minimises ``Σ w (s - y)² + smoothing ∫ (|Hessian s|² + tension |∇s|²)``
+    over the splines on the domain, in one to four dimensions. Parameters left at "auto" are chosen
+    by holding out data.
+
+    Parameters
+    ----------
+    spacing : "auto", float or sequence of float, default="auto"
+        Cell size: one number, or one for each axis.
+    degree : int, default=3
+        Polynomial degree along each axis, from 1 to 5.
+    origin : sequence of float, optional
+        A point that the knot lines pass through. By default the grid is centred on the domain.
+    knots : sequence of array-like, optional
+        Strictly increasing knots for each axis, in place of ``spacing`` and ``origin``.
+    domain : None, "hull", "data", polygon, DataArray or callable, default=None
+        Where the surface lives: the bounding box, the convex hull, the data's footprint with its
+        holes, a shapely (Multi)Polygon, a boolean mask, or a function from points of shape (n, d)
+        to n booleans. Values do not leak across gaps in a domain.
+    smoothing : "auto" or float, default="auto"
+        Weight of the penalty. 0 is the method of [1]_, which needs data in every cell.
+    tension : "auto" or float, default="auto"
+        Weight of the slopes in the penalty. More of it means less overshoot in gaps.
+    anisotropy : "auto" or bool, default="auto"
+        Whether to refit, smoothing along the first fit's ridges and channels rather than across
+        them. "auto" does so if validation gains.
+    weighting : {"auto", "uniform", "subcell", "thinned"}, default="auto"
+        Every point counts alike; every occupied subcell counts alike; or only the point nearest
+        the centre of each subcell counts. "auto" is "subcell" if ``smoothing`` is 0 and "uniform"
+        otherwise.
+    subcells : int, default=2
+        Subcells along each side of a cell.
+    loss : {"squared", "huber", "tukey"}, default="squared"
+        The last two resist outliers; see `find_outliers`.
+    outside : {"extend", "nan", "raise"}, default="extend"
+        What predictions outside the domain do. "extend" gives finite, bounded values.
+    tile_size : "auto" or int, default="auto"
+        Cells along a tile's side. One tile over everything is the global fit.
+    halo : "auto" or int, default="auto"
+        Cells that a tile's problem takes in beyond the supports of its own B-splines.
+    n_jobs : int, default=-1
+        Threads; -1 uses all cores.
+    verbose : int, default=0
+        Whether to show progress.
+
+    Attributes
+    ----------
+    spline_ : TensorSpline
+        The fitted spline: immutable, callable, and usable on its own.
+    spacing_ : ndarray of shape (n_features_in_,)
+        Cell size along each axis; the mean size if ``knots`` were given.
+    smoothing_, tension_ : float
+        The values used.
+    anisotropy_ : bool
+        Whether the anisotropic refit was made.
+    cv_error_ : float, ndarray of shape (n_outputs,) or None
+        Estimated RMSE at held-out points; None if nothing was searched for.
+    outlier_threshold_ : float, ndarray of shape (n_outputs,) or None
+        The residual beyond which a robust fit ignores a point.
+    n_fallbacks_ : int
+        Local fits that were unstable and had to be smoothed. Any of them raises a warning.
+    n_features_in_ : int
+        Number of coordinates.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had any.
+
+    References
+    ----------
+    .. [1] O. Davydov, J. Prasiswa and U. Reif, "Two-stage approximation methods with extended
+       B-splines".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skspline import TwoStageEBSplineRegressor
+    >>> X = np.random.default_rng(0).random((500, 2))
+    >>> model = TwoStageEBSplineRegressor().fit(X, np.sin(3 * X[:, 0]) * X[:, 1])
+    >>> model.predict([[0.5, 0.5]]).round(3)
+    array([0.499])
+    """
+
+    def __init__(
+        self,
+        spacing: Any = "auto",
+        *,
+        degree: int = 3,
+        origin: Any = None,
+        knots: Any = None,
+        domain: Any = None,
+        smoothing: float | str = "auto",
+        tension: float | str = "auto",
+        anisotropy: bool | str = "auto",
+        weighting: str = "auto",
+        subcells: int = 2,
+        loss: str = "squared",
+        outside: str = "extend",
+        tile_size: int | str = "auto",
+        halo: int | str = "auto",
+        n_jobs: int | None = -1,
+        verbose: int = 0,
+    ) -> None:
+        self.spacing = spacing
+        self.degree = degree
+        self.origin = origin
+        self.knots = knots
+        self.domain = domain
+        self.smoothing = smoothing
+        self.tension = tension
+        self.anisotropy = anisotropy
+        self.weighting = weighting
+        self.subcells = subcells
+        self.loss = loss
+        self.outside = outside
+        self.tile_size = tile_size
+        self.halo = halo
+        self.n_jobs = n_jobs
+        self.verbose = verbose

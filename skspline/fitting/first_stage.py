@@ -1,0 +1,66 @@
+"""The whole first stage: choose the parameters, settle the domain, solve."""
+
+from dataclasses import dataclass
+
+from skspline._arrays import Array
+from skspline._threads import single_blas_thread
+from skspline.domains.footprint import Footprint
+from skspline.domains.shapes import Box, Domain
+from skspline.fitting import outlines
+from skspline.fitting.cloud import Cloud
+from skspline.fitting.options import Choice, Options
+from skspline.fitting.robust import screen
+from skspline.fitting.tuning.choose import choose
+from skspline.splines.tensor import TensorSpline
+
+
+@dataclass(frozen=True)
+class FirstStage:
+    """A finished first stage."""
+
+    spline: TensorSpline
+    domain: Domain
+    value_range: Array
+    footprint: Footprint | None
+    choice: Choice
+    n_fallbacks: int
+    outlier_threshold: Array | None = None
+
+
+def fit_cloud(cloud: Cloud, options: Options, domain: Domain | str | None) -> FirstStage:
+    """Fit on a shape, on one read off the points ("hull", "data"), or on their bounding box."""
+    summary = cloud.summary
+    given = domain if isinstance(domain, Domain) else None
+    if options.spacing is not None:
+        # Refuse an impossible request before any search.
+        options.problem(Choice(options.spacing, 1.0, 0.0), summary, summary.bounds, given)
+    if given is not None:
+        outlines.require_inside(cloud, given)
+
+    with single_blas_thread():
+        inliers, threshold = cloud, None
+        if options.loss == "squared":
+            choice = choose(cloud, options, given)
+        else:
+            inliers, choice, threshold = screen(cloud, options, given)
+        shape = given
+        if isinstance(domain, str):
+            hull = domain == "hull"
+            shape = outlines.convex_hull(cloud) if hull else outlines.data_domain(cloud, choice.spacing)
+        problem = options.problem(choice, summary, summary.bounds, shape)
+        raster = None if summary.points else outlines.footprint_grid(problem.grid)
+        solution, marks = inliers.solve(
+            problem, choice.anisotropy, raster and outlines.presence(raster)
+        )
+        spline = solution.spline(cloud.value_shape, cloud.n_jobs)
+
+    if summary.points:
+        footprint = Footprint.of_sites(summary.points.X)
+    elif raster:
+        footprint = outlines.marked_footprint(raster, marks)
+    else:
+        footprint = solution.occupancy.footprint(problem.grid)
+    shape = shape or Box(summary.bounds)
+    return FirstStage(
+        spline, shape, summary.y_range, footprint, choice, solution.n_fallbacks, threshold
+    )

@@ -1,0 +1,117 @@
+"""What the user asked for, and the grid and problem that follow once the rest is chosen."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from skspline._arrays import Array
+from skspline._limits import MAX_CELLS, MAX_CELLS_PER_AXIS, require_memory
+from skspline.domains.shapes import Box, Domain
+from skspline.fitting.points import Summary
+from skspline.fitting.problem import Problem, solve_work
+from skspline.splines.grid import Grid
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The parameters that can be automatic, settled. Smoothing and tension are in cell units."""
+
+    spacing: Array
+    smoothing: float
+    tension: float
+    anisotropy: bool = False
+    cv_error: Array | None = None  # estimated held-out RMSE of each output
+
+
+@dataclass(frozen=True)
+class Options:
+    """The estimator's parameters, checked; None stands for "auto"."""
+
+    spacing: Array | None = None
+    degree: int = 3
+    origin: Array | None = None
+    knots: tuple[Array, ...] | None = None
+    smoothing: float | None = None
+    tension: float | None = None
+    anisotropy: bool | None = None
+    weighting: str | None = None
+    subcells: int = 2
+    loss: str = "squared"
+    tile_size: int | None = None
+    halo: int | None = None
+
+    @property
+    def needs_search(self) -> bool:
+        penalty = [] if self.smoothing == 0 else [self.smoothing, self.tension, self.anisotropy]
+        return any(value is None for value in (self.spacing, *penalty))
+
+    def grid(self, bounds: Array, spacing: Array) -> Grid:
+        """The cells that cover ``bounds``: centred on it, unless origin or knots place them."""
+        if self.knots is not None:
+            return _grid_of_knots(self.knots, self.degree, bounds)
+        low, high = bounds.T
+        # Rounding in the bounds must not add a cell.
+        slack = np.minimum(1e-9 + 4 * np.spacing(abs(bounds).max(axis=1)) / spacing, 1e-3)
+        start = low
+        if self.origin is not None:
+            start = self.origin + spacing * np.floor((low - self.origin) / spacing + slack)
+        with np.errstate(over="ignore"):
+            cells = np.maximum(np.ceil((high - start) / spacing - slack), 1)
+        if not (cells <= MAX_CELLS_PER_AXIS).all() or prod(cells) > MAX_CELLS:
+            raise ValueError(
+                f"spacing {spacing.tolist()} gives {' x '.join(f'{n:.3g}' for n in cells)} cells, "
+                f"more than fit in memory: the limits are {MAX_CELLS_PER_AXIS:.3g} along an axis "
+                f"and {MAX_CELLS:.3g} in all. Use a larger spacing."
+            )
+        if self.origin is None:
+            start = low - (cells * spacing - (high - low)) / 2
+        return Grid(start, spacing, tuple(map(int, cells)), self.degree)
+
+    def problem(
+        self, choice: Choice, summary: Summary, bounds: Array, domain: Domain | None
+    ) -> Problem:
+        """The fit on ``domain``, or if that is None on the box ``bounds``."""
+        grid = self.grid(bounds if domain is None else domain.bounds, choice.spacing)
+        placed = self.origin is not None or self.knots is not None
+        if domain is None and placed and choice.smoothing == 0:
+            domain = Box(bounds)  # its edges may cut slivers off the outer cells
+        problem = Problem(
+            grid,
+            domain,
+            summary.offset,
+            summary.amplitude,
+            choice.smoothing,
+            choice.tension,
+            self.weighting or ("uniform" if choice.smoothing else "subcell"),
+            self.subcells,
+            self.tile_size,
+            self.halo,
+        )
+        _require_solvable(problem)
+        return problem
+
+
+def _grid_of_knots(knots: tuple[Array, ...], degree: int, bounds: Array) -> Grid:
+    span = np.array([(axis[0], axis[-1]) for axis in knots])
+    if not Box(span).contains(bounds.T).all():
+        raise ValueError(
+            f"The knots span {span.tolist()}, which does not cover the data and the domain, "
+            f"{bounds.tolist()}."
+        )
+    cells = tuple(len(axis) - 1 for axis in knots)
+    step = np.ptp(span, axis=1) / cells
+    uneven = tuple((axis - axis[0]) / size for axis, size in zip(knots, step, strict=True))
+    return Grid(span[:, 0], step, cells, degree, uneven)
+
+
+def _require_solvable(problem: Problem) -> None:
+    grid = problem.grid
+    reach = problem.tiling.size + 2 * problem.margin() + grid.degree
+    window = tuple(min(n, reach) for n in grid.coefficients)
+    sums = 8.0 * prod(window) * problem.split(0) ** grid.ndim * problem.layout(0).n_sums
+    require_memory(
+        solve_work(window, grid.degree)[1] + 2 * sums,
+        f"One tile of {' x '.join(map(str, window))} coefficients",
+        "Use a smaller tile_size, halo, subcells or degree, or a larger spacing.",
+    )

@@ -1,0 +1,126 @@
+"""Shapes that are read off the points: their hull, their footprint, and whether they fit a domain."""
+
+from collections.abc import Sequence
+from functools import partial, reduce
+from math import prod
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import ConvexHull, KDTree, QhullError
+
+from skspline._arrays import Array
+from skspline.domains.footprint import Footprint
+from skspline.domains.shapes import Box, Domain, Hull, Raster
+from skspline.fitting import moments
+from skspline.fitting.cloud import Cloud, Reduction
+from skspline.fitting.points import Points
+from skspline.splines.grid import Grid
+
+# Most cells in the raster of the domain "data", and in that of a large cloud's footprint.
+DOMAIN_CELLS = 2**22
+FOOTPRINT_CELLS = 2**20
+
+
+def require_inside(cloud: Cloud, domain: Domain) -> None:
+    """Refuse points outside a domain that the user gave."""
+    count, first = cloud.reduce(Reduction("check domain", partial(_outside, domain), _add_outside))
+    if count:
+        raise ValueError(
+            f"{count} of the {cloud.summary.size} points lie outside the domain, one of them at "
+            f"{first}. Drop them, give them weight 0, or enlarge the domain."
+        )
+
+
+def _outside(domain: Domain, points: Points) -> tuple[int, list[float]]:
+    outside = points.X[~domain.contains(points.X)] if points.size else points.X
+    return len(outside), outside[0].tolist() if len(outside) else []
+
+
+def _add_outside(parts: Sequence[tuple[int, list[float]]]) -> tuple[int, list[float]]:
+    return sum(count for count, _ in parts), max(first for _, first in parts)
+
+
+def convex_hull(cloud: Cloud) -> Domain:
+    bounds = cloud.summary.bounds
+    if len(bounds) == 1:
+        return Box(bounds)
+    corners = cloud.reduce(Reduction("find hull", partial(_corners, bounds), _joint_corners))
+    try:
+        return Hull(bounds, np.unique(ConvexHull(corners).equations, axis=0))
+    except (QhullError, ValueError):
+        raise ValueError(
+            f"The points do not span {len(bounds)} dimensions (they lie on a line or a plane), so "
+            "their hull has no inside. Use domain=None or 'data'."
+        ) from None
+
+
+def _corners(bounds: Array, points: Points) -> Array:
+    extent = np.ptp(bounds, axis=1)
+    return _joint_corners([(points.X - bounds[:, 0]) / np.where(extent > 0, extent, 1)])
+
+
+def _joint_corners(parts: Sequence[Array]) -> Array:
+    sites = np.vstack(parts)
+    if len(sites) <= sites.shape[1]:
+        return sites
+    centred = sites - sites.mean(axis=0)
+    turned = centred @ np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
+    # A batch may be flat though the cloud is not.
+    for rank in range(sites.shape[1], 1, -1):
+        try:
+            return sites[ConvexHull(turned[:, :rank]).vertices]
+        except QhullError:
+            continue
+    return sites[[turned[:, 0].argmin(), turned[:, 0].argmax()]]
+
+
+def presence(grid: Grid) -> Reduction:
+    """The pass that marks the cells which hold a point, as packed bits."""
+    return Reduction("mark cells", partial(_mark, grid), partial(reduce, np.bitwise_or))
+
+
+def _mark(grid: Grid, points: Points) -> Array:
+    keys, marks = np.empty(points.size, dtype=np.int64), np.zeros(prod(grid.cells), dtype=bool)
+    moments.block_keys(*grid.indexing(points.X), grid.cells, 0, keys)
+    marks[keys] = True
+    return np.packbits(marks)
+
+
+def footprint_grid(grid: Grid) -> Grid | None:
+    """Cells that show the footprint, where those of the fit are too coarse or uneven for it."""
+    split = int((FOOTPRINT_CELLS / prod(grid.cells)) ** (1 / grid.ndim) + 1e-9)
+    if split < 2 and grid.uneven is None:
+        return None
+    split = max(split, 1)
+    return Grid(grid.start, grid.step / split, tuple(n * split for n in grid.cells), 1)
+
+
+def marked_footprint(grid: Grid, bits: Array) -> Footprint:
+    return Footprint((grid.start + grid.step / 2)[None], grid.step, np.array(grid.cells), bits[None])
+
+
+def data_domain(cloud: Cloud, spacing: Array) -> Domain:
+    """The points' cells, with the gaps closed that even sampling would leave by chance."""
+    summary, ndim = cloud.summary, len(spacing)
+    sample = summary.points or summary.sample
+    assert sample is not None
+    sites = (sample.merged().X - summary.x_range[0]) / spacing
+    radius = 1.0
+    if len(sites) > 1:
+        distances = KDTree(sites).query(sites, [min(13, len(sites))])[0]
+        thinning = 1.0 if summary.points else len(sites) / summary.n_sites
+        radius = 1.1 * np.quantile(distances, 0.95) * thinning ** (1 / ndim)
+
+    extent = np.ptp(summary.bounds, axis=1) / spacing
+    size = radius / (8, 8, 4, 2)[ndim - 1]
+    while prod(extent / size + 2 * radius / size + 6) > DOMAIN_CELLS:
+        size *= 1.1
+    reach = max(radius / size, 1.0)
+    cells = np.ceil(extent / size + 2 * reach + 3.001)
+    start = summary.bounds.mean(axis=1) - cells * size * spacing / 2
+    grid = Grid(start, size * spacing, tuple(map(int, cells)), 1)
+    marks = np.unpackbits(cloud.reduce(presence(grid)), count=prod(grid.cells))
+    near = ndimage.distance_transform_edt(marks.reshape(grid.cells) == 0) <= reach
+    # Shrinking by less than was grown leaves a rim around the outermost points.
+    mask = ndimage.distance_transform_edt(near) > 0.7 * reach
+    return Raster(mask, np.concatenate(grid.edges((0,) * ndim, grid.cells)))

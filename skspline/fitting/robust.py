@@ -1,0 +1,2 @@
+def screen(*a): raise NotImplementedError
+def beyond_threshold(*a): raise NotImplementedError

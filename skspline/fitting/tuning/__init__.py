@@ -1,0 +1,1 @@
+"""Choosing spacing, smoothing, tension and anisotropy from the data."""
