@@ -3,6 +3,8 @@
 A quadratic is a symmetric 3 x 3 form in (1, x, y). Arcs have positive values on their left.
 """
 
+from itertools import combinations
+
 import numpy as np
 
 from skspline._arrays import Array
@@ -62,7 +64,7 @@ def pair_crossings(forms: Array, corners: Array, around: Array) -> Array:
     begin, end = around[:, 0::2], around[:, 1::2]
     probes = lift(on_boundary(corners, (begin + (end - begin) % 3 / 2) % 3))
     part = own.copy()
-    for a, b in ((a, b) for b in range(k) for a in range(b)):
+    for a, b in combinations(range(k), 2):
         one, other = probes[:, a], probes[:, b]
         middle = polar(forms, one, other)
         joined = (middle >= 0) | (middle**2 <= polar(forms, one, one) * polar(forms, other, other))

@@ -74,7 +74,7 @@ def trace(
     lines = [[window.position(line) for line in _join(arcs)] for arcs in found]
     if region is not None:
         low, high = parse_region(region, 2).T
-        lines = [clip(own, lambda X: ((low <= X) & (X <= high)).all(axis=1)) for own in lines]
+        lines = [clip(own, lambda X: ((low <= X) & (high >= X)).all(axis=1)) for own in lines]
     if contains is not None:
         lines = [clip(own, contains) for own in lines]
     return lines if heights.ndim else lines[0]

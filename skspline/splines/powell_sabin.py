@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skspline._arrays import Array
+from skspline.splines import geometry
 from skspline.splines.pieces import Element, barycentric, linear_product
 from skspline.splines.triangulated import TriangulatedSpline
 
@@ -74,6 +75,16 @@ class PowellSabinSpline(TriangulatedSpline):
         coefficients = np.zeros((9, 9, 2, 2))
         coefficients[4, 4] = np.diag([6, 2])
         return cls(coefficients, origin=-3)(X, order)
+
+    def curvatures(self, X: ArrayLike) -> geometry.Curvatures:
+        """Gaussian, mean and principal curvatures at ``X``; see ``PowellSabinQI.curvatures``."""
+        return geometry.curvatures(self, X)
+
+    def critical_points(
+        self, region: ArrayLike | None = None, *, output: int = 0, n_jobs: int | None = 1
+    ) -> geometry.CriticalPoints:
+        """Peaks, pits and saddles; see ``PowellSabinQI.critical_points``."""
+        return geometry.critical_points(self, region, output=output, n_jobs=n_jobs)
 
     @staticmethod
     @cache

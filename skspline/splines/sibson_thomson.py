@@ -17,6 +17,14 @@ from skspline.splines.triangulated import TriangulatedSpline
 
 # The paper's triangle, in cells from its vertex.
 TRIANGLE = ((0.0, -0.5), (0.75, 0.25), (-0.75, 0.25))
+# Exponents of x and y in a quadratic.
+MONOMIALS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
+
+
+def blossoms(triangle: ArrayLike = TRIANGLE) -> Array:
+    """(3, 6): each monomial's blossom at the vertex, 0, and at twice each corner."""
+    # With one argument at the origin, a blossom has no quadratic terms.
+    return np.column_stack([np.ones(3), _check_triangle(triangle), np.zeros((3, 3))])
 
 
 class SibsonThomsonSpline(TriangulatedSpline):
@@ -66,6 +74,33 @@ class SibsonThomsonSpline(TriangulatedSpline):
         """
         checked = cls(coefficients).coefficients
         return cls(checked @ barycentric(_check_triangle(triangle)), origin, spacing)
+
+    @classmethod
+    def from_polynomials(
+        cls,
+        polynomials: ArrayLike,
+        origin: ArrayLike = 0.0,
+        spacing: ArrayLike = 1.0,
+        *,
+        triangle: ArrayLike = TRIANGLE,
+    ) -> Self:
+        """The spline whose B-spline coefficients are the blossoms of local quadratics.
+
+        If all of them are pieces of one quadratic, the spline is that quadratic.
+
+        Parameters
+        ----------
+        polynomials : array-like of shape (mx + 1, my + 1, 3, 6)
+            For each B-spline, the factors of 1, x, y, x², xy and y², with x and y in cells from
+            its vertex. Several outputs go on a further axis before the last two.
+        origin, spacing, triangle
+            As for :meth:`from_bsplines`.
+        """
+        factors = np.asarray(polynomials, dtype=float)
+        if factors.shape[-2:] != (3, 6):
+            raise ValueError(f"polynomials must have shape (nx, ny, 3, 6); got {factors.shape}.")
+        coefficients = (factors * blossoms(triangle)).sum(axis=-1)
+        return cls.from_bsplines(coefficients, origin, spacing, triangle=triangle)
 
     def bspline_coefficients(self, triangle: ArrayLike = TRIANGLE) -> Array:
         """The inverse of :meth:`from_bsplines`, of shape (mx + 1, my + 1, *value_shape, 3)."""

@@ -15,6 +15,7 @@ from skspline.splines.base import Order, Spline
 from skspline.splines.continuation import Continuation
 from skspline.splines.functionals import Functionals, Sampler
 from skspline.splines.lattice import Lattice
+from skspline.splines.rim import Rim
 
 # Nodes formed in one step: their samples stay in the cache.
 NODES_PER_TASK = 2**17
@@ -152,10 +153,11 @@ class Deferred(Store):
     functionals: Functionals
     source: Spline
     source_bounds: Array
+    rim: Rim
 
     @property
     def nbytes(self) -> int:
-        return self.source.__sizeof__() + self.functionals.table.nbytes
+        return self.source.__sizeof__() + self.functionals.table.nbytes + self.rim.table.nbytes
 
     def block(self, window: Lattice, n_jobs: int | None = 1) -> Array:
         return self.layout.form(self.functionals, self._sample, window, n_jobs)
@@ -165,12 +167,14 @@ class Deferred(Store):
 
     def restrict(self, window: Lattice) -> Store:
         low, high = self.lattice.position(self.functionals.sites(*self.layout.nodes(window)))
-        return replace(self, lattice=window, source=self.source._restrict(low, high))
+        rim, low, high = self.rim.restrict(self.source, low, high)
+        return replace(self, lattice=window, source=self.source._restrict(low, high), rim=rim)
 
     def state(self) -> State:
         return {
             "functionals": self.functionals.table,
             "sampled_bounds": self.source_bounds,
+            "rim": self.rim.table,
             **{f"source_{name}": array for name, array in self.source._state().items()},
         }
 
@@ -214,6 +218,8 @@ class Deferred(Store):
         axes = [origin[0] + x * spacing[0], origin[1] + y * spacing[1]]
         values = self.source.on_grid(axes, order).reshape(len(x), len(y), -1)
         self._continuation.patch_grid(axes, order, values)
+        if len(self.rim.table):
+            self.rim.patch(self.source, mesh(axes), order, values.reshape(len(x) * len(y), -1))
         return values * (spacing**order).prod()
 
     def _sample_shifted(self, shifts: Array, x: Array, y: Array, order: Order) -> Array:
@@ -221,6 +227,8 @@ class Deferred(Store):
         points = self.lattice.position(shifts[:, None] + mesh([x, y])).reshape(-1, 2)
         values = self.source(points, order).reshape(len(points), -1)
         self._continuation.patch(points, order, values)
+        if len(self.rim.table):
+            self.rim.patch(self.source, points, order, values)
         values *= (self.lattice.spacing**order).prod()
         by_patch = values.reshape(len(shifts), len(x), len(y), -1)
         return np.moveaxis(by_patch, 0, 2).reshape(len(x), len(y), -1)

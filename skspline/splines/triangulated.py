@@ -1,19 +1,20 @@
 """What the Powell-Sabin and Sibson-Thomson splines have in common."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from skspline._arrays import Array, State, frozen, mesh
-from skspline.splines.base import Order, Spline, check_order
+from skspline.splines.base import Order, Spline
 from skspline.splines.continuation import Continuation
 from skspline.splines.functionals import Functionals
 from skspline.splines.lattice import Lattice
 from skspline.splines.pieces import Element
+from skspline.splines.rim import Rim
 from skspline.splines.stores import Deferred, Layout, Store, Stored
+from skspline.splines.tensor import TensorSpline
 
 
 class TriangulatedSpline(Spline):
@@ -160,9 +161,8 @@ def _read_stored(state: State, lattice: Lattice, layout: Layout) -> Store | None
 
 
 def _read_deferred(state: State, lattice: Lattice, layout: Layout) -> Store | None:
-    from skspline.splines.tensor import TensorSpline
-
     functionals, bounds = Functionals(state["functionals"]), frozen(state["sampled_bounds"])
+    rim = Rim(frozen(state["rim"], np.int64))
     source = TensorSpline._from_state(
         {
             name.removeprefix("source_"): array
@@ -173,6 +173,7 @@ def _read_deferred(state: State, lattice: Lattice, layout: Layout) -> Store | No
     fits = (
         np.isin(functionals.components, range(layout.components)).all()
         and source.bounds.shape == bounds.shape == (2, 2)
+        and rim.table.shape[1:] == (4,)
         and source.n_outputs == layout.n_outputs
     )
-    return Deferred(lattice, layout, functionals, source, bounds) if fits else None
+    return Deferred(lattice, layout, functionals, source, bounds, rim) if fits else None

@@ -1,0 +1,218 @@
+"""Quasi-interpolants of Dask-backed grids: each block of cells is formed where it is needed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import product
+from typing import Any, ClassVar
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+from numpy.typing import ArrayLike
+
+from skspline._arrays import Array, frozen
+from skspline._limits import require_memory
+from skspline.distributed.shipping import ship
+from skspline.quasi.fits import grid_plan
+from skspline.quasi.grids import Samples, to_points, value_range
+from skspline.quasi.operators import Operator
+from skspline.splines.functionals import Functionals
+from skspline.splines.lattice import Lattice
+from skspline.splines.powell_sabin import PowellSabinSpline
+from skspline.splines.sibson_thomson import SibsonThomsonSpline
+from skspline.splines.stores import GridRoom, Layout, Store, Stored
+from skspline.splines.triangulated import TriangulatedSpline
+
+# The side of a task's block follows the grid's chunks, within these numbers of cells.
+BLOCK_CELLS = (128, 2048)
+
+
+@dataclass(frozen=True, eq=False)
+class Chunked(Store):
+    """Functionals of a Dask array (nx, ny, n_outputs), which is read anew for each request."""
+
+    lattice: Lattice
+    layout: Layout
+    functionals: Functionals
+    room: GridRoom
+    values: da.Array
+
+    @property
+    def nbytes(self) -> int:
+        return self.functionals.table.nbytes
+
+    @property
+    def block_size(self) -> Array:
+        return np.clip(np.floor_divide(self.values.chunksize[:2], self.room.stride), *BLOCK_CELLS)
+
+    @cached_property
+    def _chunks(self) -> tuple[Array, list[Array]]:
+        ends = [np.cumsum((0, *sizes)) for sizes in self.values.chunks[:2]]
+        return self.values.to_delayed()[:, :, 0], ends
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Chunked, (self.lattice, self.layout, self.functionals, self.room, self.values)
+
+    def block(self, window: Lattice, n_jobs: int | None = 1) -> Array:
+        return self.delayed(window).compute().coefficients
+
+    def delayed(self, window: Lattice) -> Delayed:
+        """The window's ``Stored``. Chunks are cut where they lie, so only halos travel."""
+        self.layout.require_memory(window.cells)
+        low, last = self.room.index(self.functionals.sites(*self.layout.nodes(window)))
+        chunks, ends = self._chunks
+        rows, columns = map(_overlaps, ends, low.tolist(), (last + 1).tolist())
+        cut = dask.delayed(_cut, name="cut-grid", pure=False)
+        parts = [[cut(chunks[i, j], down, along) for j, along in columns] for i, down in rows]
+        room = self.room._replace(start=tuple((self.room.start - low).tolist()))
+        form = partial(_form, window, self.layout, self.functionals, room)
+        return dask.delayed(form, name="quasi-interpolate", pure=False)(parts)
+
+
+def _overlaps(ends: Array, start: int, stop: int) -> list[tuple[int, slice]]:
+    """The chunks that meet a run of samples, and the part of each."""
+    first, after = np.searchsorted(ends, start, "right") - 1, np.searchsorted(ends, stop)
+    return [
+        (n, slice(max(start - int(ends[n]), 0), stop - int(ends[n]))) for n in range(first, after)
+    ]
+
+
+def _cut(chunk: Array, rows: slice, columns: slice) -> Array:
+    # A copy, so that a halo does not keep its whole chunk in memory.
+    return np.array(chunk[rows, columns])
+
+
+def _form(
+    window: Lattice, layout: Layout, functionals: Functionals, room: GridRoom, parts: list[Any]
+) -> Stored:
+    values = np.concatenate([np.concatenate(row, axis=1) for row in parts])
+    value_range(values)
+    return Stored(window, layout, frozen(layout.form(functionals, room.sampler(values), window)))
+
+
+class LazySpline(TriangulatedSpline):
+    """Evaluates by one Dask computation for each call, which reads only the chunks it needs."""
+
+    _eager: ClassVar[type[TriangulatedSpline]]
+    _store: Chunked
+
+    @classmethod
+    def _of(cls, store: Store, value_shape: tuple[int, ...]) -> Any:
+        if isinstance(store, Chunked):
+            return super()._of(store, value_shape)
+        return cls._eager._of(store, value_shape)
+
+    def _delayed_piece(self, low: ArrayLike, high: ArrayLike) -> Delayed:
+        """A spline in memory that has the same values in this box."""
+        held = self._store.delayed(self._store.lattice.around(low, high))
+        return dask.delayed(self._eager._of, name="spline", pure=False)(held, self.value_shape)
+
+    def _compute(self, boxes: Sequence[Any], jobs: Sequence[Callable[[Any], Array]]) -> Any:
+        run = dask.delayed(_run, name="evaluate-spline", pure=False)
+        pieces = (self._delayed_piece(*box) for box in boxes)
+        return dask.compute(*map(run, ship(jobs, "sites"), pieces))
+
+    def __call__(self, X: ArrayLike, order: Any = None, *, n_jobs: int | None = 1) -> Array:
+        points = np.asarray(X)
+        if points.shape[1:] != (2,) or not len(points):
+            return super().__call__(points, order)
+        points = frozen(points)
+        if not np.isfinite(points).all():
+            row = np.isfinite(points).all(axis=1).argmin()
+            raise ValueError(f"X contains NaN or infinity, first in row {row}.")
+        _, members = self._store.lattice.group(points, self._store.block_size)
+        groups = _runs(members)
+        parts = [points[rows] for rows in groups]
+        results = self._compute(
+            [(part.min(axis=0), part.max(axis=0)) for part in parts],
+            [_Job("__call__", part, order) for part in parts],
+        )
+        out = np.empty((len(points), *self.value_shape))
+        for rows, values in zip(groups, results, strict=True):
+            out[rows] = values
+        return out
+
+    def on_grid(
+        self, axes: Sequence[ArrayLike], order: Any = None, *, n_jobs: int | None = 1
+    ) -> Array:
+        lines = [frozen(axis) for axis in axes]
+        if len(lines) != 2 or not all(
+            a.ndim == 1 and a.size and np.isfinite(a).all() for a in lines
+        ):
+            return super().on_grid(lines, order)
+        require_memory(
+            16.0 * self.n_outputs * len(lines[0]) * len(lines[1]),
+            f"A grid of {len(lines[0])} x {len(lines[1])} nodes",
+            "Use a larger spacing, a smaller region, or to_xarray(chunks=...).",
+        )
+        lattice, size = self._store.lattice, self._store.block_size
+        blocks = [lattice.cell_of(line[:, None])[:, a] // size[a] for a, line in enumerate(lines)]
+        tiles = list(product(*map(_runs, blocks)))
+        parts = [(lines[0][rows], lines[1][columns]) for rows, columns in tiles]
+        results = self._compute(
+            [((x.min(), y.min()), (x.max(), y.max())) for x, y in parts],
+            [_Job("on_grid", part, order) for part in parts],
+        )
+        out = np.empty((*map(len, lines), *self.value_shape))
+        for tile, values in zip(tiles, results, strict=True):
+            out[np.ix_(*tile)] = values
+        return out
+
+
+class LazyPowellSabinSpline(LazySpline, PowellSabinSpline):
+    _eager = PowellSabinSpline
+
+
+class LazySibsonThomsonSpline(LazySpline, SibsonThomsonSpline):
+    _eager = SibsonThomsonSpline
+
+
+@dataclass(frozen=True)
+class _Job:
+    """One block's share of a call."""
+
+    method: str
+    sites: Any
+    order: Any
+
+    def __sizeof__(self) -> int:
+        return 8 * sum(map(np.size, self.sites if isinstance(self.sites, tuple) else [self.sites]))
+
+    def __call__(self, spline: TriangulatedSpline) -> Array:
+        return getattr(spline, self.method)(self.sites, self.order)
+
+
+def _run(job: _Job, spline: TriangulatedSpline) -> Array:
+    return job(spline)
+
+
+def _runs(labels: Array) -> list[Array]:
+    """The positions of each distinct label."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def of_grid(operator: Operator, samples: Samples) -> TriangulatedSpline:
+    """The quasi-interpolant of a Dask-backed grid. Nothing is read yet."""
+    lattice, functionals, room = grid_plan(operator, samples)
+    (kind,) = (k for k in LazySpline.__subclasses__() if k._eager is operator.spline)
+    layout = kind._layout(samples.value_shape)
+    store = Chunked(lattice, layout, functionals, room, samples.values.rechunk({2: -1}))
+    return kind._of(store, samples.value_shape)
+
+
+def to_lazy_points(samples: Samples, keep: Callable[[Array], Array] | None) -> da.Array:
+    """``to_points`` chunk by chunk."""
+    values = samples.values.rechunk({2: -1})
+    axes = [
+        np.split(axis, np.cumsum(sizes)[:-1])
+        for axis, sizes in zip(samples.axes, values.chunks, strict=False)
+    ]
+    convert = dask.delayed(partial(to_points, keep=keep), name="grid-to-points", pure=False)
+    parts = [
+        da.from_delayed(convert(chunk, sites), (np.nan, 2 + values.shape[2]), float)
+        for chunk, sites in zip(values.to_delayed().ravel(), product(*axes), strict=True)
+    ]
+    return da.concatenate(parts, allow_unknown_chunksizes=True)

@@ -1,0 +1,171 @@
+"""The C² cubic quasi-interpolant."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from skspline.estimators.quasi import QuasiInterpolant
+from skspline.quasi.operators import Operator
+from skspline.quasi.powell_sabin import operator
+from skspline.splines import geometry
+
+
+class PowellSabinQI(QuasiInterpolant):
+    """A C² cubic quasi-interpolant on the uniform Powell-Sabin triangulation.
+
+    Each coefficient is a fixed combination of nearby values [1]_, so a grid or a function is
+    fitted without solving anything. Scattered points first go through the tiled least-squares
+    stage of :class:`TwoStageEBSplineRegressor`. Cubics are reproduced, and the error is of order 4.
+
+    Parameters
+    ----------
+    spacing : "auto", float or pair of float, default="auto"
+        Cell size. "auto" is a grid's own step, and is chosen by validation for scattered points.
+    operator : str, default="superconvergent"
+        The functionals. The first three read nothing outside the rectangle, and differ only along
+        its edges.
+
+        - "superconvergent" (Q2): the gradient has order 4 at all vertices, edge midpoints and cell
+          centres. Needs 5 cells along each axis.
+        - "near_best" (Q1): small weights, which amplify noise less. Needs 5 cells.
+        - "minimal" (Q1-bar): the fewest samples. Needs 3 cells.
+        - "plane" (Q*), "plane_wide" (Q**): the same functionals everywhere; the second is several
+          times more accurate. They read 2 and 3 cells beyond the edge, so a grid gives up a margin.
+        - "differential", "differential_fourth": from derivatives up to order 2 and 4.
+    origin, domain, smoothing, tension, anisotropy, weighting, subcells, loss, tile_size, halo
+        The first stage's parameters; see :class:`TwoStageEBSplineRegressor`.
+    outside : {"extend", "nan", "raise"}, default="extend"
+        What predictions outside the domain do. "extend" gives finite, bounded values.
+    n_jobs : int, default=-1
+        Threads; -1 uses all cores.
+    verbose : int, default=0
+        Whether to show progress.
+
+    Attributes
+    ----------
+    spline_ : PowellSabinSpline
+        The fitted spline: immutable, callable, and usable on its own.
+    spacing_ : ndarray of shape (2,)
+        Its cell size.
+    smoothing_, tension_, anisotropy_, cv_error_, outlier_threshold_, n_fallbacks_
+        What the first stage used and found; zero, False or None if there was none.
+    n_features_in_ : int
+        Always 2.
+    feature_names_in_ : ndarray of shape (2,)
+        The names of the coordinates, if X had any.
+
+    References
+    ----------
+    .. [1] S. Remogna, "Bivariate C² cubic spline quasi-interpolants on uniform Powell-Sabin
+       triangulations of a rectangular domain", Advances in Computational Mathematics 36 (2012).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skspline import PowellSabinQI
+    >>> model = PowellSabinQI(0.1).fit_function(lambda X: np.cos(X).sum(axis=1), (-1, 4, -1, 1))
+    >>> found = model.critical_points()
+    >>> found.kinds.tolist(), abs(found.points[:, 0]).round(3).tolist()
+    (['peak', 'saddle'], [0.0, 3.142])
+    """
+
+    def __init__(
+        self,
+        spacing: Any = "auto",
+        *,
+        operator: str = "superconvergent",
+        origin: Any = None,
+        domain: Any = None,
+        smoothing: float | str = "auto",
+        tension: float | str = "auto",
+        anisotropy: bool | str = "auto",
+        weighting: str = "auto",
+        subcells: int = 2,
+        loss: str = "squared",
+        outside: str = "extend",
+        tile_size: int | str = "auto",
+        halo: int | str = "auto",
+        n_jobs: int | None = -1,
+        verbose: int = 0,
+    ) -> None:
+        self.spacing = spacing
+        self.operator = operator
+        self.origin = origin
+        self.domain = domain
+        self.smoothing = smoothing
+        self.tension = tension
+        self.anisotropy = anisotropy
+        self.weighting = weighting
+        self.subcells = subcells
+        self.loss = loss
+        self.outside = outside
+        self.tile_size = tile_size
+        self.halo = halo
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _operator(self) -> Operator:
+        return operator(self.operator)
+
+    def hessian(self, X: Any) -> Any:
+        """Evaluate the second derivatives, which are continuous.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_points, 2)
+            Dask input gives a lazy Dask array.
+
+        Returns
+        -------
+        array of shape (n_points, 2, 2) or (n_points, n_outputs, 2, 2)
+        """
+        xx, xy, yy = (self.derivative(X, order) for order in ((2, 0), (1, 1), (0, 2)))
+        return xy[..., None, None] * (1 - np.eye(2)) + (
+            xx[..., None, None] * np.diag([1, 0]) + yy[..., None, None] * np.diag([0, 1])
+        )
+
+    def curvatures(self, X: Any) -> geometry.Curvatures:
+        """Evaluate the curvatures of the surface; a bowl's are positive.
+
+        They have a geometric meaning if x, y and the values are in the same unit.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_points, 2)
+            Dask input gives lazy Dask arrays.
+
+        Returns
+        -------
+        namedtuple
+            ``gaussian``, ``mean``, and the principal curvatures ``minimum`` and ``maximum``, each
+            shaped like a prediction.
+        """
+        return geometry.curvatures(self.derivative, X)
+
+    def critical_points(
+        self, region: ArrayLike | None = None, *, output: int = 0
+    ) -> geometry.CriticalPoints:
+        """Find the peaks, pits and saddles in the domain.
+
+        Two that are less than a quarter of a cell apart can be missed. Level ground and level
+        ridges have no isolated critical points, and give none.
+
+        Parameters
+        ----------
+        region : (xmin, xmax, ymin, ymax), optional
+            Where to search. The default is everywhere.
+        output : int, default=0
+            Which output to search, if there are several.
+
+        Returns
+        -------
+        namedtuple
+            ``points`` of shape (n, 2), their ``values``, and their ``kinds`` ("peak", "pit" or
+            "saddle"), from the highest down.
+        """
+        check_is_fitted(self)
+        found = geometry.critical_points(self.spline_, region, output=output, n_jobs=self.n_jobs)
+        inside = self._surface.domain.contains(found.points)
+        return geometry.CriticalPoints(*(field[inside] for field in found))

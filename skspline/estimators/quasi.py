@@ -1,0 +1,183 @@
+"""What the two quasi-interpolants share: the three ways in."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skspline._arrays import Array, is_dask, parse_region
+from skspline.domains.parse import parse_domain
+from skspline.domains.shapes import Box, Domain
+from skspline.domains.surface import Surface
+from skspline.estimators.base import SplineRegressor
+from skspline.fitting.cloud import Cloud
+from skspline.fitting.first_stage import FirstStage
+from skspline.fitting.options import Options
+from skspline.quasi import fits, gathering, grids
+from skspline.quasi.operators import Operator
+from skspline.splines.base import Order, check_order
+from skspline.splines.lattice import Lattice
+
+# Cells along each axis of a function's region, for spacing="auto".
+FUNCTION_CELLS = 256
+
+
+class QuasiInterpolant(SplineRegressor):
+    """Local functionals of a grid, of a function, or of the first stage on scattered points."""
+
+    _ndim_range = (2, 2)
+
+    def _operator(self) -> Operator:
+        raise NotImplementedError
+
+    def _options(self) -> Options:
+        self._operator()
+        return super()._options()
+
+    def fit_grid(self, grid: Any, *, x: Hashable | None = None, y: Hashable | None = None) -> Self:
+        """Fit the surface to values on an evenly spaced grid.
+
+        The functionals read the grid directly, with no system to solve, and a NaN makes only the
+        cells around it NaN. If the parameters ask for more (smoothing, a robust loss, a domain,
+        other cells than the grid's), its finite values are fitted as scattered points.
+
+        Parameters
+        ----------
+        grid : xarray.DataArray or xarray.Dataset
+            Axes may fall or rise, and have different steps. A third dimension, or a Dataset's
+            variables, are several outputs. A Dask-backed grid is not loaded: the model refers to
+            it, and each evaluation reads the chunks that it needs.
+        x, y : str, optional
+            The dimensions that are the first and the second coordinate. By default they are known
+            by their names (x, lon, easting, ...) or CF attributes, or else taken as ``(y, x)``.
+
+        Returns
+        -------
+        self
+        """
+        with self._fitting():
+            samples = grids.from_xarray(grid, x, y)
+            options = self._begin_fit(2, None, samples.names)
+            if self._asks_for_no_fit(options) and self._has_cells_of(samples, options):
+                self._apply_to_grid(samples)
+            else:
+                self._fit_as_points(samples)
+        return self
+
+    def fit_function(
+        self,
+        f: Callable[[Array], Any],
+        region: ArrayLike,
+        *,
+        derivatives: Mapping[Order, Callable[[Array], Any]] | None = None,
+    ) -> Self:
+        """Apply the functionals to a function.
+
+        The cells shrink so that a whole number of them spans the region, unless ``origin`` fixes
+        them; ``spacing="auto"`` gives 256 along each axis. With smoothing or a domain the
+        functionals read a least-squares fit to ``f`` instead, and need no derivatives.
+
+        Parameters
+        ----------
+        f : callable
+            Maps points of shape (n, 2) to values of shape (n,) or (n, n_outputs). Some functionals
+            call it outside the region.
+        region : (xmin, xmax, ymin, ymax)
+        derivatives : dict, optional
+            Partial derivatives by order, such as ``{(1, 0): df_dx, (0, 1): df_dy}``, for the
+            functionals that read them. Without any, the Hermite schemes take differences of the
+            values at the vertices.
+
+        Returns
+        -------
+        self
+        """
+        with self._fitting():
+            bounds = parse_region(region)
+            options = self._begin_fit(len(bounds), None, None)
+            callables = _callables(f, derivatives)
+            if options.smoothing or self.domain is not None:
+                return super().fit_function(f, region)
+            function = fits.Function(callables, _lattice(bounds, options), bounds)
+            spline = fits.of_function(self._operator(), function)
+            self._set_surface(Surface(spline, Box(bounds), function.value_range), None)
+        return self
+
+    def _asks_for_no_fit(self, options: Options) -> bool:
+        penalised = options.smoothing or (
+            options.smoothing is None and (options.tension or options.anisotropy)
+        )
+        return not penalised and options.loss == "squared" and self.domain is None
+
+    def _has_cells_of(self, samples: grids.Samples, options: Options) -> bool:
+        """Whether the spacing and origin, where given, are those that the grid itself implies."""
+        operator = self._operator()
+        cell = samples.step * operator.stride
+        if options.spacing is not None and not np.allclose(options.spacing, cell, 1e-4, 0):
+            return False
+        shift = 0 if options.origin is None else (options.origin - samples.bounds[:, 0]) / cell
+        return bool(np.allclose(shift, np.rint(shift), 0, grids.UNEVENNESS))
+
+    def _apply_to_grid(self, samples: grids.Samples) -> None:
+        operator, values, footprint = self._operator(), None, None
+        if is_dask(samples.values):
+            from skspline.distributed.lattice import of_grid
+
+            spline = of_grid(operator, samples)
+        else:
+            values, footprint = grids.survey(samples)
+            spline = fits.of_grid(operator, samples, self.n_jobs)
+        bounds = samples.bounds + np.outer(operator.margin * samples.step, (1, -1))
+        self._set_surface(Surface(spline, Box(bounds), values), footprint)
+
+    def _fit_as_points(self, samples: grids.Samples) -> None:
+        domain = parse_domain(self.domain, samples.bounds, None)
+        keep = domain.contains if isinstance(domain, Domain) else None
+        if is_dask(samples.values):
+            from skspline.distributed.lattice import to_lazy_points
+
+            table = to_lazy_points(samples, keep)
+        else:
+            table = grids.to_points(samples.values, samples.axes, keep)
+            if not len(table):
+                raise ValueError("The grid has no finite value in the domain.")
+        self.fit(table[:, :2], table[:, 2:] if samples.value_shape else table[:, 2])
+        self._target_names = samples.names
+
+    def _fit_cloud(self, cloud: Cloud) -> None:
+        options = self._options()
+        samples = gathering.grid_of(cloud) if self._asks_for_no_fit(options) else None
+        if (
+            samples is not None
+            and min(samples.values.shape[:2]) >= self._operator().least_samples
+            and self._has_cells_of(samples, options)
+        ):
+            self._apply_to_grid(samples)
+        else:
+            super()._fit_cloud(cloud)
+
+    def _finish(self, stage: FirstStage) -> None:
+        spline: Any = fits.of_spline(self._operator(), stage.spline, stage.domain, self.n_jobs)
+        super()._finish(replace(stage, spline=spline))
+
+
+def _callables(f: Any, derivatives: Any) -> dict[Order, Callable[[Array], Any]]:
+    given = {} if derivatives is None else derivatives
+    if not isinstance(given, Mapping) or not all(map(callable, (f, *given.values()))):
+        raise TypeError(
+            "f must be a function, and derivatives a dict from orders to functions, such as "
+            "{(1, 0): df_dx, (0, 1): df_dy}."
+        )
+    return {check_order(order, 2): function for order, function in given.items()} | {(0, 0): f}
+
+
+def _lattice(bounds: Array, options: Options) -> Lattice:
+    extent = np.ptp(bounds, axis=1)
+    grid = options.grid(
+        bounds, extent / FUNCTION_CELLS if options.spacing is None else options.spacing
+    )
+    if options.origin is None:
+        return Lattice.of(bounds[:, 0], extent / grid.cells, grid.cells)
+    return Lattice.of(grid.start, grid.step, grid.cells)

@@ -1,0 +1,155 @@
+"""Values on an even grid, taken from a labelled array."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skspline._arrays import Array, mesh
+from skspline.domains.footprint import Footprint
+
+# A coordinate may be this share of a step out of place, as rounding in a text file leaves it.
+UNEVENNESS = 1e-3
+
+AXIS_NAMES = (
+    {"x", "lon", "long", "longitude", "easting", "east", "projection_x_coordinate"},
+    {"y", "lat", "latitude", "northing", "north", "projection_y_coordinate"},
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Values (nx, ny, n_outputs), in NumPy or Dask, on ascending axes."""
+
+    values: Any
+    bounds: Array  # (2, 2): the first and last coordinate of each axis
+    value_shape: tuple[int, ...]
+    names: list[str] | None = None  # of the outputs
+
+    @property
+    def step(self) -> Array:
+        return np.ptp(self.bounds, axis=1) / np.subtract(self.values.shape[:2], 1)
+
+    @property
+    def axes(self) -> list[Array]:
+        return [np.linspace(*self.bounds[axis], self.values.shape[axis]) for axis in range(2)]
+
+
+def is_even(axis: Array) -> bool:
+    """Whether ascending coordinates are equally spaced, to the precision that they were kept in."""
+    step = (axis[-1] - axis[0]) / (len(axis) - 1)
+    with np.errstate(over="ignore"):
+        kind = np.float32 if (axis.astype(np.float32) == axis).all() else np.float64
+    rounding = min(1.01 * float(np.spacing(kind(abs(axis).max()))), step / 2)
+    error = abs(axis - np.linspace(axis[0], axis[-1], len(axis))).max()
+    return bool(error <= max(UNEVENNESS * step, rounding))
+
+
+def from_xarray(grid: Any, x: Hashable | None = None, y: Hashable | None = None) -> Samples:
+    """A DataArray, or the variables of a Dataset as several outputs. Nothing is computed."""
+    import xarray as xr
+
+    names = None
+    if isinstance(grid, xr.Dataset):
+        variables = [name for name, variable in grid.data_vars.items() if variable.ndim >= 2]
+        if not variables:
+            raise ValueError("The Dataset has no variable with two dimensions.")
+        names = list(map(str, variables))
+        grid = grid[variables].to_dataarray("__output__")
+    elif not isinstance(grid, xr.DataArray):
+        raise TypeError(
+            f"The grid must be an xarray DataArray or Dataset; got {type(grid).__name__}. Wrap an "
+            'array as xr.DataArray(values, coords={"y": y, "x": x}).'
+        )
+    elif grid.name is not None:
+        names = [str(grid.name)]
+    if grid.dtype.kind not in "biuf":
+        raise ValueError(f"The grid's values must be real numbers; got {grid.dtype}.")
+    plane = _plane(grid, x, y)
+    grid = grid.squeeze([d for d in grid.dims if d not in plane and grid.sizes[d] == 1])
+    others = [dim for dim in grid.dims if dim not in plane]
+    if len(others) > 1:
+        raise ValueError(
+            f"Besides {plane}, the grid may have one dimension, for several outputs; got {others}."
+        )
+    if others and others != ["__output__"]:
+        names = None
+    values = grid.transpose(*plane, *others).data
+    values = values if others else values[:, :, None]
+    if not values.shape[2]:
+        raise ValueError(f"The grid has no values: its dimension {others[0]!r} is empty.")
+    bounds = []
+    for number, dim in enumerate(plane):
+        axis = _coordinates(grid, dim)
+        if axis[0] > axis[-1]:
+            axis, values = axis[::-1], values[(slice(None),) * number + (slice(None, None, -1),)]
+        steps = np.diff(axis)
+        if not (steps > 0).all():
+            raise ValueError(f"The coordinates of {dim!r} must strictly rise or strictly fall.")
+        if not is_even(axis):
+            raise ValueError(
+                f"The grid is uneven along {dim!r}: its steps run from {steps.min():.6g} to "
+                f"{steps.max():.6g}. Pass its nodes to fit(X, y) as points instead."
+            )
+        bounds.append(axis[[0, -1]])
+    return Samples(values, np.array(bounds), values.shape[2:] if others else (), names)
+
+
+def _coordinates(grid: Any, dim: Hashable) -> Array:
+    axis = np.asarray(grid[dim])
+    if axis.dtype.kind not in "iuf" or not np.isfinite(axis).all():
+        raise ValueError(f"The coordinates of {dim!r} must be finite numbers.")
+    if len(axis) < 2:
+        raise ValueError(f"The grid is too small: it has {len(axis)} sample(s) along {dim!r}.")
+    return axis.astype(float)
+
+
+def _plane(grid: Any, x: Hashable | None, y: Hashable | None) -> tuple[Hashable, Hashable]:
+    """The x and y dimensions: as given, else by name or CF attribute, else as in (..., y, x)."""
+    found = [x, y]
+    if any(dim is not None and dim not in grid.dims for dim in found) or x == y is not None:
+        raise ValueError(f"x and y must be two of the grid's dimensions {grid.dims}; got {found}.")
+    for number, known in enumerate(AXIS_NAMES):
+        for dim in grid.dims:
+            labels = (dim, grid[dim].attrs.get("axis"), grid[dim].attrs.get("standard_name"))
+            named = known.intersection(str(label).lower() for label in labels)
+            if found[number] is None and named and dim not in found:
+                found[number] = dim
+    spare = [dim for dim in grid.dims if dim not in found and dim != "__output__"]
+    spare.sort(key=lambda dim: grid.sizes[dim] > 1)
+    if found.count(None) > len(spare):
+        raise ValueError(f"The grid needs two dimensions; got {grid.dims}.")
+    x, y = (spare.pop() if dim is None else dim for dim in found)
+    return x, y
+
+
+def value_range(values: Array) -> Array:
+    """(2, n_outputs): the least and greatest value, without NaN; infinity is refused."""
+    outputs = np.moveaxis(values, 2, 0)
+    ends = np.array([[pick.reduce(v, axis=None) for v in outputs] for pick in (np.fmin, np.fmax)])
+    if np.isinf(ends).any():
+        raise ValueError("The grid contains infinity. Mark missing values with NaN.")
+    return ends.astype(float)
+
+
+def survey(samples: Samples) -> tuple[Array, Footprint]:
+    """The range of a grid's values, and the nodes that have any."""
+    values, (nx, ny, _) = samples.values, samples.values.shape
+    ends = value_range(values)
+    if np.isnan(ends).any():
+        raise ValueError("The grid has no finite value.")
+    missing = np.isnan(values)
+    if missing.any():
+        bits = np.packbits(~missing.all(axis=2), axis=1)
+    else:
+        bits = np.tile(np.packbits(np.ones(ny, dtype=bool)), (nx, 1))
+    x, y = samples.axes
+    return ends, Footprint(mesh([x, y[:1]]), samples.step, np.array([1, ny]), bits)
+
+
+def to_points(values: Array, axes: Sequence[Array], keep: Callable[[Array], Array] | None) -> Array:
+    """Rows of x, y and values, for the nodes that have no NaN and that ``keep`` accepts."""
+    table = np.hstack([mesh(axes), values.reshape(-1, values.shape[2])])
+    table = table[~np.isnan(table).any(axis=1)]
+    return table if keep is None or not len(table) else table[keep(table[:, :2])]
