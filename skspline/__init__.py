@@ -1,6 +1,16 @@
 """Smooth spline surfaces through scattered points, as scikit-learn regressors."""
 
+from skspline.estimators.powell_sabin import PowellSabinQI
+from skspline.estimators.sibson_thomson import SibsonThomsonQI
 from skspline.estimators.two_stage import TwoStageEBSplineRegressor
+from skspline.splines.powell_sabin import PowellSabinSpline
+from skspline.splines.sibson_thomson import SibsonThomsonSpline
 
-__all__ = ["TwoStageEBSplineRegressor"]
+__all__ = [
+    "PowellSabinQI",
+    "PowellSabinSpline",
+    "SibsonThomsonQI",
+    "SibsonThomsonSpline",
+    "TwoStageEBSplineRegressor",
+]
 __version__ = "0.1.0"
