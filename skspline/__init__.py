@@ -1,8 +1,10 @@
 """Smooth spline surfaces through scattered points, as scikit-learn regressors."""
 
+from skspline.estimators.persistence import load, save
 from skspline.estimators.powell_sabin import PowellSabinQI
 from skspline.estimators.sibson_thomson import SibsonThomsonQI
 from skspline.estimators.two_stage import TwoStageEBSplineRegressor
+from skspline.io.points import read_points
 from skspline.splines.powell_sabin import PowellSabinSpline
 from skspline.splines.sibson_thomson import SibsonThomsonSpline
 
@@ -12,5 +14,8 @@ __all__ = [
     "SibsonThomsonQI",
     "SibsonThomsonSpline",
     "TwoStageEBSplineRegressor",
+    "load",
+    "read_points",
+    "save",
 ]
 __version__ = "0.1.0"

@@ -330,7 +330,35 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
         registration: str = "node",
         like: Any = None,
     ) -> "xr.Dataset":
-        """Evaluate the surface on a grid, with NaN outside the domain."""
+        """Evaluate the surface on a grid, with NaN outside the domain.
+
+        Parameters
+        ----------
+        spacing : float or sequence of float, optional
+            The step of the grid, which is kept exactly. The default is about ``spacing_``.
+        region : sequence of float, optional
+            ``(xmin, xmax, ymin, ymax, ...)``; the grid starts at the minima. The default is the
+            domain's bounding box, with the grid on multiples of a given ``spacing``.
+        crs : str, int or pyproj.CRS, optional
+            The coordinate reference system that X is in. Nothing is reprojected.
+        derivatives : sequence, default=()
+            Further variables: partial derivatives such as ``(1, 0)``, "dx" or "dxy", and in 2-D
+            "slope", "aspect", "curvature", "gaussian_curvature", "profile_curvature" and
+            "tangential_curvature".
+        max_distance : float or sequence of float, optional
+            Nodes further than this from the data are NaN.
+        chunks : "auto", int, tuple or dict, optional
+            Make the result a lazy Dask grid with chunks of this many nodes.
+        registration : {"node", "cell"}, default="node"
+            Whether the region's edges pass through the outer nodes, or half a step beyond them.
+        like : xarray.DataArray or xarray.Dataset, optional
+            Use this grid's coordinates and CRS, in place of ``spacing`` and ``region``.
+
+        Returns
+        -------
+        xarray.Dataset
+            With dimensions ``(y, x)`` and the variable "value", unless X and y had names.
+        """
         from skspline.io.grid import to_dataset
 
         check_is_fitted(self)

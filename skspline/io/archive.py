@@ -1,0 +1,157 @@
+"""The container of a model file: a ZIP archive of one JSON document and NumPy arrays."""
+
+import json
+import math
+import sys
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from skspline._arrays import Array
+from skspline._limits import require_memory
+from skspline.io.files import PathLike, staged
+
+FORMAT = "skspline-model"
+VERSION = 1
+DOCUMENT = "model.json"
+
+
+def write_archive(path: PathLike, content: dict[str, Any]) -> None:
+    """Write nested dictionaries of plain values, arrays, geometries and DataArrays."""
+    arrays: dict[str, Array] = {}
+    document = {"format": FORMAT, "version": VERSION}
+    document |= {key: _encode(value, key, arrays) for key, value in content.items()}
+    with staged(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        # ZipInfo's fixed date makes equal models give equal files.
+        archive.writestr(zipfile.ZipInfo(DOCUMENT), json.dumps(document, indent=1, allow_nan=False))
+        for name, array in arrays.items():
+            member = zipfile.ZipInfo(name)
+            # Coefficients hardly shrink, and would only be slow to write.
+            if array.dtype.kind != "f" or array.nbytes < 2**20:
+                member.compress_type = zipfile.ZIP_DEFLATED
+            with archive.open(member, "w", force_zip64=array.nbytes > 2**30) as stream:
+                np.lib.format.write_array(stream, array, version=(1, 0), allow_pickle=False)
+
+
+def read_archive(path: PathLike) -> dict[str, Any]:
+    """The content that ``write_archive`` was given, with "format" and "version"."""
+    file = Path(path).expanduser()
+    with file.open("rb") as stream:
+        if not b"PK\x03\x04".startswith(stream.read(4)):
+            raise ValueError(f"{file.name} is not a skspline model file.")
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                return _decode(_document(archive, file.name), archive)
+        except _Refused:
+            raise
+        except (
+            *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
+            *(KeyError, TypeError, ValueError, AttributeError),
+        ) as error:
+            raise damaged(file, error) from None
+
+
+def damaged(path: PathLike, error: Exception) -> ValueError:
+    """The error for a model file that does not hold what it should."""
+    cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+    return ValueError(f"{Path(path).name} is a truncated or damaged model file: {cause}.")
+
+
+class _Refused(ValueError):
+    """The file is whole, but cannot be loaded."""
+
+
+def _document(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
+    try:
+        size = sum(member.file_size for member in archive.infolist())
+        require_memory(size, f"Loading {name}", "Load it on a larger machine.")
+    except ValueError as error:
+        raise _Refused(error) from None
+    document = json.loads(archive.read(DOCUMENT)) if DOCUMENT in archive.namelist() else None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise _Refused(f"{name} is not a skspline model file.")
+    if document["version"] > VERSION:
+        raise _Refused(
+            f"{name} is in version {document['version']} of the model format, which is newer than "
+            f"this skspline can read (version {VERSION}). Upgrade skspline."
+        )
+    return document
+
+
+def _encode(value: Any, place: str, arrays: dict[str, Array]) -> Any:
+    """JSON for a value. What JSON lacks is an object with a "$type"."""
+
+    def inner(item: Any, key: object) -> Any:
+        return _encode(item, f"{place}/{key}", arrays)
+
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$type": "float", "value": repr(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, dict):
+        return {key: inner(item, key) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        items = [inner(item, number) for number, item in enumerate(value)]
+        return items if isinstance(value, list) else {"$type": "tuple", "items": items}
+    if "shapely" in sys.modules and isinstance(value, sys.modules["shapely"].Geometry):
+        return {"$type": "geometry", "wkb": inner(np.frombuffer(value.wkb, np.uint8), "wkb")}
+    if "xarray" in sys.modules and isinstance(value, sys.modules["xarray"].DataArray):
+        coords = [value[dim].values if dim in value.coords else None for dim in value.dims]
+        parts = {"dims": list(map(str, value.dims)), "coords": coords, "values": value.values}
+        return {"$type": "dataarray", **{key: inner(part, key) for key, part in parts.items()}}
+    if hasattr(value, "__array__") and (array := np.asarray(value)).dtype.kind in "biuf":
+        arrays[f"{place}.npy"] = array
+        return {"$type": "array", "member": f"{place}.npy"}
+    if isinstance(value, np.ndarray):  # such as knots of unequal lengths
+        return inner(value.tolist(), "items")
+    raise ValueError(
+        f"Cannot save {place}: model files hold numbers, text, arrays and polygons but no code, "
+        f"and this is a {type(value).__name__}."
+    )
+
+
+def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(node, list):
+        return [_decode(item, archive) for item in node]
+    if not isinstance(node, dict):
+        return node
+    fields = {key: _decode(item, archive) for key, item in node.items()}
+    match fields.get("$type"):
+        case None:
+            return fields
+        case "float":
+            return float(fields["value"])
+        case "tuple":
+            return tuple(fields["items"])
+        case "array":
+            return _read_array(archive, fields["member"])
+        case "geometry":
+            import shapely
+
+            return shapely.from_wkb(fields["wkb"].tobytes())
+        case "dataarray":
+            import xarray
+
+            pairs = zip(fields["dims"], fields["coords"], strict=True)
+            coords = {dim: values for dim, values in pairs if values is not None}
+            return xarray.DataArray(fields["values"], coords, fields["dims"])
+    raise ValueError(f"the type {fields['$type']!r} is unknown")
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> Array:
+    with archive.open(name) as stream:
+        np.lib.format.read_magic(stream)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+        # Reading exactly to the member's end also makes zipfile verify its checksum.
+        if dtype.kind not in "biuf" or (
+            stream.tell() + math.prod(shape) * dtype.itemsize != archive.getinfo(name).file_size
+        ):
+            raise ValueError(f"{name} does not hold the numbers that its header announces")
+        stream.seek(0)
+        array = np.lib.format.read_array(stream, allow_pickle=False)
+    return array.astype(dtype.newbyteorder("="), copy=False)

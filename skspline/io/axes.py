@@ -1,0 +1,93 @@
+"""Where the nodes of an output grid lie."""
+
+from typing import Any
+
+import numpy as np
+
+from skspline._arrays import Array, parse_region, per_axis
+from skspline._limits import require_memory
+from skspline.io.names import direction, fold
+
+# In steps: how far an end may fall short of a node and still reach it.
+SLACK = 1e-6
+
+
+def regular_axes(
+    bounds: Array, natural: Array, spacing: Any, region: Any, registration: str
+) -> list[Array]:
+    """Evenly spaced coordinates within ``region``, or else within the domain's ``bounds``.
+
+    A given spacing is kept exactly; the ``natural`` one is adjusted to fit the extent.
+    """
+    ndim = len(bounds)
+    low, high = (bounds if region is None else parse_region(region, ndim)).T
+    shift = 0.5 if registration == "cell" else 0.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        if spacing is None:
+            cells = np.maximum(np.rint((high - low) / natural), 1)
+            step = (high - low) / cells
+            start, first, counts = low, np.zeros(ndim), np.where(step > 0, cells + 1 - 2 * shift, 1)
+        else:
+            step = per_axis(spacing, ndim, "spacing")
+            # Without a region, on multiples of the spacing, so that separate grids line up.
+            start = low * (region is not None)
+            first = np.ceil((low - start) / step - shift - SLACK)
+            counts = np.floor((high - start) / step - shift + SLACK) - first + 1
+    require_memory(
+        24 * np.nan_to_num(counts, nan=np.inf, posinf=np.inf).sum(),
+        f"The coordinates of a grid of {describe(counts)} nodes",
+        "Use a larger spacing or a smaller region.",
+    )
+    axes = []
+    for axis, count in enumerate(counts):
+        if count < 1 and high[axis] > low[axis]:
+            raise ValueError(
+                f"A spacing of {step[axis]:g} leaves no node between {low[axis]:g} and "
+                f"{high[axis]:g}. It is in the unit of the coordinates; use a smaller one."
+            )
+        nodes = start[axis] + (first[axis] + shift + np.arange(max(count, 1))) * step[axis]
+        axes.append(np.clip(nodes, low[axis], high[axis]))
+    return axes
+
+
+def describe(counts: Any) -> str:
+    """The size of a grid, for a message."""
+    return " x ".join(f"{count:,.0f}" if count < 1e15 else f"{count:.1e}" for count in counts)
+
+
+def matching_dims(like: Any, names: list[str]) -> list[Any]:
+    """The dimension of an xarray object that stands for each of the coordinates ``names``."""
+    if not hasattr(like, "coords"):
+        raise TypeError(f"like must be a DataArray or a Dataset; got {type(like).__name__}.")
+    # A Dataset's own order of dimensions is arbitrary; that of its variables is not.
+    arrays = list(like.data_vars.values()) if hasattr(like, "data_vars") else [like]
+    dims = [*max((array.dims for array in arrays), key=len, default=()), *like.dims]
+    free = [dim for dim in dict.fromkeys(dims) if dim in like.coords]
+
+    def way(dim: Any) -> int | None:
+        return {"X": 0, "Y": 1}.get(like[dim].attrs.get("axis"), direction(dim))
+
+    def nominal(axis: int) -> int | None:
+        return direction(names[axis]) if direction(names[axis]) is not None else axis
+
+    chosen: list[Any] = [None] * len(names)
+    for matches in (
+        lambda axis, dim: fold(str(dim)) == fold(names[axis]),
+        lambda axis, dim: way(dim) == nominal(axis),
+        lambda axis, dim: True,  # what is left is in the order (..., y, x)
+    ):
+        for axis in range(len(names)):
+            options = [dim for dim in free if matches(axis, dim)]
+            if chosen[axis] is None and options:
+                chosen[axis] = options[-1]
+                free.remove(options[-1])
+    if None in chosen:
+        raise ValueError(
+            f"like needs a dimension with coordinates for each of {names}; it has "
+            f"{[dim for dim in like.dims if dim in like.coords]}."
+        )
+    for dim in chosen:
+        values = like[dim].values
+        if values.dtype.kind not in "iuf" or not values.size or not np.isfinite(values).all():
+            raise ValueError(f"The coordinate {dim!r} of like must hold finite numbers.")
+    return chosen

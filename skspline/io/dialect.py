@@ -1,0 +1,271 @@
+"""Working out, from its first lines, how a text table is written."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from skspline.io.names import direction, fold
+
+BLANKS = " "  # as a delimiter: any run of spaces and tabs
+MISSING = frozenset(
+    {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "-nan", "+nan", "<na>", "null"}
+    | {"none", "nodata", "missing", "\\n", "inf", "+inf", "-inf", "infinity", "-infinity"}
+    | {"#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!"}
+)
+# A row that begins with a spreadsheet's error value is data, not a comment.
+COMMENT = r"[ \t]*(?:#(?!N/A|NV\b|NAME\?|[A-Z/0]+!)|>|%|//)"
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
+_NUMBER_LIKE = re.compile(r"[+-]?[.,]?\d+([.,' ]\d+)*\.?(e[+-]?\d+)?", re.ASCII)
+_GROUPED = r"[+-]?[1-9]\d{0,2}(?:[%s]\d{3})+"
+_PLAIN = str.maketrans("−\u00a0\u202f\u2009’DdE", "-   'eee", "\ufeff\u200b\u200e\u200f\x1a")
+_BOMS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How to cut the lines of a file into numbers."""
+
+    delimiter: str
+    decimal: str
+    grouped: bool  # whether the other of "." and "," is known to group thousands
+    skip: int  # lines above the first row
+    header: list[str] | None
+    width: int
+    numeric: list[int]
+    multiline: bool  # whether quoted cells hold line breaks
+
+    def number(self, cell: str) -> float | None:
+        """The value of a cell: NaN if it is missing, None if it is no number."""
+        if is_missing(cell):
+            return float("nan")
+        text = _plain(cell)
+        marks = " '" + self.grouped * ("," if self.decimal == "." else ".")
+        whole, point, fraction = text.partition(self.decimal)
+        if re.fullmatch(_GROUPED % marks, whole):
+            whole = re.sub(f"[{marks}]", "", whole)
+        text = whole + "." * bool(point) + fraction
+        return float(text) if "." not in whole and _NUMBER.fullmatch(text) else None
+
+
+def wide_encoding(head: bytes) -> str | None:
+    """The UTF-16 or UTF-32 codec that a byte-order mark or a pattern of zero bytes shows."""
+    for bom, name in _BOMS.items():
+        if head.startswith(bom):
+            return name
+    even, odd = (head[start:4096:2].count(0) / max(len(head[:4096]), 1) for start in (0, 1))
+    if max(even, odd) > 0.3 and min(even, odd) < 0.05:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().strip("\x1a").lower() in MISSING
+
+
+def is_filler(line: str) -> bool:
+    """Whether a line is a comment, a GMT segment header, or an empty row."""
+    return not line.strip(' \t,;|"\r\n\x1a\u00a0\ufeff') or re.match(COMMENT, line) is not None
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The cells of one row, without quotes and padding."""
+    if delimiter == BLANKS:
+        line = line.replace("\t", " ").strip()
+        if '"' not in line:
+            return [cell for cell in line.split(" ") if cell]
+    elif '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        cells = line.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def records(lines: Sequence[str]) -> list[tuple[int, str]]:
+    """Rows with the index of their first line; a quoted cell may span several lines."""
+    rows, index = [], 0
+    while index < len(lines):
+        count = 1
+        if lines[index].count('"') % 2 and re.search(r'(^|[,;|\t])"[^"]*(""[^"]*)*$', lines[index]):
+            later = range(index + 1, min(index + 100, len(lines)))
+            count = next((i - index + 1 for i in later if lines[i].count('"') % 2), 1)
+        rows.append((index, "\n".join(lines[index : index + count])))
+        index += count
+    return rows
+
+
+def detect(
+    lines: list[str], delimiter: str | None, decimal: str | None, wanted: Sequence[str | int]
+) -> Dialect:
+    """The dialect of a file that begins with ``lines``. What is given is not guessed."""
+    rows = records(lines)
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].rstrip(" ")):  # Excel's own hint
+        delimiter, rows = delimiter or declared[1], rows[1:]
+    content = [(index, text) for index, text in rows if not is_filler(text)]
+    if not content:
+        raise ValueError("it holds no rows of data.")
+    # From the end, which is the furthest from any title.
+    sample = [text for _, text in content[-200:]]
+    delimiter = delimiter or _delimiter(sample)
+    table = [cells for text in sample if any(map(_is_number, cells := split(text, delimiter)))]
+    if not table:
+        raise ValueError(f"it holds no rows of numbers; one line is {sample[-1][:60]!r}.")
+    width = max(Counter(map(len, table)).items(), key=lambda item: (item[1], item[0]))[0]
+    columns = [[row[i] for row in table if i < len(row)] for i in range(width)]
+    numeric = [i for i, cells in enumerate(columns) if _is_numeric(cells)]
+
+    first = next(
+        (i for i, text in content if _is_row(split(text, delimiter), numeric, width)), None
+    )
+    if first is None:
+        raise ValueError("no column holds numbers throughout.")
+    above = [(i, text) for i, text in rows if i < first]
+    at, header = _header(above, delimiter, width, wanted)
+    if header is not None:
+        width = len(header)
+        # Below the header only words, such as units, are passed over. A row with a number in it
+        # is data, however faulty.
+        below = ((i, text) for i, text in above if i > at and not is_filler(text))
+        first = next((i for i, t in below if any(map(_is_number, split(t, delimiter)))), first)
+    body = [(i, split(text, delimiter)) for i, text in content if i >= first]
+    cells = [(i + 1, row[j]) for i, row in body[:2000] for j in numeric if j < len(row)]
+    numeric += [
+        j
+        for j in range(len(columns), width)
+        if _is_numeric([row[j] for _, row in body if j < len(row)])
+    ]
+    mark, grouped = (decimal, True) if decimal else _decimal(cells, delimiter)
+    multiline = any("\n" in text for i, text in content if i >= first)
+    return Dialect(delimiter, mark, grouped, first, header, width, numeric, multiline)
+
+
+def _plain(cell: str) -> str:
+    return cell.translate(_PLAIN).strip().removeprefix("'")
+
+
+def _is_number(cell: str) -> bool:
+    """Whether a cell is a number in some convention; dates such as 1.2.2024 are not."""
+    text = _plain(cell)
+    if not _NUMBER_LIKE.fullmatch(text):
+        return False
+    whole = re.sub(r"[.,]\d*(e[+-]?\d+)?$", "", text)
+    return not re.search("[.,' ]", whole) or any(
+        re.fullmatch(_GROUPED % ".,' ", part) for part in (whole, text)
+    )
+
+
+def _is_numeric(cells: list[str]) -> bool:
+    present = [cell for cell in cells if not is_missing(cell)]
+    return bool(present) and 2 * sum(map(_is_number, present)) >= len(present)
+
+
+def _is_row(cells: list[str], numeric: list[int], width: int) -> bool:
+    """Whether a line is data, as opposed to a title or a header."""
+    present = [cells[i] for i in numeric if i < len(cells) and not is_missing(cells[i])]
+    numbers = sum(map(_is_number, present))
+    if len(cells) == width:
+        return all(map(is_missing, cells)) or 2 * numbers > len(present)
+    return numbers == len(present) > 1
+
+
+def _delimiter(sample: list[str]) -> str:
+    def tally(delimiter: str) -> tuple[int, int]:
+        cells = [cell for line in sample for cell in split(line, delimiter)]
+        numbers = sum(map(_is_number, cells))
+        return numbers, numbers - len(cells)
+
+    rows = [line for line in sample if re.search(r"\d", line)] or sample
+    for delimiter in ";|\t":
+        if 2 * sum(delimiter in line for line in rows) < len(rows):
+            continue
+        if delimiter == "\t":
+            # Tabs that only pad columns of numbers, or that mix with spaces.
+            tables = [split(line, BLANKS) for line in rows]
+            tables = [cells for cells in tables if all(map(_is_number, cells))]
+            widths = {len(cells) for cells in tables}
+            if (
+                2 * len(tables) > len(rows)
+                and len(widths) == 1
+                and not any(len(split(line, "\t")) in widths for line in rows[len(rows) // 2 :])
+                and not any(len(split(line, BLANKS)) not in widths for line in sample[:1])
+            ):
+                return BLANKS
+        if tally(delimiter)[0] and tally(delimiter)[0] >= tally(",")[0] - len(rows):
+            return delimiter
+    # On a tie, as for "1,5 2,5", the reading that leaves fewer cells unexplained.
+    return max((BLANKS, ","), key=tally)
+
+
+def _header(
+    above: list[tuple[int, str]], delimiter: str, width: int, wanted: Sequence[str | int]
+) -> tuple[int, list[str] | None]:
+    """The line that names the columns, among titles, comments and units."""
+    asked = {fold(name) for name in wanted if isinstance(name, str)}
+    options = []
+    for index, text in above:
+        comment = re.match(COMMENT + "+", text)
+        if comment and text.lstrip().startswith(">"):
+            continue
+        names = split(text[comment.end() :] if comment else text, delimiter)
+        if delimiter != "," and len(names) != width:  # "x, y, z" or "x y z" above other delimiters
+            names = split(re.sub("[,;]", " ", " ".join(names)), BLANKS)
+        elif comment and len(names) != width:
+            names = split(text[comment.end() :], BLANKS)
+        while len(names) > width and not names[-1]:
+            names.pop()
+        if len(names) == width - 1 and not comment and text.startswith('"') and delimiter == BLANKS:
+            names.insert(0, "")  # R leaves its row numbers unnamed
+        known = sum(direction(name) is not None or fold(name) in asked for name in names)
+        if len(names) == width - 1 and known > 1 and delimiter != BLANKS:
+            names.append("")  # the rows end in a delimiter
+        filled = sum(map(bool, names))
+        fits = len(names) == width or (len(names) > width and delimiter != BLANKS)
+        # Any sentence of the right length would pass for a header that is split at blanks.
+        if fits and 2 * filled > width and (known or not (comment and delimiter == BLANKS)):
+            options.append((known, not comment, len(set(names) - {""}), index, names))
+    return max(options)[-2:] if options else (-1, None)
+
+
+def _decimal(cells: list[tuple[int, str]], delimiter: str) -> tuple[str, bool]:
+    """The decimal mark, and whether the other mark is seen to group thousands."""
+    proven: dict[str, tuple[int, str]] = {}
+    doubtful: dict[str, tuple[int, str]] = {}
+    grouped = False
+    for line, cell in cells:
+        marks = re.findall("[.,]", cell)
+        if not marks or not _is_number(cell):
+            continue
+        if len(marks) > 1:
+            grouped = True
+            mark = marks[-1] if marks[-1] != marks[0] else ".,".replace(marks[0], "")
+            proven.setdefault(mark, (line, cell))
+        elif re.fullmatch(_GROUPED % ".,", _plain(cell)):
+            doubtful.setdefault(marks[0], (line, cell))
+        else:
+            proven.setdefault(marks[0], (line, cell))
+    if len(proven) == 2:
+        (line, cell), (other_line, other) = proven.values()
+        raise ValueError(
+            f"it mixes decimal points and commas: {cell!r} on line {line} and {other!r} on "
+            f"line {other_line}."
+        )
+    if proven:
+        return next(iter(proven)), grouped
+    usual = "," if delimiter == ";" else "."
+    if unusual := [example for mark, example in doubtful.items() if mark != usual]:
+        line, cell = unusual[0]
+        raise ValueError(
+            f"{cell!r} on line {line} may hold a decimal mark or a thousands separator. "
+            "Set decimal to '.' or ','."
+        )
+    return usual, False

@@ -1,0 +1,67 @@
+"""Reading a domain from a GeoJSON file, through shapely."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from shapely.geometry import shape
+
+from skspline._optional import require
+from skspline.io.cf import parse_crs
+
+
+def read_domain(path: Path, crs: Any) -> Any:
+    """The union of a file's polygons, in the points' coordinate system ``crs``.
+
+    GeoJSON is meant to be in longitude and latitude, but is often written in the data's own
+    coordinates. It is projected if it names a CRS, or if the points have a projected CRS and all
+    its coordinates can be degrees.
+    """
+    data = path.read_bytes()
+    try:
+        # Any code page will do, as it can only affect the features' properties.
+        document = json.loads(data.decode(json.detect_encoding(data), "replace"), strict=False)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{path.name} is not valid GeoJSON: {error}.") from None
+    try:
+        polygons = list(_polygons(document))
+        declared = (document.get("crs") or {}).get("properties", {}).get("name")
+    except (AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
+        raise ValueError(f"{path.name} is not valid GeoJSON: {error!r}.") from None
+    if not polygons:
+        raise ValueError(f"{path.name} holds no polygons.")
+    for polygon in polygons:
+        if not polygon.is_valid:
+            raise ValueError(
+                f"A polygon in {path.name} is not valid: {shapely.is_valid_reason(polygon)}."
+            )
+    domain = shapely.force_2d(shapely.union_all(polygons))
+    if crs is None:
+        return domain
+    in_degrees = (np.abs(domain.bounds) <= (360, 90, 360, 90)).all()
+    own = parse_crs(declared or ("OGC:CRS84" if in_degrees and crs.is_projected else None))
+    if own is None or own.equals(crs, ignore_axis_order=True):
+        return domain
+    pyproj = require("pyproj", "geo", "Projecting a domain")
+    project = pyproj.Transformer.from_crs(own, crs, always_xy=True).transform
+    # Straight edges bend when projected.
+    domain = shapely.segmentize(domain, domain.length / 1000)
+    domain = shapely.transform(domain, lambda xy: np.column_stack(project(*xy.T)))
+    if not np.isfinite(domain.bounds).all():
+        raise ValueError(f"{path.name} cannot be projected from {own.name} to {crs.name}.")
+    return domain
+
+
+def _polygons(node: Any) -> Iterator[Any]:
+    kind = node["type"]
+    if kind in ("Polygon", "MultiPolygon"):
+        if not (geometry := shape(node)).is_empty:
+            yield geometry
+    elif kind == "Feature" and node["geometry"]:
+        yield from _polygons(node["geometry"])
+    elif kind in ("FeatureCollection", "GeometryCollection"):
+        for child in node["features" if kind == "FeatureCollection" else "geometries"]:
+            yield from _polygons(child)
