@@ -96,6 +96,16 @@ def test_a_nan_affects_only_its_neighbourhood(QI, reach):
 
 
 @both
+def test_an_undecoded_fill_value_is_missing(QI):
+    heights = (1000 * GRID).astype("i2")
+    raw = heights.where(heights < 1100, -9999).assign_attrs(_FillValue=-9999)
+    expected = QI().fit_grid(heights.where(heights < 1100)).predict(PROBES)
+    assert np.isnan(expected).any()
+    for grid in (raw, raw.to_dataset(name="height")):
+        assert_array_equal(QI().fit_grid(grid).predict(PROBES), expected)
+
+
+@both
 @pytest.mark.parametrize(
     ("grid", "message"),
     [
@@ -142,7 +152,7 @@ def test_a_grid_is_fitted_as_points_when_more_is_asked_for(QI, rng):
     model = QI(1 / 16, smoothing=0.01, tension=0, anisotropy=False).fit_grid(noisy.rename("depth"))
     assert rmse(model.predict(PROBES), franke(PROBES)) < 0.02
     assert np.isfinite(model.to_xarray()["depth"]).all()
-    disc = shapely.Point(0.5, 0.5).buffer(0.4)
+    disc = shapely.Point(0.5, 0.5).buffer(0.403)
     inside = shapely.contains_xy(disc, *mesh([fine, fine]).T).reshape(81, 81)
     model.set_params(domain=disc, outside="nan").fit_grid(noisy.where(inside, 1e6))
     assert np.nanmax(abs(model.predict(PROBES) - franke(PROBES))) < 0.1
@@ -179,6 +189,15 @@ def test_scattered_fit_is_nearly_as_good_as_its_first_stage(QI, rng):
         for E in (TwoStageEBSplineRegressor, QI)
     )
     assert second < 1.1 * first
+
+
+@both
+def test_an_automatic_spacing_leaves_room_for_the_second_stage(QI, rng):
+    X = rng.random((3000, 2))
+    values = franke(X) + rng.normal(0, 0.005, len(X))
+    first, second = (E(anisotropy=False).fit(X, values) for E in (TwoStageEBSplineRegressor, QI))
+    assert_array_equal(second.spacing_, first.spacing_)
+    assert rmse(second.predict(X), franke(X)) < 1.05 * rmse(first.predict(X), franke(X))
 
 
 @every_rule

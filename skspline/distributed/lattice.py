@@ -148,7 +148,7 @@ class LazySpline(TriangulatedSpline):
             "Use a larger spacing, a smaller region, or to_xarray(chunks=...).",
         )
         lattice, size = self._store.lattice, self._store.block_size
-        blocks = [lattice.cell_of(line[:, None])[:, a] // size[a] for a, line in enumerate(lines)]
+        blocks = [lattice.cell_along(line, a) // size[a] for a, line in enumerate(lines)]
         tiles = list(product(*map(_runs, blocks)))
         parts = [(lines[0][rows], lines[1][columns]) for rows, columns in tiles]
         results = self._compute(

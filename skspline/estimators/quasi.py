@@ -159,8 +159,14 @@ class QuasiInterpolant(SplineRegressor):
             super()._fit_cloud(cloud)
 
     def _finish(self, stage: FirstStage) -> None:
-        spline: Any = fits.of_spline(self._operator(), stage.spline, stage.domain, self.n_jobs)
+        # Validation picks cells that just suffice for the first stage. On the same cells the
+        # functionals would add an error several times as large as its own.
+        split = 2 if self._options().spacing is None else 1
+        spline: Any = fits.of_spline(
+            self._operator(), stage.spline, stage.domain, split, self.n_jobs
+        )
         super()._finish(replace(stage, spline=spline))
+        self.spacing_ = np.array(stage.spline.spacing)
 
 
 def _callables(f: Any, derivatives: Any) -> dict[Order, Callable[[Array], Any]]:

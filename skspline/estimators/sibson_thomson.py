@@ -56,7 +56,8 @@ class SibsonThomsonQI(QuasiInterpolant):
     spline_ : SibsonThomsonSpline
         The fitted spline: immutable, callable, and usable on its own.
     spacing_ : ndarray of shape (2,)
-        Its cell size.
+        The cell size. One that was chosen for a first stage is halved in ``spline_``, so that the
+        functionals add little error.
     smoothing_, tension_, anisotropy_, cv_error_, outlier_threshold_, n_fallbacks_
         What the first stage used and found; zero, False or None if there was none.
     n_features_in_ : int

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from skspline._arrays import Array, frozen, mesh
+from skspline._limits import memory_limit
 from skspline.domains.shapes import Box, Domain
 from skspline.quasi.grids import Samples
 from skspline.quasi.operators import Operator
@@ -20,7 +21,7 @@ from skspline.splines.triangulated import TriangulatedSpline
 # Coefficients are all formed at once if they take no more than this, or than this many times the
 # first stage's; a sparse survey's are formed where they are asked for.
 STORED_BYTES = 2**26
-STORED_RATIO = 8
+STORED_RATIO = 16
 
 
 def grid_plan(operator: Operator, samples: Samples) -> tuple[Lattice, Functionals, GridRoom]:
@@ -41,22 +42,24 @@ def of_grid(operator: Operator, samples: Samples, n_jobs: int | None) -> Triangu
 
 
 def of_spline(
-    operator: Operator, source: TensorSpline, domain: Domain, n_jobs: int | None
+    operator: Operator, source: TensorSpline, domain: Domain, split: int, n_jobs: int | None
 ) -> TriangulatedSpline:
-    """The quasi-interpolant of a first stage, on its cells."""
+    """The quasi-interpolant of a first stage, with ``split`` cells along a side of each of its own.
+
+    They are split further if the operator needs more cells.
+    """
     cells = np.array(source._grid.cells)
-    parts = -(-operator.least_cells // cells)
+    parts = np.maximum(split, -(-operator.least_cells // cells))
     lattice = Lattice.of(source.bounds[:, 0], source.spacing / parts, cells * parts)
-    layout, functionals = (
-        operator.spline._layout(source.value_shape),
-        operator.functionals(lattice.cells),
-    )
-    reach = int(np.ceil(abs(functionals.table[:, 5:7]).max())) + layout.margin
+    layout = operator.spline._layout(source.value_shape)
+    functionals = operator.functionals(lattice.cells)
+    reach = int(np.ceil((abs(functionals.table[:, 5:7]).max() + layout.margin) / split))
     rim = Rim.empty()
     if reach and not isinstance(domain, Box):
         rim = Rim.around(source, domain.coverage, reach)
     store = Deferred(lattice, layout, functionals, source, source.bounds, rim)
-    if layout.nbytes(lattice.cells) > max(STORED_BYTES, STORED_RATIO * store.nbytes):
+    affordable = min(max(STORED_BYTES, STORED_RATIO * store.nbytes), memory_limit() / 4)
+    if layout.nbytes(lattice.cells) > affordable:
         return operator.spline._of(store, source.value_shape)
     return operator.spline._of(store.load(lattice, n_jobs), source.value_shape)
 

@@ -50,20 +50,20 @@ def from_xarray(grid: Any, x: Hashable | None = None, y: Hashable | None = None)
     """A DataArray, or the variables of a Dataset as several outputs. Nothing is computed."""
     import xarray as xr
 
-    names = None
+    names: list[str] | None
     if isinstance(grid, xr.Dataset):
         variables = [name for name, variable in grid.data_vars.items() if variable.ndim >= 2]
         if not variables:
             raise ValueError("The Dataset has no variable with two dimensions.")
         names = list(map(str, variables))
-        grid = grid[variables].to_dataarray("__output__")
+        grid = grid[variables].map(_without_fill).to_dataarray("__output__")
     elif not isinstance(grid, xr.DataArray):
         raise TypeError(
             f"The grid must be an xarray DataArray or Dataset; got {type(grid).__name__}. Wrap an "
             'array as xr.DataArray(values, coords={"y": y, "x": x}).'
         )
-    elif grid.name is not None:
-        names = [str(grid.name)]
+    else:
+        names, grid = None if grid.name is None else [str(grid.name)], _without_fill(grid)
     if grid.dtype.kind not in "biuf":
         raise ValueError(f"The grid's values must be real numbers; got {grid.dtype}.")
     plane = _plane(grid, x, y)
@@ -94,6 +94,15 @@ def from_xarray(grid: Any, x: Hashable | None = None, y: Hashable | None = None)
             )
         bounds.append(axis[[0, -1]])
     return Samples(values, np.array(bounds), values.shape[2:] if others else (), names)
+
+
+def _without_fill(grid: Any) -> Any:
+    """NaN for the marker of missing values, where the reader has left that in the data."""
+    for key in ("_FillValue", "missing_value"):
+        if key in grid.attrs and not np.isnan(marks := np.asarray(grid.attrs[key], float)).all():
+            with np.errstate(over="ignore"):
+                grid = grid.where(~grid.isin(marks.astype(grid.dtype)))
+    return grid
 
 
 def _coordinates(grid: Any, dim: Hashable) -> Array:

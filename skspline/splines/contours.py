@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from skspline._arrays import Array, parse_region
 from skspline._compile import kernel
 from skspline._limits import require_memory
+from skspline._threads import slices
 from skspline.splines import bezier, conics
 from skspline.splines.lattice import Lattice
 from skspline.splines.pieces import barycentric
@@ -18,6 +19,8 @@ from skspline.splines.stores import Store
 # Tolerances in cells.
 DEFAULT_TOLERANCE = 1 / 200
 LEAST_TOLERANCE = 1e-9
+# Cells traced together: their 96 ordinates each stay in the cache.
+BATCH_CELLS = 2048
 
 CORNERS = bezier.TRIANGLES / 8
 WEIGHTS = np.array([barycentric(triangle) for triangle in CORNERS])
@@ -63,8 +66,9 @@ def trace(
         vertices = store.block(block)[:, :, output]
         low, high = _cell_ranges(vertices)
         for arcs, level in zip(found, heights.flat, strict=True):
-            cells = np.argwhere((low <= level) & (level <= high))
-            if len(cells):
+            crossed = np.argwhere((low <= level) & (level <= high))
+            for part in slices(len(crossed), BATCH_CELLS):
+                cells = crossed[part]
                 n_points += len(cells) * (4 + within**-0.5)
                 require_memory(
                     100 * n_points, "These contours", "Use a larger tolerance or fewer levels."

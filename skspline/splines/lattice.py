@@ -45,9 +45,12 @@ class Lattice:
 
     def cell_of(self, points: Array) -> Array:
         """The nearest cell to each point."""
+        return self.cell_along(points, slice(None))
+
+    def cell_along(self, coordinates: Array, axis: int | slice) -> Array:
         with np.errstate(over="ignore"):
-            index = np.floor((points - self.origin) / self.spacing)
-        return np.clip(index, self.first, self.stop - 1).astype(np.int64)
+            index = np.floor((coordinates - self.origin[axis]) / self.spacing[axis])
+        return np.minimum(np.maximum(index, self.first[axis]), self.stop[axis] - 1).astype(np.int64)
 
     def window(self, first: Array, stop: Array) -> Self:
         return replace(self, first=np.maximum(first, self.first), stop=np.minimum(stop, self.stop))

@@ -5,6 +5,7 @@ kernels serves both, from a table of those functions' polynomials.
 """
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -18,6 +19,8 @@ ACTIVE = 12
 SLOTS = 16
 # Points whose coefficients are fetched together, so that their cache misses overlap.
 BATCH = 64
+# Columns of a grid that are evaluated together.
+STRIP = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +39,11 @@ class Element:
         slot = _locate(self.medians, s, t)
         self.reads[slot], self.powers[slot] = reads, powers
 
-    def tables(self, coefficients: Array, order: Order, spacing: Array) -> tuple[Array, Array]:
-        """Offsets into the flattened coefficients, and the differentiated polynomials."""
+    def offsets(self, coefficients: Array) -> Array:
+        """``reads`` as offsets into the flattened coefficients."""
         _, columns, outputs, components = coefficients.shape
-        offsets = self.reads @ (columns * outputs * components, outputs * components, 1)
-        powers = np.zeros_like(self.powers)
-        if sum(order) <= 3:
-            part = polynomial.polyder(self.powers, order[0], 1 / spacing[0], axis=2)
-            part = polynomial.polyder(part, order[1], 1 / spacing[1], axis=3)
-            powers[:, :, : 4 - order[0], : 4 - order[1]] = part
-        return offsets.astype(np.uint64), powers
+        strides = (columns * outputs * components, outputs * components, 1)
+        return (self.reads @ strides).astype(np.uint64)
 
     def evaluate(
         self,
@@ -62,7 +60,8 @@ class Element:
         """
         return _at_points(
             self.medians,
-            *self.tables(coefficients, order, lattice.spacing),
+            self.offsets(coefficients),
+            _differentiated(self, order, *lattice.spacing),
             frozen(coefficients),
             frozen(corners, np.int64),
             _frame(lattice),
@@ -74,15 +73,35 @@ class Element:
         self, lattice: Lattice, coefficients: Array, axes: list[Array], order: Order, out: Array
     ) -> None:
         """Fill ``out`` (nx, ny, n_outputs) from the nearest points of the lattice."""
+        x, y = axes
+        cells = lattice.cell_along(y, 1)
+        with np.errstate(over="ignore"):
+            local = np.clip((y - lattice.origin[1]) / lattice.spacing[1] - cells, 0, 1)
+        columns = np.argsort(np.arange(len(y)) // STRIP * 2 + local)
+        offsets, members = np.unique(self.offsets(coefficients), return_inverse=True)
         _on_grid(
             self.medians,
-            *self.tables(coefficients, order, lattice.spacing),
+            offsets,
+            members.reshape(SLOTS, ACTIVE).astype(np.uint64),
+            _differentiated(self, order, *lattice.spacing),
             frozen(coefficients),
             _frame(lattice),
-            frozen(axes[0]),
-            frozen(axes[1]),
+            frozen(x),
+            columns.astype(np.uint64),
+            ((cells[columns] - lattice.first[1]) * coefficients[0, 0].size).astype(np.uint64),
+            local[columns],
             out,
         )
+
+
+@lru_cache(64)
+def _differentiated(element: Element, order: Order, width: float, height: float) -> Array:
+    powers = np.zeros_like(element.powers)
+    if sum(order) <= 3:
+        part = polynomial.polyder(element.powers, order[0], 1 / width, axis=2)
+        part = polynomial.polyder(part, order[1], 1 / height, axis=3)
+        powers[:, :, : 4 - order[0], : 4 - order[1]] = part
+    return frozen(powers)
 
 
 def linear_product(*factors: Array) -> Array:
@@ -174,40 +193,70 @@ def _at_points(
 def _on_grid(
     medians: bool,
     offsets: Array,
+    members: Array,
     powers: Array,
     coefficients: Array,
     frame: Array,
     x: Array,
-    y: Array,
+    columns: Array,
+    cells: Array,
+    local: Array,
     out: Array,
 ) -> None:
-    _, columns, outputs, components = coefficients.shape
+    # Within a strip the columns come in the order of their place in a cell. So along a row those
+    # in like triangles form one run, on which every basis function is one cubic in t.
+    _, width, outputs, components = coefficients.shape
     flat = coefficients.reshape(-1)
-    starts, local = np.empty(len(y), np.uint64), np.empty(len(y))
-    for n in range(len(y)):
-        j, local[n], _beyond = _split(y[n], frame, 1)
-        starts[n] = (j - np.int64(frame[2, 1])) * outputs * components
-    # Along a row of the grid every basis function is a cubic in t alone.
-    cubics = np.empty((SLOTS, ACTIVE, 4))
-    for row in range(len(x)):
-        i, s, _beyond = _split(x[row], frame, 0)
-        for slot in range(SLOTS):
-            for k in range(ACTIVE):
-                for b in range(4):
-                    total = 0.0
-                    for a in range(3, -1, -1):
-                        total = total * s + powers[slot, k, a, b]
-                    cubics[slot, k, b] = total
+    fetched, sums = np.empty((len(offsets), STRIP)), np.empty(STRIP)
+    for begin in range(0, len(local), STRIP):
+        t, starts = local[begin : begin + STRIP], cells[begin : begin + STRIP]
+        places = columns[begin : begin + STRIP]
         for output in range(outputs):
-            base = ((i - np.int64(frame[2, 0])) * columns * outputs + output) * components
-            for n in range(len(y)):
-                t, start = local[n], np.uint64(base) + starts[n]
-                piece = np.uint64(_locate(medians, s, t))
-                c0 = c1 = c2 = c3 = 0.0
-                for k in range(ACTIVE):
-                    value = flat[start + offsets[piece, k]]
-                    c0 += value * cubics[piece, k, 0]
-                    c1 += value * cubics[piece, k, 1]
-                    c2 += value * cubics[piece, k, 2]
-                    c3 += value * cubics[piece, k, 3]
-                out[row, n, output] = c0 + t * (c1 + t * (c2 + t * c3))
+            held = -1
+            for row in range(len(x)):
+                i, s, _beyond = _split(x[row], frame, 0)
+                base = ((i - np.int64(frame[2, 0])) * width * outputs + output) * components
+                if base != held:
+                    held = base
+                    for k in range(len(offsets)):
+                        shift = np.uint64(base) + offsets[k]
+                        for n in range(len(t)):
+                            fetched[k, n] = flat[shift + starts[n]]
+                for n in range(len(t)):
+                    sums[n] = 0.0
+                first = 0
+                while first < len(t):
+                    slot, last, stop = _locate(medians, s, t[first]), first, len(t)
+                    while stop - last > 1:
+                        middle = (last + stop) >> 1
+                        if _locate(medians, s, t[middle]) == slot:
+                            last = middle
+                        else:
+                            stop = middle
+                    for k in range(0, ACTIVE, 3):
+                        a, b = _cubic(powers, slot, k, s), _cubic(powers, slot, k + 1, s)
+                        c = _cubic(powers, slot, k + 2, s)
+                        ka, kb, kc = members[slot, k], members[slot, k + 1], members[slot, k + 2]
+                        for step in range(stop - first):
+                            m = np.uint64(first + step)
+                            u = t[m]
+                            sums[m] += (
+                                fetched[ka, m] * (a[0] + u * (a[1] + u * (a[2] + u * a[3])))
+                                + fetched[kb, m] * (b[0] + u * (b[1] + u * (b[2] + u * b[3])))
+                                + fetched[kc, m] * (c[0] + u * (c[1] + u * (c[2] + u * c[3])))
+                            )
+                    first = stop
+                for n in range(len(t)):
+                    out[row, places[n], output] = sums[n]
+
+
+@kernel
+def _cubic(powers: Array, slot: int, k: int, s: float) -> tuple[float, float, float, float]:
+    """A basis function at a fixed s, as the factors of 1, t, t² and t³."""
+    p = powers[slot, k]
+    return (
+        p[0, 0] + s * (p[1, 0] + s * (p[2, 0] + s * p[3, 0])),
+        p[0, 1] + s * (p[1, 1] + s * p[2, 1]),
+        p[0, 2] + s * p[1, 2],
+        p[0, 3],
+    )

@@ -58,7 +58,9 @@ class Rim:
             nearest = ndimage.distance_transform_edt(
                 ~centres, return_distances=False, return_indices=True
             )
-            places = np.argwhere((distance > 1) & (distance <= 2 * reach + 1))
+            # The domain's own edge is included: third derivatives jump there.
+            outer = ndimage.maximum_filter(distance, 3) > 1
+            places = np.argwhere(outer & (distance > 0) & (distance <= 2 * reach + 1))
             rows = np.hstack([places + 2 * low, nearest[:, *places.T].T // 2 + low])
             # Further out, the nearest cell may be one that this block has not seen.
             seen = (rows[:, :2] >= 2 * (own.first - reach)) & (
