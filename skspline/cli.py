@@ -82,14 +82,16 @@ def _list_of(kind: type) -> dict[str, Any]:
             setattr(namespace, self.dest, earlier + [item for value in values for item in value])
 
     parse.__name__ = "integer" if kind is int else "number"
-    return {"type": parse, "nargs": "+", "action": Flatten}
+    return {"type": parse, "nargs": "+", "action": Flatten} | (
+        {"metavar": "NAME"} if kind is str else {}
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="skspline", description="Fit smooth surfaces to scattered points.")
     parser.add_argument("--version", action="version", version=f"skspline {skspline.__version__}")
     commands = parser.add_subparsers(required=True, metavar="{grid,predict}")
-    names, numbers = _list_of(str) | {"metavar": "NAME"}, _list_of(float)
+    names, numbers = _list_of(str), _list_of(float)
     source = "LAS, LAZ, Parquet, CSV or XYZ files, or a quoted glob"
 
     grid = commands.add_parser("grid", help="fit points and write a grid")
@@ -177,6 +179,10 @@ def _grid(args: argparse.Namespace) -> None:
             stack.enter_context(_connect(args.scheduler))
         lazy = args.scheduler or sum(s.path.stat().st_size for s in sources) > memory_limit() / 32
         points = survey.lazy("64MB") if lazy else survey.load(-1)
+        if hasattr(model.domain, "wkb"):
+            from skspline.io.geojson import clip
+
+            points = clip(points, coordinates, model.domain)
         count = f"{points.npartitions:,} partitions" if lazy else f"{len(points):,} points"
         report(f"fitting {', '.join(values)} over {', '.join(coordinates)}: {count}")
         X, y = points[coordinates], points[values if len(values) > 1 else values[0]]
@@ -258,6 +264,8 @@ def _model(args: argparse.Namespace, coordinates: list[str], crs: Any) -> Any:
 
         if not Path(domain).is_file():
             raise ValueError(f"--domain must be 'hull', 'data' or a GeoJSON file; got {domain!r}.")
+        if len(coordinates) != 2:
+            raise ValueError(f"A GeoJSON domain needs 2 coordinates, not {len(coordinates)}.")
         domain = read_domain(Path(domain), crs)
         if horizontal(coordinates) == (1, 0):
             domain = shapely.transform(domain, np.fliplr)

@@ -2,7 +2,6 @@
 
 import heapq
 from collections.abc import Iterator
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -46,9 +45,9 @@ class BlockKFold(BaseCrossValidator):
     def __init__(
         self, n_splits: int = 5, *, spacing: Any = None, buffer: float = 0, random_state: Any = 0
     ) -> None:
-        if not isinstance(n_splits, Integral) or n_splits < 2:
+        if not isinstance(n_splits, int | np.integer) or n_splits < 2:
             raise ValueError(f"n_splits must be an integer of at least 2; got {n_splits!r}.")
-        if not isinstance(buffer, Real) or not 0 <= buffer < np.inf:
+        if not isinstance(buffer, int | float | np.number) or not 0 <= buffer < np.inf:
             raise ValueError(f"buffer must be a finite distance, 0 or more; got {buffer!r}.")
         self.n_splits = n_splits
         self.spacing = spacing

@@ -1,5 +1,6 @@
 """The container of a model file: a ZIP archive of one JSON document and NumPy arrays."""
 
+import io
 import json
 import math
 import sys
@@ -144,14 +145,12 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> Array:
-    with archive.open(name) as stream:
-        np.lib.format.read_magic(stream)
-        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
-        # Reading exactly to the member's end also makes zipfile verify its checksum.
-        if dtype.kind not in "biuf" or (
-            stream.tell() + math.prod(shape) * dtype.itemsize != archive.getinfo(name).file_size
-        ):
-            raise ValueError(f"{name} does not hold the numbers that its header announces")
-        stream.seek(0)
-        array = np.lib.format.read_array(stream, allow_pickle=False)
-    return array.astype(dtype.newbyteorder("="), copy=False)
+    data = archive.read(name)  # whole, so that the checksum is verified before anything is parsed
+    header = io.BytesIO(data)
+    np.lib.format.read_magic(header)
+    shape, fortran, dtype = np.lib.format.read_array_header_1_0(header)
+    if dtype.kind not in "biuf" or header.tell() + math.prod(shape) * dtype.itemsize != len(data):
+        raise ValueError(f"{name} does not hold the numbers that its header announces")
+    array = np.frombuffer(data, dtype, offset=header.tell())
+    array = array.reshape(shape, order="F" if fortran else "C")
+    return np.require(array, dtype.newbyteorder("="), "A")

@@ -35,7 +35,9 @@ def crs_of(grid: Any) -> Any:
 
 def grid_mapping_attrs(crs: Any) -> dict[str, Any]:
     """The attributes of the variable that holds the CRS."""
-    return {**crs.to_cf(), "crs_wkt": crs.to_wkt(), "spatial_ref": crs.to_wkt()}
+    # One degree sign makes netCDF store another type of text, on which GMT rejects the file.
+    plain = unicodedata.normalize("NFKD", crs.to_wkt()).encode("ascii", "ignore").decode()
+    return {**crs.to_cf(), "crs_wkt": crs.to_wkt(), "spatial_ref": plain}
 
 
 def axis_attrs(role: int, name: str, crs: Any) -> dict[str, str]:

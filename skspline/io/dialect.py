@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from skspline.io.names import direction, fold
+from skspline.io.names import direction, fold, horizontal
 
 BLANKS = " "  # as a delimiter: any run of spaces and tabs
 MISSING = frozenset(
@@ -130,7 +130,7 @@ def detect(
     if first is None:
         raise ValueError("no column holds numbers throughout.")
     above = [(i, text) for i, text in rows if i < first]
-    at, header = _header(above, delimiter, width, wanted)
+    at, header = _header(above, delimiter, columns, wanted)
     if header is not None:
         width = len(header)
         # Below the header only words, such as units, are passed over. A row with a number in it
@@ -138,13 +138,13 @@ def detect(
         below = ((i, text) for i, text in above if i > at and not is_filler(text))
         first = next((i for i, t in below if any(map(_is_number, split(t, delimiter)))), first)
     body = [(i, split(text, delimiter)) for i, text in content if i >= first]
-    cells = [(i + 1, row[j]) for i, row in body[:2000] for j in numeric if j < len(row)]
+    placed = [(i + 1, row[j]) for i, row in body[:2000] for j in numeric if j < len(row)]
     numeric += [
         j
         for j in range(len(columns), width)
         if _is_numeric([row[j] for _, row in body if j < len(row)])
     ]
-    mark, grouped = (decimal, True) if decimal else _decimal(cells, delimiter)
+    mark, grouped = (decimal, True) if decimal else _decimal(placed, delimiter)
     multiline = any("\n" in text for i, text in content if i >= first)
     return Dialect(delimiter, mark, grouped, first, header, width, numeric, multiline)
 
@@ -207,33 +207,46 @@ def _delimiter(sample: list[str]) -> str:
 
 
 def _header(
-    above: list[tuple[int, str]], delimiter: str, width: int, wanted: Sequence[str | int]
+    above: list[tuple[int, str]],
+    delimiter: str,
+    columns: list[list[str]],
+    wanted: Sequence[str | int],
 ) -> tuple[int, list[str] | None]:
     """The line that names the columns, among titles, comments and units."""
     asked = {fold(name) for name in wanted if isinstance(name, str)}
-    options = []
+    width, options, misfit = len(columns), [], None
     for index, text in above:
         comment = re.match(COMMENT + "+", text)
-        if comment and text.lstrip().startswith(">"):
+        if text.lstrip().startswith(">"):
             continue
-        names = split(text[comment.end() :] if comment else text, delimiter)
-        if delimiter != "," and len(names) != width:  # "x, y, z" or "x y z" above other delimiters
-            names = split(re.sub("[,;]", " ", " ".join(names)), BLANKS)
-        elif comment and len(names) != width:
-            names = split(text[comment.end() :], BLANKS)
-        while len(names) > width and not names[-1]:
-            names.pop()
-        if len(names) == width - 1 and not comment and text.startswith('"') and delimiter == BLANKS:
-            names.insert(0, "")  # R leaves its row numbers unnamed
+        names = _names(text[comment.end() :] if comment else text, delimiter, width)
+        if len(names) == width - 1 and not any(columns[-1]):  # the rows end in a delimiter
+            names.append("")
+        elif len(names) == width - 1 and text.startswith('"'):  # R's unnamed row numbers
+            names.insert(0, "")
         known = sum(direction(name) is not None or fold(name) in asked for name in names)
-        if len(names) == width - 1 and known > 1 and delimiter != BLANKS:
-            names.append("")  # the rows end in a delimiter
-        filled = sum(map(bool, names))
-        fits = len(names) == width or (len(names) > width and delimiter != BLANKS)
+        fits = len(names) == width or (len(names) > width and delimiter in text.replace(" ", ""))
         # Any sentence of the right length would pass for a header that is split at blanks.
-        if fits and 2 * filled > width and (known or not (comment and delimiter == BLANKS)):
+        credible = known or not (comment and delimiter == BLANKS)
+        if fits and credible and 2 * sum(map(bool, names)) > width:
             options.append((known, not comment, len(set(names) - {""}), index, names))
+        elif not comment and (pair := horizontal(names)) and (delimiter == "," or pair != (0, 1)):
+            misfit = f"the header on line {index + 1} has {len(names)} names for {width} columns."
+    if misfit and not options:
+        raise ValueError(misfit + " Do decimal commas split the numbers?" * (delimiter == ","))
     return max(options)[-2:] if options else (-1, None)
+
+
+def _names(text: str, delimiter: str, width: int) -> list[str]:
+    """The cells of a possible header, which is often typed less strictly than the rows."""
+    names = split(text, delimiter)
+    while len(names) > width and not names[-1]:
+        names.pop()
+    if len(names) == width or (len(names) > 1 and delimiter != BLANKS):
+        return names
+    if "," in text and len(names := split(text, ",")) == width:
+        return names
+    return re.findall(r"[^\s,;\"]+(?: [(\[][^)\]]*[)\]])?", text)  # "depth (m)" is one name
 
 
 def _decimal(cells: list[tuple[int, str]], delimiter: str) -> tuple[str, bool]:

@@ -1,4 +1,4 @@
-"""Reading a domain from a GeoJSON file, through shapely."""
+"""A domain from a GeoJSON file, and the points within it."""
 
 import json
 from collections.abc import Iterator
@@ -9,8 +9,11 @@ import numpy as np
 import shapely
 from shapely.geometry import shape
 
+from skspline._arrays import is_dask
 from skspline._optional import require
+from skspline.domains.shapes import Polygon
 from skspline.io.cf import parse_crs
+from skspline.io.points import warn
 
 
 def read_domain(path: Path, crs: Any) -> Any:
@@ -53,6 +56,26 @@ def read_domain(path: Path, crs: Any) -> Any:
     if not np.isfinite(domain.bounds).all():
         raise ValueError(f"{path.name} cannot be projected from {own.name} to {crs.name}.")
     return domain
+
+
+def clip(points: Any, coordinates: list[str], domain: Any) -> Any:
+    """The rows of a pandas or Dask frame that lie in a polygon, with a warning about the rest."""
+    if is_dask(points):
+        return points.map_partitions(_inside, coordinates, domain.wkb, meta=points._meta)
+    if not shapely.box(*points[coordinates].min(), *points[coordinates].max()).intersects(domain):
+        raise ValueError(
+            f"No points lie in the domain, which spans {np.round(domain.bounds, 6).tolist()}. "
+            "If it is in degrees and the points are not, give their --crs."
+        )
+    return _inside(points, coordinates, domain.wkb)
+
+
+def _inside(frame: Any, coordinates: list[str], wkb: bytes) -> Any:
+    keep = Polygon(np.frombuffer(wkb, np.uint8)).contains(frame[coordinates].to_numpy())
+    if keep.all():
+        return frame
+    warn(f"{np.sum(~keep):,} of {len(keep):,} points lie outside the domain and were left out.")
+    return frame[keep]
 
 
 def _polygons(node: Any) -> Iterator[Any]:

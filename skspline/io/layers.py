@@ -43,7 +43,7 @@ def _normal_curvature(partial: Partial, downhill: bool) -> Array:
 
 TERRAIN: dict[str, tuple[Callable[[Partial], Array], str]] = {
     "slope": (_slope, "slope"),
-    "aspect": (_aspect, "downhill direction, clockwise from north"),
+    "aspect": (_aspect, "aspect"),
     "curvature": (lambda f: curvatures(lambda _, o: f(o), None).mean, "mean curvature"),
     "gaussian_curvature": (
         lambda f: curvatures(lambda _, o: f(o), None).gaussian,

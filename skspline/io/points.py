@@ -267,15 +267,16 @@ def _frame(batches: list[Array], names: list[str], missing: str, label: str) -> 
         )
         if missing == "raise":
             raise ValueError(f"{report}, the first in data row {complete.argmin() + 1:,}.")
-        _warn(f"{report} and were dropped.")
+        warn(f"{report} and were dropped.")
         values = values.compress(complete, axis=1)
     frame = pd.DataFrame(values.T, columns=names, copy=False)
     frame.attrs["n_missing"] = count
     return frame
 
 
-def _warn(message: str) -> None:
-    if "distributed" in sys.modules:  # on a worker, this reaches the client too
+def warn(message: str) -> None:
+    """A warning that, from a Dask worker, reaches the client too."""
+    if "distributed" in sys.modules:
         sys.modules["distributed"].warn(message, stacklevel=4)
     else:
         warnings.warn(message, stacklevel=5)

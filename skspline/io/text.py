@@ -37,6 +37,7 @@ BLOCK_BYTES = 2**22
 LEGACY = "cp1252"
 
 _FILLER = re.compile(rf"\n(?:{COMMENT}[^\n]*|[ \t,;|\"]*)(?=\n)".encode())
+_SUMMARIES = {"total", "totals", "grand total", "sum", "average"}
 _NULLS = sorted({form for word in MISSING for form in (word, word.upper(), word.title())})
 
 
@@ -59,7 +60,7 @@ class TextSource(Source):
             self.encoding = None
         try:
             text, self.guessed = self._decode(head, whole)
-            if "\0" in text:
+            if text.count("\0") > 4:  # a stray one in a label does no harm
                 raise ValueError("it is not a text, LAS, LAZ or Parquet file.")
             lines = re.split(r"\r*\n|\r", text.lstrip("\ufeff"))
             self.dialect = detect(
@@ -123,12 +124,25 @@ class TextSource(Source):
         return [(low, min(low + size, end)) for low in range(start, end, size)]
 
     def read(self, part: tuple[int, int] | None, columns: list[int]) -> Iterator[Array]:
+        place, block = 0, b""
         for place, block in self._in_order() if part is None else self._in_range(*part):
             block = block.removeprefix(codecs.BOM_UTF8)
             if b"\r" in block:
                 block = block.replace(b"\r", b"")
             values = self._parse(block, columns)
             yield self._parse_by_line(block, columns, place) if values is None else values
+        if part is None or part[1] == self.path.stat().st_size:
+            self._refuse_summary(block.rstrip(), place)
+
+    def _refuse_summary(self, block: bytes, place: int) -> None:
+        """A spreadsheet's closing row of totals would pass for one wild point."""
+        line = block[block.rfind(b"\n") + 1 :].decode("latin-1")
+        words = {cell.lower().rstrip(":") for cell in split(line, self.dialect.delimiter)}
+        if words & _SUMMARIES and not is_filler(line):
+            where = self._line(place, block.count(b"\n"))
+            raise ValueError(
+                f"{where} sums up the table, and is no point: {line[:80]!r}. Remove it."
+            )
 
     def _in_range(self, start: int, stop: int) -> Iterator[tuple[int, bytes]]:
         """Blocks of the lines that begin in a range of bytes, each with its offset."""

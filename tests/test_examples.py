@@ -1,0 +1,42 @@
+"""The gallery runs, and shows what its text claims."""
+
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("plot_*.py"))
+# Each takes the variables that the script leaves.
+CLAIMS = {
+    "plot_block_cross_validation": lambda v: (
+        v["estimated"]["random"] < v["actual"]["random"] / 4
+        and 0.5 < v["estimated"]["blocks"] / v["actual"]["blocks"] < 1.5
+        and v["actual"]["blocks"] < v["actual"]["random"]
+    ),
+    "plot_dask": lambda v: v["error"] < 0.05 and v["lazy"].depth.chunks,
+    "plot_method": lambda v: 0 < v["limit"] < 0.01,
+    "plot_three_dimensions": lambda v: v["error"] < 0.15,
+    "plot_trimmed_domain": lambda v: v["errors"]["lagoon"] < v["errors"]["bounding box"] / 2,
+    "plot_xarray": lambda v: v["residuals"].rmse_ < 8 and 8 < v["grid"].slope.mean() < 20,
+}
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.stem)
+def test_example(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", [script.name])
+    try:
+        variables = runpy.run_path(str(script), run_name="__main__")
+        assert plt.get_fignums()
+        plt.gcf().draw_without_rendering()
+    finally:
+        plt.close("all")
+    assert not list(tmp_path.iterdir())
+    if script.stem in CLAIMS:
+        assert CLAIMS[script.stem](variables)
+
+
+def test_every_claim_has_its_example():
+    assert CLAIMS.keys() <= {script.stem for script in EXAMPLES}

@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scipy.spatial.distance import cdist
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from surfaces import franke
+
+from skspline import TwoStageEBSplineRegressor
+from skspline.model_selection import BlockKFold
+
+
+def folds(splitter, X):
+    fold = np.full(len(X), -1)
+    for number, (train, test) in enumerate(splitter.split(X)):
+        assert (fold[test] == -1).all()
+        assert_array_equal(np.union1d(train, test), np.arange(len(X)))
+        assert len(train) + len(test) == len(X)
+        fold[test] = number
+    assert fold.min() == 0
+    return fold
+
+
+@pytest.mark.parametrize("ndim", [1, 2, 3])
+def test_blocks_stay_whole_and_folds_are_even(rng, ndim):
+    X = rng.random((3000, ndim)) ** 1.3
+    spacing = [0.02, 0.1, 0.2][ndim - 1]
+    fold = folds(BlockKFold(4, spacing=spacing), X)
+    _, block = np.unique((X - X.min(axis=0)) // spacing, axis=0, return_inverse=True)
+    assert len(set(zip(block, fold, strict=True))) == block.max() + 1
+    assert np.ptp(np.bincount(fold)) < 0.15 * 750
+
+
+def test_folds_ignore_row_order_and_units_but_not_the_seed(rng):
+    X, order = rng.random((500, 2)), rng.permutation(500)
+    fold = folds(BlockKFold(), X)
+    assert_array_equal(folds(BlockKFold(), X[order]), fold[order])
+    assert_array_equal(folds(BlockKFold(), X * (1e4, 1) + 5e6), fold)
+    assert (folds(BlockKFold(random_state=1), X) != fold).mean() > 0.5
+
+
+@pytest.mark.parametrize("shape", ["diagonal", "level", "stray", "repeats"])
+def test_default_blocks_suit_awkward_clouds(rng, shape):
+    t = rng.random(1000)
+    X = {
+        "diagonal": np.column_stack([t, t]),
+        "level": np.column_stack([t, 0 * t]),
+        "stray": np.vstack([rng.random((999, 2)), [1e4, 1e4]]),
+        "repeats": np.repeat(rng.random((10, 2)), 100, axis=0),
+    }[shape]
+    assert np.ptp(np.bincount(folds(BlockKFold(), X))) <= 40
+
+
+def test_buffer_removes_exactly_the_near_points(rng):
+    X = rng.random((400, 2))
+    for train, test in BlockKFold(3, spacing=0.25, buffer=0.05).split(X):
+        assert_array_equal(train, np.flatnonzero(cdist(X, X[test]).min(axis=1) > 0.05))
+
+
+def test_random_folds_flatter_a_fit_to_tracks(rng):
+    X = np.column_stack([rng.random(1500), rng.integers(0, 6, 1500) / 5])
+    model = TwoStageEBSplineRegressor(0.04, smoothing=0.01, tension=0, anisotropy=False)
+    random, blocks = (
+        -cross_val_score(model, X, franke(X), cv=cv, scoring="neg_root_mean_squared_error").mean()
+        for cv in (KFold(4), BlockKFold(4, spacing=0.2))
+    )
+    assert blocks > 5 * random
+    search = GridSearchCV(model, {"smoothing": [0.01, 1e4]}, cv=BlockKFold(3)).fit(X, franke(X))
+    assert search.best_params_ == {"smoothing": 0.01}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"n_splits": 1}, "n_splits"),
+        ({"buffer": -1}, "buffer"),
+        ({"buffer": 9}, "no points to train on"),
+        ({"spacing": 0}, "spacing"),
+        ({"spacing": 0.5}, "4 blocks, too few"),
+    ],
+)
+def test_errors(rng, options, message):
+    with pytest.raises(ValueError, match=message):
+        list(BlockKFold(**options).split(rng.random((50, 2))))
