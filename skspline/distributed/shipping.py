@@ -1,6 +1,7 @@
 """Putting the client's objects into a graph without making the graph large."""
 
 import sys
+import threading
 import uuid
 from collections.abc import Sequence
 from typing import Any
@@ -22,6 +23,22 @@ def active_client() -> Any:
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
 
 
+def on_worker() -> bool:
+    """Whether this thread is running a task of a cluster."""
+    try:
+        sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):
+        return False
+    return "Dask-" in threading.current_thread().name
+
+
+def release(nodes: Sequence[Delayed]) -> None:
+    """Let the cluster forget shipped or persisted nodes, though a traceback may still hold them."""
+    if "distributed" in sys.modules:
+        for future in sys.modules["distributed"].futures_of(list(nodes)):
+            future.release()
+
+
 def ship(objects: Sequence[Any], name: str) -> list[Delayed]:
     """One graph node for each object; large ones go straight to the cluster's workers."""
     token = uuid.uuid4().hex
@@ -31,14 +48,14 @@ def ship(objects: Sequence[Any], name: str) -> list[Delayed]:
         futures = client.scatter(keyed)
         return [dask.delayed(futures[key]) for key in keyed]
     return [
-        dask.delayed(_Opaque(item).open, name=f"{name}-{token}")(
+        dask.delayed(Opaque(item).open, name=f"{name}-{token}")(
             dask_key_name=(f"{name}-{token}", number)
         )
         for number, item in enumerate(objects)
     ]
 
 
-class _Opaque:
+class Opaque:
     """Keeps Dask from searching a dataclass or a list for nested tasks."""
 
     def __init__(self, item: Any) -> None:

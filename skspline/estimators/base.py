@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -71,8 +71,8 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        with self._fitting():
-            self._fit_cloud(self._cloud(X, y, sample_weight))
+        with self._fitting(), closing(self._cloud(X, y, sample_weight)) as cloud:
+            self._fit_cloud(cloud)
         return self
 
     def fit_function(self, f: Callable[[Array], Any], region: ArrayLike) -> Self:

@@ -20,12 +20,12 @@ def _lapack(name: str, arguments: int) -> Any:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
 
 
-def _call(name: str, *arguments: Any) -> int:
+def _call(name: str, *arguments: Any, flags: tuple[bytes, ...] = (b"L",)) -> int:
     info = ctypes.c_int()
     pointers = [
         ctypes.byref(ctypes.c_int(a)) if isinstance(a, int) else a.ctypes.data for a in arguments
     ]
-    _lapack(name, len(pointers) + 2)(b"L", *pointers, ctypes.byref(info))
+    _lapack(name, len(flags) + len(pointers) + 1)(*flags, *pointers, ctypes.byref(info))
     return info.value
 
 
@@ -82,11 +82,20 @@ class Factor:
     ties: sparse.csr_array | None  # (coefficients, unknowns), if some follow others
     shifted: bool  # whether the diagonal had to be raised
 
+    def _reduced(self, flat: Array) -> Array:
+        return np.asfortranarray(flat[self.unknowns] if self.ties is None else self.ties.T @ flat)
+
+    def half_solve(self, loads: Array) -> Array:
+        """Z such that Z'Z is ``loads' A⁻¹ loads``, for loads of shape (coefficients, n)."""
+        right, (size, width) = self._reduced(loads), self.band.shape
+        arguments = size, width - 1, right.shape[1], self.band, width, right, size
+        _call("dtbtrs", *arguments, flags=(b"L", b"N", b"N"))
+        return right
+
     def solve(self, load: Array) -> Array:
         """The change of all coefficients that answers ``load`` (*coefficients, n_outputs)."""
         flat = load.reshape(-1, load.shape[-1])
-        right = np.asfortranarray(flat[self.unknowns] if self.ties is None else self.ties.T @ flat)
-        size, width = self.band.shape
+        right, (size, width) = self._reduced(flat), self.band.shape
         _call("dpbtrs", size, width - 1, right.shape[1], self.band, width, right, size)
         if self.ties is not None:
             return (self.ties @ right).reshape(load.shape)

@@ -13,6 +13,7 @@ from skspline._arrays import Array, mesh
 from skspline._limits import require_memory
 from skspline._threads import single_blas_thread
 from skspline.domains.shapes import WHOLE, Box, Domain
+from skspline.fitting.batches import Batches
 from skspline.fitting.cloud import LocalCloud
 from skspline.fitting.first_stage import FirstStage
 from skspline.fitting.options import Choice, Options
@@ -57,7 +58,7 @@ def fit_function(
             solution, _ = cloud.solve(problem, choice.anisotropy)
             spline = solution.spline(cloud.value_shape, n_jobs)
         if len(spacings) > 1:
-            batches = (load() for load in cloud.batches)
+            batches = (load() for load in cloud.batches.loaders)
             errors = (spline(b.X).reshape(b.y.shape) - b.y for b in batches)
             squares = sum(((error / problem.amplitude) ** 2).sum(axis=0) for error in errors)
             if np.max(squares) <= (2 * TOLERANCE) ** 2 * cloud.summary.size:
@@ -113,7 +114,7 @@ def _quadrature_cloud(
     kept = prod(grid.cells) * (grid.degree + 2) ** grid.ndim <= KEPT_NODES
     loader: Any = cache(load) if kept else load
     batches = [partial(loader, low) for low in corners]
-    return LocalCloud(batches, value_shape, n_jobs=n_jobs, verbose=verbose)
+    return LocalCloud(Batches(batches, n_jobs, verbose), value_shape, sample=False)
 
 
 def _nodes(grid: Grid, domain: Domain, low: Index) -> tuple[Array, Array]:

@@ -23,6 +23,11 @@ class Choice:
     anisotropy: bool = False
     cv_error: Array | None = None  # estimated held-out RMSE of each output
 
+    @property
+    def key(self) -> tuple[bytes, float, float]:
+        """Names the isotropic fit."""
+        return self.spacing.tobytes(), self.smoothing, self.tension
+
 
 @dataclass(frozen=True)
 class Options:
@@ -106,9 +111,7 @@ def _grid_of_knots(knots: tuple[Array, ...], degree: int, bounds: Array) -> Grid
 
 
 def _require_solvable(problem: Problem) -> None:
-    grid = problem.grid
-    reach = problem.tiling.size + 2 * problem.margin() + grid.degree
-    window = tuple(min(n, reach) for n in grid.coefficients)
+    grid, window = problem.grid, problem.window_shape(0)
     sums = 8.0 * prod(window) * problem.split(0) ** grid.ndim * problem.layout(0).n_sums
     require_memory(
         solve_work(window, grid.degree)[1] + 2 * sums,

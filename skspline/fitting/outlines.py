@@ -12,7 +12,8 @@ from skspline._arrays import Array
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box, Domain, Hull, Raster
 from skspline.fitting import moments
-from skspline.fitting.cloud import Cloud, Reduction
+from skspline.fitting.batches import Reduction
+from skspline.fitting.cloud import Cloud
 from skspline.fitting.points import Points
 from skspline.splines.grid import Grid
 

@@ -166,7 +166,7 @@ class Summary:
         if not sample_share:
             return cls(points.size, *ranges, None)
         drawn = points.take(np.flatnonzero(site_hash(points.X) < sample_share))
-        return cls(points.size, *ranges, None, _sample([drawn]))
+        return cls(points.size, *ranges, None, drawn if drawn.size < SAMPLE_SITES else _sample([drawn]))
 
     @classmethod
     def combined(cls, parts: Sequence[Self], sample: bool = False) -> Self:
@@ -185,12 +185,16 @@ class Summary:
         return self.x_range.T
 
     @property
-    def n_sites(self) -> float:
-        """The number of distinct sites, estimated from the sample's greatest hash."""
+    def sample_share(self) -> float:
+        """The sample holds every site whose hash is at most this."""
         assert self.sample is not None
-        if self.sample.size < SAMPLE_SITES:
-            return self.sample.size
-        return (SAMPLE_SITES - 1) / site_hash(self.sample.X[-1:])[0]
+        return 1.0 if self.sample.size < SAMPLE_SITES else site_hash(self.sample.X[-1:])[0]
+
+    @property
+    def n_sites(self) -> float:
+        """An estimate of the number of distinct sites."""
+        assert self.sample is not None
+        return self.sample.size / self.sample_share
 
     @property
     def offset(self) -> Array:

@@ -9,15 +9,16 @@ import numpy as np
 from skspline._arrays import Array
 from skspline.domains.shapes import Domain
 from skspline.fitting.evidence import Evidence, Layout
+from skspline.fitting.moments import EDGE
 from skspline.fitting.points import Points
 from skspline.fitting.stencils import join_subcells
 from skspline.splines.grid import Grid, Index
 from skspline.splines.hierarchy import Tiling
 
 # By dimension: tile size, and the halo where data are dense and where they are not.
-TILE_SIZE = (256, 24, 8, 4)
+TILE_SIZE = (256, 32, 8, 4)
 DENSE_HALO = (16, 2, 0, 0)
-SPARSE_HALO = (32, 5, 0, 0)
+SPARSE_HALO = (32, 2, 0, 0)
 
 # Floating-point operations up to which a level is solved in one piece. A domain that may have
 # inlets is worth more, since coarser B-splines would reach across them.
@@ -82,6 +83,12 @@ class Problem:
             usual = max(usual, 2 if self.grid.ndim < 4 else 0)
         return self.grid.degree + (usual if self.halo is None else self.halo)
 
+    def window_shape(self, level: int) -> Index:
+        """The most coefficients that one solve of a level has."""
+        whole = self.grid.at_level(level).coefficients
+        reach = self.tiling.size + 2 * self.margin()
+        return whole if level == self.tiling.top else tuple(min(n, reach) for n in whole)
+
     def split(self, level: int) -> int:
         """Subcells along each side of a cell in this level's evidence."""
         return self.subcells if level == 0 and self.weighting != "uniform" else 1
@@ -114,7 +121,10 @@ class Problem:
 
     def coarser_evidence(self, level: int, means: Array) -> Evidence:
         """The next level is fitted to this level's cell means."""
-        indices = self.grid.at_level(level).coarser_indices(means[:, : self.grid.ndim])
+        grid, fine = self.grid.at_level(level), means[:, : self.grid.ndim]
+        # Halving must not bring a mean so near an edge that it counts for the next cell.
+        ends = ((fine + EDGE).astype(np.int64) >> 1) + (1 - 2 * EDGE)
+        indices = np.minimum(grid.coarser_indices(fine), ends)
         return Evidence.of_means(self.layout(level + 1), indices, means)
 
     def sums(self, level: int, evidence: Evidence, low: Index, high: Index) -> Array:

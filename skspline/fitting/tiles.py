@@ -48,7 +48,7 @@ class Window:
     dense this is a fit with free edges, which does not inherit the guess's error.
     """
 
-    def __init__(self, stage: Stage, tile: Index, detached: bool) -> None:
+    def __init__(self, stage: Stage, tile: Index, detached: bool = False) -> None:
         problem, level = stage.problem, stage.level
         self.stage, self.detached = stage, detached
         self.grid = grid = problem.grid.at_level(level)
@@ -223,7 +223,7 @@ def solve_tile(stage: Stage, tile: Index) -> tuple[Array, bool]:
     detached = not is_top and (plain or problem.grid.ndim <= 2)
     window = Window(stage, tile, detached)
     if detached and not plain and not window.is_dense():
-        window = Window(stage, tile, False)
+        window = Window(stage, tile)
     values, altered = window.solve() if window.assemble() else (window.start, False)
     if is_top and window.cut:
         # Outside the domain, repeat the nearest coefficient that was fitted.

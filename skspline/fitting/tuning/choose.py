@@ -1,7 +1,253 @@
+"""Which data a search looks at: all sites, cell means, or windows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
 import numpy as np
-from skspline.fitting.options import Choice
-def choose(cloud, options, domain):
-    s = cloud.summary
-    e = np.ptp(s.bounds, axis=1); e[e == 0] = e.max() or 1
-    h = options.spacing if options.spacing is not None else e / np.ceil(min(s.size, 250000) ** (1 / len(e)) / len(e) * 2)
-    return Choice(h, 0.05 if options.smoothing is None else options.smoothing, options.tension or 0.0, bool(options.anisotropy))
+
+from skspline._arrays import Array
+from skspline._progress import progress
+from skspline.domains.shapes import Domain
+from skspline.fitting.batches import Reduction
+from skspline.fitting.cloud import Cloud
+from skspline.fitting.options import Choice, Options
+from skspline.fitting.points import Points
+from skspline.fitting.problem import KNOBS
+from skspline.fitting.tuning import density, digests, ladder
+from skspline.fitting.tuning.folds import PARTS, Fold, make_folds
+from skspline.fitting.tuning.judge import HoldOut, Judge, Setting
+from skspline.fitting.tuning.leave_one_out import LeaveOneOut
+from skspline.fitting.tuning.search import Search, Step
+
+# Up to so many distinct sites: nothing can be validated; leave-one-out; means are not worth
+# trying; the search sees them all.
+TOO_FEW_SITES = 4
+FEW_SITES = 640
+SOME_SITES = 40_000
+MOST_SITES = 150_000
+# Sites that the folds of a search hold out, if there are enough.
+HELD_SITES = 4000
+OVERVIEW_CELLS = 6000
+# Budgets of work (see ``judge``): a search of few sites, of means, and of many by dimension.
+FEW_BUDGET = 230
+MEANS_BUDGET = 1500
+BUDGET = (3000, 6500, 60_000, 60_000)
+# The most cells near data that an automatic spacing asks for.
+MOST_CELLS = 2**26
+
+
+def choose(
+    cloud: Cloud,
+    options: Options,
+    domain: Domain | None,
+    *,
+    effort: float = 1.0,
+    estimate: bool = False,
+) -> Choice:
+    """Settle every automatic parameter; with ``estimate``, validate even if there is none."""
+    if options.smoothing == 0:
+        options = replace(options, tension=options.tension or 0.0, anisotropy=False)
+    if not (options.needs_search or estimate):
+        fixed = options.spacing, options.smoothing, options.tension, options.anisotropy
+        return Choice(*fixed)  # type: ignore[arg-type]
+    # A convex domain changes the fit too little to matter here, and takes time.
+    inlets = domain if domain is not None and not domain.convex else None
+    with progress(cloud.verbose, "choose parameters", None) as tick:
+        return _Chooser(cloud, Setting(options, cloud.summary, inlets, cloud.n_jobs), tick, effort).choose()
+
+
+def _all_sites(cloud: Cloud) -> Points | None:
+    """The merged sites, unless they are too many."""
+    summary = cloud.summary
+    if summary.points is None and summary.n_sites > 1.05 * MOST_SITES:
+        return None
+    if summary.points is not None:
+        sites = cloud.reweight(summary.points).merged()
+    else:
+        sites = cloud.reduce(Reduction("merge repeats", Points.merged, _merged))
+    return sites if sites.size <= MOST_SITES or summary.points is not None else None
+
+
+def _merged(parts: Sequence[Points]) -> Points:
+    return Points.joined(parts).merged()
+
+
+@dataclass
+class _Chooser:
+    cloud: Cloud
+    setting: Setting
+    tick: Callable[[], object]
+    effort: float
+
+    @property
+    def options(self) -> Options:
+        return self.setting.options
+
+    def choose(self) -> Choice:
+        cloud, summary = self.cloud, self.cloud.summary
+        every = _all_sites(cloud)
+        sites = every or cloud.reweight(summary.sample).merged()  # type: ignore[arg-type]
+        shape = self._cell_shape(sites)
+        if sites.size <= TOO_FEW_SITES:
+            return self._unvalidated(sites, shape)
+        count = every.size if every else summary.n_sites
+        if count > SOME_SITES and self.options.weighting in (None, "uniform"):
+            cells = min(OVERVIEW_CELLS, count / digests.LEAST_POINTS_PER_CELL)
+            cell = density.size_for_cells(sites.X[:: sites.size // 16_000 or 1], shape, cells / 1.4)
+            overview = digests.overview(cloud, sites, cell, complete=every is not None)
+            if choice := self._from_means(overview):
+                return choice
+            per_cell = count / overview.means[0].size
+        else:
+            cell, per_cell = shape, 0.0
+        if every:
+            return self._from_sites(every, shape)
+        scales, windows = digests.windows(cloud, sites, cell, per_cell)
+        plain = replace(self.options, knots=None, origin=None)
+        self.setting = replace(self.setting, options=plain, domain=None)
+        for digest in scales:
+            if choice := self._from_means(digest):
+                return choice
+        return self._from_windows(windows, shape, count)
+
+    def _unvalidated(self, sites: Points, shape: Array) -> Choice:
+        """Nearly interpolate, with tension enough not to overshoot."""
+        options = self.options
+        return Choice(
+            shape / 3 if options.spacing is None else options.spacing,
+            1e-4 * sites.counts.min() if options.smoothing is None else options.smoothing,
+            0.0 if options.tension is None else options.tension,
+            bool(options.anisotropy),
+        )
+
+    def _search(self, judge: Judge, reference: Array, sites: Points, budget: float) -> Search:
+        weight = float(np.median(sites.counts))
+        return Search(judge, self.options, reference, weight, budget, self.tick)
+
+    def _judge(self, sites: Points, block: Array | None, held: int = HELD_SITES) -> Judge:
+        bounds = self.cloud.summary.bounds
+        if sites.size <= FEW_SITES and self.options.smoothing != 0:
+            return LeaveOneOut(self.setting, sites, bounds)
+        count = -(-held * PARTS // sites.size)
+        return HoldOut(self.setting, make_folds(sites, bounds, block, count))
+
+    def _cell_shape(self, sites: Points) -> Array:
+        """Square cells, or if that validates better, cells shaped like the bulk of the sites."""
+        if self.options.spacing is not None:
+            return self.options.spacing
+        extent = np.ptp(self.cloud.summary.bounds, axis=1)
+        square = np.full(len(extent), extent.max() or 1.0)
+        sites = sites.take(slice(None, None, sites.size // 4000 or 1))
+        bulk = np.ptp(np.quantile(sites.X, [0.05, 0.95], axis=0), axis=0)
+        bulk = np.where(bulk > 0, bulk, extent)
+        # An extent that is only rounding is no axis to stretch.
+        flat = extent <= 64 * np.spacing(abs(self.cloud.summary.bounds).max(axis=1))
+        bulk[flat] = bulk.max() or 1.0
+        if bulk.max() < 2.5 * bulk.min():
+            return square
+        if sites.size <= TOO_FEW_SITES:
+            return bulk
+        scores, few = [], sites.size <= FEW_SITES
+        judge = self._judge(sites, None, 1000)
+        for shape in (square, bulk):
+            reference = density.size_for_cells(sites.X, shape, sites.size / 2)
+            budget = FEW_BUDGET if few else BUDGET[len(shape) - 1] / 2
+            search = self._search(judge, reference, sites, budget + judge.spent)
+            scores.append(search.score(ladder.first_step(search, 0.0, 24)))
+        return bulk if scores[1] < scores[0] - 0.01 - search.noise / 2 else square
+
+    def _from_sites(self, sites: Points, shape: Array) -> Choice:
+        ndim = len(shape)
+        reference = density.size_for_cells(sites.X, shape, sites.size / 2)
+        budget = BUDGET[ndim - 1] * self.effort
+        if sites.size <= FEW_SITES and self.options.smoothing != 0:
+            search = self._search(self._judge(sites, None), reference, sites, FEW_BUDGET * (1 if ndim < 3 else 4))
+            first = ladder.first_step(search, -KNOBS.get("fine", 1.5), 9)
+            # Clusters may need finer cells than one solve can have.
+            if first.mean_size <= 1 or search.target is not None or ndim > 2:
+                return self._from_few_sites(search, first, sites)
+            judge = HoldOut(self.setting, make_folds(sites, self.cloud.summary.bounds, None, PARTS))
+        else:
+            judge = self._judge(sites, density.block_size(sites.X, reference))
+        search = self._search(judge, reference, sites, budget)
+        step, limited = ladder.settle(search, ladder.first_step(search, 0.0, KNOBS.get("trials", 30)), -1.5)
+        step = ladder.settle_anisotropy(search, step)
+        final = ladder.refined(search, step, -1.5, KNOBS.get("allow", 0.8) * budget) if limited else step
+        return self._finish(search, step, final)
+
+    def _from_few_sites(self, search: Search, first: Step, sites: Points) -> Choice:
+        step, limited = ladder.settle(search, first, first.mean_size)
+        # Leaving one out cannot judge anisotropy, since the pilot has seen the site.
+        folds = make_folds(sites, self.cloud.summary.bounds, None, PARTS if sites.size < 200 else 4)
+        check = self._search(HoldOut(self.setting, folds), search.reference, sites, np.inf)
+        steered = ladder.gains_by_anisotropy(check, step)
+        final = ladder.refined(check, step, -1.5, 0.1 * search.budget) if limited else step
+        return self._finish(search, step, final._replace(anisotropy=steered))
+
+    def _finish(self, search: Search, judged: Step, final: Step) -> Choice:
+        if search.score(judged, np.inf) == np.inf:
+            return replace(search.choice(judged), cv_error=None)
+        if search.target is not None:
+            final = final.resized(search.target - final.mean_size)
+        return replace(search.choice(final), cv_error=search.verdicts[judged].error)
+
+    def _window_folds(self, windows: Sequence[Points], block: Array | None, count: int) -> list[Fold]:
+        folds = []
+        for sites in windows:
+            bounds = np.stack([sites.X.min(axis=0), sites.X.max(axis=0)], axis=1)
+            # A window's rim is no edge of the data.
+            inner = (abs(sites.X - bounds.mean(axis=1)) <= 0.45 * np.ptp(bounds, axis=1)).all(axis=1)
+            folds += make_folds(sites, bounds, block, count, inner=inner if inner.mean() > 0.3 else None)
+        return folds
+
+    def _from_means(self, digest: digests.Digest) -> Choice | None:
+        """The best fit to cell means, provided that what they average out is mere noise."""
+        if min(means.size for means in digest.means) < 8 * PARTS:
+            return None
+        # Subcell weights would undo the means' weights; plain least squares needs neither.
+        setting = replace(self.setting, options=replace(self.options, weighting="uniform"))
+        regions = [means.merged() for means in digest.means]
+        if len(regions) == 1:
+            folds = make_folds(regions[0], self.cloud.summary.bounds, None, 4)
+        else:
+            folds = self._window_folds(regions, None, 1)
+        judge, ndim = HoldOut(setting, folds), len(digest.cell)
+        budget = MEANS_BUDGET * (1 if ndim < 3 else 8)
+        search = self._search(judge, digest.cell, Points.joined(regions), budget)
+        first = ladder.first_step(search, 1.0, 20)
+        if search.score(first) == np.inf:
+            return None
+
+        def scatter(step: Step) -> tuple[Array, Array]:
+            """The probes' RMSE, and the means' squared error over what that would explain."""
+            raw, errors, pooled = [], [], []
+            for number, probes in enumerate(digest.probes * (len(folds) // len(regions))):
+                spline, held = judge.fit(number, search.choice(step)), folds[number].held[0]
+                probes = probes.take(slice(None, None, probes.size // 4000 or 1))
+                errors.append((spline(probes.X) - probes.y) ** 2)
+                raw.append(errors[-1] * probes.counts[:, None])
+                pooled.append((spline(held.X) - held.y) ** 2 * held.counts[:, None])
+            floor = (1e-11 * self.cloud.summary.amplitude) ** 2
+            mean = [np.vstack(part).mean(axis=0) for part in (errors, pooled, raw)]
+            return np.sqrt(mean[0]), (mean[1] + floor) / (mean[2] + floor)
+
+        ratio = scatter(first)[1]
+        if KNOBS.get("trace"): print("white", ratio, digest.cell)
+        if (search.target is None or search.target < 1) and not ((ratio > 0.6) & (ratio < 1.5)).all():
+            return None
+        step = ladder.settle_anisotropy(search, ladder.settle(search, first, first.mean_size - 0.5)[0])
+        return replace(self._finish(search, step, step), cv_error=scatter(step)[0])
+
+    def _from_windows(self, windows: list[Points], shape: Array, count: float) -> Choice:
+        sizes = [density.size_for_cells(sites.X, shape, sites.size / 2) for sites in windows]
+        order = np.argsort([size[0] for size in sizes], kind="stable")
+        middle = order[(len(order) - 1) // 2]
+        reference, ndim = sizes[middle], len(shape)
+        block = density.block_size(windows[middle].X, reference)
+        judge = HoldOut(self.setting, self._window_folds(windows, block, 1))
+        search = self._search(judge, reference, Points.joined(windows), BUDGET[ndim - 1] * self.effort / 2)
+        most = MOST_CELLS / len(self.cloud.summary.offset) / (1, 1, 16, 256)[ndim - 1]
+        finest = max(np.ceil(2 * np.log2(count / most) / ndim) / 2, -1.0)
+        first = ladder.first_step(search, max(finest, 0.0) if search.target is None else 0.0, 20)
+        step = ladder.settle_anisotropy(search, ladder.settle(search, first, finest)[0])
+        return self._finish(search, step, step)

@@ -1,0 +1,97 @@
+"""Chunks of grid tiles: the unit in which evidence is held and solved on a cluster."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import lcm, prod
+
+import numpy as np
+
+from skspline.fitting.anisotropy import RADIUS
+from skspline.fitting.evidence import Evidence, merge
+from skspline.fitting.problem import Problem
+from skspline.splines.grid import Index
+
+CHUNK_BYTES = 2**26
+# Cells in a chunk, by dimension: about a second of solving.
+CHUNK_CELLS = (2**20, 2**18, 2**15, 2**8)
+
+
+def evidence_bytes(problem: Problem, n_rows: int) -> float:
+    """A bound on the finest level's evidence: the rows, or the sums of every cell."""
+    layout = problem.layout(0)
+    return 8.0 * min(n_rows * (layout.ndim + layout.n_outputs), prod(layout.cells) * layout.n_sums)
+
+
+@dataclass(frozen=True)
+class Chunking:
+    """Chunks have the same side in cells at every level; the top level is one chunk."""
+
+    problem: Problem
+    side: int
+
+    def __sizeof__(self) -> int:
+        domain = self.problem.domain
+        return sum(getattr(value, "nbytes", 0) for value in vars(domain).values()) if domain else 0
+
+    @classmethod
+    def of(cls, problem: Problem, n_rows: int) -> "Chunking":
+        grid = problem.grid
+        per_cell = evidence_bytes(problem, n_rows) / prod(grid.cells)
+        cells = min(CHUNK_CELLS[grid.ndim - 1], CHUNK_BYTES / max(per_cell, 1), prod(grid.cells) / 8)
+        side = lcm(problem.tiling.size, problem.layout(0).block_shape[0])
+        while side < max(grid.cells) and prod(min(2 * side, n) for n in grid.cells) <= cells:
+            side *= 2
+        return cls(problem, side)
+
+    def counts(self, level: int) -> Index:
+        tiles = self.side // self.problem.tiling.size
+        return tuple(-(-n // tiles) for n in self.problem.tiling.counts(level))
+
+    def of_tile(self, tile: Index) -> Index:
+        return tuple(t * self.problem.tiling.size // self.side for t in tile)
+
+    def parent(self, level: int, chunk: Index) -> Index:
+        return tuple(min(c // 2, n - 1) for c, n in zip(chunk, self.counts(level + 1), strict=True))
+
+    def reach(self, level: int, chunk: Index) -> tuple[Index, Index]:
+        """A box around all the cells and coefficients that the chunk's tiles read."""
+        problem, degree = self.problem, self.problem.grid.degree
+        ends = problem.grid.at_level(level).coefficients
+        if level == problem.tiling.top:
+            return (0,) * len(chunk), ends
+        halo = max(problem.margin(), problem.margin(dense=True)) + degree + RADIUS
+        low = tuple(max(c * self.side - halo, 0) for c in chunk)
+        return low, tuple(min((c + 1) * self.side + halo, n) for c, n in zip(chunk, ends, strict=True))
+
+    def neighbours(self, level: int, chunk: Index) -> Iterator[Index]:
+        """The other chunks that overlap its reach."""
+        ends = zip(*self.reach(level, chunk), self.counts(level), strict=True)
+        spans = [range(i // self.side, min(-(-j // self.side), n)) for i, j, n in ends]
+        return (other for other in product(*spans) if other != chunk)
+
+    def halo(self, level: int, chunk: Index, evidence: Evidence) -> Evidence:
+        """What a chunk needs of a neighbour's evidence."""
+        split, (low, high) = self.problem.split(level), self.reach(level, chunk)
+        return evidence.within(tuple(i * split for i in low), tuple(j * split for j in high))
+
+    def split(self, evidence: Evidence) -> dict[Index, Evidence]:
+        """The finest level's evidence, by chunk."""
+        counts, side = self.counts(0), self.side * self.problem.split(0)
+        numbers = [
+            np.ravel_multi_index(tuple((evidence.layout.corners(keys) // side).T), counts, "clip")
+            for keys in (evidence.keys, evidence.sum_keys)
+        ]
+        used = np.unique(np.concatenate(numbers))
+        orders = [np.argsort(number, kind="stable") for number in numbers]
+        blocks = [
+            np.split(order, number[order].searchsorted(used[1:]))
+            for number, order in zip(numbers, orders, strict=True)
+        ]
+        chunks = map(tuple, np.transpose(np.unravel_index(used, counts)).tolist())
+        return {chunk: evidence.select(*own) for chunk, *own in zip(chunks, *blocks, strict=False)}
+
+
+def join_rows(parts: Sequence[Evidence]) -> Evidence:
+    """Evidence of separate cells, as one. Coarse levels need their rows kept as rows."""
+    return merge(parts, summing=False)

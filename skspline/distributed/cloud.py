@@ -1,0 +1,127 @@
+"""A cloud whose partitions are read, reduced and solved by Dask's active scheduler."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from operator import itemgetter
+from typing import Any
+
+import dask
+from dask.delayed import Delayed
+from dask.sizeof import sizeof
+
+from skspline._arrays import Array
+from skspline.distributed import shuffle
+from skspline.distributed.chunks import Chunking, evidence_bytes
+from skspline.distributed.graphs import compute, local_progress, task, tree
+from skspline.distributed.partitions import Misaligned, Rows
+from skspline.distributed.shipping import Opaque, active_client, on_worker, release, ship
+from skspline.distributed.solve import SolveGraph, census
+from skspline.fitting.batches import Batches, Reduction, Reweight
+from skspline.fitting.cloud import Cloud
+from skspline.fitting.levels import Solution
+from skspline.fitting.plan import Occupancy, plan_tiles
+from skspline.fitting.points import BadRow, Summary
+from skspline.fitting.problem import Problem
+from skspline.splines.hierarchy import Hierarchy
+
+
+def can_spread() -> bool:
+    """Whether a cluster is waiting. Within one of its tasks, the cluster is busy already."""
+    return active_client() is not None and not on_worker()
+
+
+class _Payload(Opaque):
+    """What all tasks of a pass share."""
+
+    def __sizeof__(self) -> int:
+        return sum(sizeof(getattr(part, "of", part)) for part in self.item)
+
+
+def _batches(X: Array, y: Array, weight: Array | None = None) -> Batches:
+    return Batches.of_arrays(X, y, weight)
+
+
+def _summarise(payload: _Payload, partition: int, *blocks: Array) -> Summary:
+    try:
+        return _batches(*blocks).summarise(*payload.open())
+    except BadRow as error:
+        raise ValueError(f"{error.problem}, in row {error.row} of partition {partition}.") from None
+
+
+def _reduce(payload: _Payload, _: int, *blocks: Array) -> Any:
+    return _batches(*blocks).reduce(*payload.open())
+
+
+def _sum_cells(payload: _Payload, _: int, *blocks: Array) -> list[Any]:
+    chunking, groups, reweight, beside = payload.open()
+    batches = _batches(*blocks)
+    message = shuffle.pack(chunking, groups, batches.evidence(chunking.problem, reweight))
+    return [message, beside and batches.reduce(beside, reweight)]
+
+
+class DaskCloud(Cloud):
+    """The client sees only summaries, samples and coefficients."""
+
+    def __init__(
+        self, X: Any, y: Any, weight: Any, *, sample: bool, n_jobs: int | None, verbose: int
+    ) -> None:
+        self.n_jobs, self.verbose = n_jobs, verbose
+        self.rows = Rows(X, y, weight)
+        self.value_shape = self.rows.arrays[1].shape[1:]
+        summarise = partial(self._pass, "read points", _summarise, partial(Summary.combined, sample=sample), sample)
+        try:
+            try:
+                self.summary = summarise()
+            except Misaligned:
+                self.rows = Rows(X, y, weight, measure=True)
+                self.summary = summarise()
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        release(self.rows.shipped)
+
+    @contextmanager
+    def _shipped(self, *objects: Any) -> Iterator[list[Delayed]]:
+        """Graph nodes for the objects. They, and nodes added to the list, are released after."""
+        nodes = ship(objects, "settings")
+        try:
+            yield nodes
+        finally:
+            release(nodes)
+
+    def _pass(self, name: str, function: Any, combine: Callable[..., Any], *shared: Any) -> Any:
+        with self._shipped(_Payload(shared)) as (payload,):
+            parts = self.rows.map_objects(name, function, payload)
+            return compute(name, self.verbose, tree(f"{name} combine", combine, parts))[0]
+
+    def reduce(self, reduction: Reduction) -> Any:
+        return self._pass(reduction.name, _reduce, reduction.combine, reduction, self.reweight)
+
+    def solve(
+        self, problem: Problem, anisotropic: bool, beside: Reduction | None = None
+    ) -> tuple[Solution, Any]:
+        chunking = Chunking.of(problem, self.summary.size)
+        count = shuffle.count_groups(chunking, evidence_bytes(problem, self.summary.size))
+        with self._shipped(chunking, _Payload((chunking, count, self.reweight, beside))) as held:
+            shipped, payload = held
+            parts = self.rows.map_objects("sum cells", _sum_cells, payload)
+            messages, extras = ([task("unpack", itemgetter(k), p) for p in parts] for k in (0, 1))
+            groups = shuffle.gather(shipped, count, messages)
+            extra = [tree(f"{beside.name} combine", beside.combine, extras)] if beside else []
+            # The evidence stays on the workers while the client plans which tiles to solve.
+            with local_progress("sum cells", self.verbose):
+                held += dask.persist(*groups, *extra)
+            groups, extra = held[2 : 2 + len(groups)], held[2 + len(groups) :]
+            counting = [task("count cells", census, shipped, group) for group in groups]
+            occupied, results = compute("count cells", self.verbose, counting, extra)
+
+            occupancy = Occupancy.combined([part for own in occupied for part in own.values()])
+            finest = {chunk: node for own, node in zip(occupied, groups, strict=True) for chunk in own}
+            graph = SolveGraph(chunking, shipped, finest, plan_tiles(problem, occupancy))
+            solved = compute("solve tiles", self.verbose, *graph.results(anisotropic))
+        hierarchy = Hierarchy(problem.tiling, problem.n_outputs).updated(h for h, _ in solved)
+        solution = Solution(problem, hierarchy, occupancy, sum(count for _, count in solved))
+        return solution, results[0] if beside else None

@@ -1,0 +1,57 @@
+"""Small graph-building steps: named tasks, tree reductions, and computing with progress."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import dask
+from dask.delayed import Delayed
+
+from skspline._threads import single_blas_thread, slices
+from skspline.distributed.shipping import active_client, on_worker, release
+
+
+def _run(function: Callable[..., Any], *arguments: Any) -> Any:
+    with single_blas_thread():
+        return function(*arguments)
+
+
+def task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
+    """One task, under a name that the dashboard groups by."""
+    key = f"{name.replace(' ', '-')}-{uuid.uuid4().hex}"
+    return dask.delayed(_run, name="run", traverse=False)(function, *arguments, dask_key_name=key)
+
+
+def tree(name: str, combine: Callable[..., Any], nodes: Sequence[Delayed], fan_in: int = 8) -> Delayed:
+    """Combine the nodes' results, a few at a time."""
+    while len(nodes) > 1:
+        nodes = [task(name, combine, list(nodes[part])) for part in slices(len(nodes), fan_in)]
+    return nodes[0]
+
+
+def local_progress(name: str, verbose: int) -> Any:
+    """A context in which Dask's local schedulers show a progress bar."""
+    if not verbose or active_client() is not None:
+        return nullcontext()
+    from tqdm import tqdm
+    from tqdm.dask import TqdmCallback
+
+    return TqdmCallback(desc=name, tqdm_class=tqdm, unit=" tasks")
+
+
+def compute(name: str, verbose: int, *nodes: Any) -> tuple[Any, ...]:
+    """``dask.compute`` on the active scheduler."""
+    if not verbose or active_client() is None or on_worker():
+        with local_progress(name, verbose):
+            return dask.compute(*nodes)
+    from distributed import progress
+
+    running = dask.persist(*nodes)
+    try:
+        print(name, flush=True)
+        progress(running, notebook=False)
+        print(flush=True)
+        return dask.compute(*running)
+    finally:
+        release(running)

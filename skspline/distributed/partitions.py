@@ -1,0 +1,136 @@
+"""Lining up X, y and weights as row blocks, and mapping a function over them."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from skspline._arrays import Array, is_dask
+from skspline.distributed.shipping import ship
+
+# Rows in a block of an in-memory input.
+BLOCK_ROWS = 2**21
+
+
+class Misaligned(ValueError):
+    """Blocks of unknown size turned out to differ in length."""
+
+
+def stand_in(X: Any) -> Any:
+    """An empty in-memory X with the same columns."""
+    if hasattr(X, "columns"):
+        return pd.DataFrame(columns=X.columns, dtype=float)
+    if X.ndim != 2 or np.isnan(X.shape[1]):
+        raise ValueError(
+            f"X must be a 2D array with a known number of columns; got {X.ndim} dimension(s). "
+            "Reshape a single coordinate with X[:, None]."
+        )
+    return np.empty((0, X.shape[1]))
+
+
+def _as_array(values: Any, name: str) -> Any:
+    """A Dask array in whole rows, or a NumPy array."""
+    if is_dask(values) and hasattr(values, "to_dask_array"):
+        kinds = list(values.dtypes) if values.ndim == 2 else [values.dtype]
+        real = all(kind.kind in "biuf" for kind in kinds)
+        values = values.astype(float).to_dask_array() if real else np.empty(0, dtype=object)
+    elif is_dask(values):
+        values = getattr(values, "data", values)  # a DataArray
+    else:
+        values, kinds = np.asarray(values), None
+    if values.dtype.kind not in "biuf":
+        raise ValueError(f"Input {name} must hold real numbers only.")
+    if not 1 <= values.ndim <= (1 if name == "sample_weight" else 2):
+        raise ValueError(f"Input {name} has the wrong number of dimensions: {values.ndim}.")
+    return values.rechunk({1: -1}) if is_dask(values) and values.numblocks[1:] > (1,) else values
+
+
+class Rows:
+    """Arrays whose blocks hold the same rows.
+
+    Blocks of unknown size are taken to match if there are equally many. Otherwise, or if
+    ``measure`` is set, learning their sizes costs a pass.
+    """
+
+    def __init__(self, X: Any, y: Any = None, weight: Any = None, *, measure: bool = False) -> None:
+        named = {"X": X, "y": y, "sample_weight": weight}
+        arrays = {name: _as_array(v, name) for name, v in named.items() if v is not None}
+        lazy = [array for array in arrays.values() if is_dask(array)]
+        self.shipped: list[Delayed] = []
+        if not any(np.isnan(array.shape[0]) for array in lazy):
+            measure = True
+        if measure or len(lazy) < len(arrays) or len({a.numblocks[0] for a in lazy}) > 1:
+            arrays = self._aligned(arrays)
+        self.arrays = list(arrays.values())
+
+    def _aligned(self, arrays: dict[str, Any]) -> dict[str, Any]:
+        # On a copy, since measuring changes an array in place.
+        arrays = {
+            name: array.copy().compute_chunk_sizes() if np.isnan(array.shape[0]) else array
+            for name, array in arrays.items()
+        }
+        lengths = {name: len(array) for name, array in arrays.items()}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"Found input variables with inconsistent numbers of samples: {lengths}.")
+        lead = next((array.chunks[0] for array in arrays.values() if is_dask(array)), None)
+        rows = min(BLOCK_ROWS, -(-lengths["X"] // 8))
+        sizes = lead or da.core.normalize_chunks(rows, (lengths["X"],))[0]
+        return {
+            name: array.rechunk({0: sizes}) if is_dask(array) else self._spread(array, sizes, name)
+            for name, array in arrays.items()
+        }
+
+    def _spread(self, array: Array, sizes: Sequence[int], name: str) -> da.Array:
+        pieces = np.split(array, np.cumsum(sizes)[:-1])
+        nodes = ship(pieces, f"input-{name}")
+        self.shipped += nodes
+        pairs = zip(nodes, pieces, strict=True)
+        blocks = [da.from_delayed(node, piece.shape, meta=array[:0]) for node, piece in pairs]
+        # Joining drops empty blocks.
+        return da.concatenate(blocks).rechunk({0: tuple(sizes)})
+
+    @property
+    def count(self) -> int:
+        return self.arrays[0].numblocks[0]
+
+    def map(self, name: str, function: Callable[..., Any], payload: Delayed, like: Any) -> Any:
+        """``function(payload, partition, *blocks)`` for each block, fused with its reading.
+
+        ``like`` is an empty result.
+        """
+        indexed = [item for a, axis in zip(self.arrays, "jkl", strict=False) for item in (a, ("i" + axis)[: a.ndim])]
+        extra = dict(zip("uv", like.shape[1:], strict=False)) if isinstance(like, np.ndarray) else {}
+        return da.blockwise(
+            partial(_call, function),
+            "i" + "".join(extra),
+            payload,
+            None,
+            da.arange(self.count, chunks=1),
+            "i",
+            *indexed,
+            name=f"{name.replace(' ', '-')}-{uuid.uuid4().hex}",
+            new_axes=extra,
+            adjust_chunks={"i": self.arrays[0].chunks[0]},
+            align_arrays=False,
+            concatenate=True,
+            meta=like,
+        )
+
+    def map_objects(self, name: str, function: Callable[..., Any], payload: Delayed) -> list[Delayed]:
+        """Like ``map``, for results that are no arrays."""
+        return list(self.map(name, function, payload, np.empty(0, dtype=object)).to_delayed())
+
+
+def _call(function: Callable[..., Any], payload: Any, number: Array, *blocks: Array) -> Any:
+    lengths, partition = [len(block) for block in blocks], int(number[0])
+    if len(set(lengths)) > 1:
+        raise Misaligned(
+            f"The inputs have {lengths} rows in partition {partition}. Give them the same "
+            "partitions, for example as columns of one DataFrame."
+        )
+    return function(payload, partition, *(np.ma.filled(b.astype(float), np.nan) if np.ma.is_masked(b) else b for b in blocks))

@@ -1,0 +1,65 @@
+"""Bringing each chunk's evidence together from all partitions.
+
+The result is a list of groups, each a mapping from chunks to their evidence.
+"""
+
+import pickle
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from dask.delayed import Delayed
+
+from skspline.distributed.chunks import CHUNK_BYTES, Chunking
+from skspline.distributed.graphs import task, tree
+from skspline.distributed.shipping import active_client
+from skspline.fitting.evidence import Evidence, merge
+from skspline.splines.grid import Index
+
+# Evidence up to this size is merged in a tree; more than that is shuffled.
+TREE_BYTES = 2**27
+MOST_GROUPS = 2**16
+
+
+def count_groups(chunking: Chunking, size: float) -> int:
+    """0 stands for a tree."""
+    if size <= TREE_BYTES:
+        return 0
+    return int(min(prod(chunking.counts(0)), 2 * np.ceil(size / CHUNK_BYTES), MOST_GROUPS))
+
+
+def pack(chunking: Chunking, groups: int, evidence: Evidence) -> Any:
+    """One partition's message: for a shuffle, a table with a row for each chunk."""
+    if not groups:
+        return evidence
+    pieces, counts = chunking.split(evidence), chunking.counts(0)
+    numbers = [np.ravel_multi_index(chunk, counts) % groups for chunk in pieces]
+    return _table(numbers, [pickle.dumps(piece, protocol=5) for piece in pieces.items()])
+
+
+def _table(groups: Sequence[Any], pieces: list[bytes]) -> pd.DataFrame:
+    column = pd.arrays.ArrowExtensionArray(pa.array(pieces, pa.large_binary()))
+    return pd.DataFrame({"group": np.array(groups, dtype=np.int64), "piece": column})
+
+
+def _unpack(table: pd.DataFrame) -> dict[Index, Evidence]:
+    pieces: dict[Index, list[Evidence]] = {}
+    for piece in table["piece"]:
+        chunk, evidence = pickle.loads(piece)
+        pieces.setdefault(chunk, []).append(evidence)
+    return {chunk: merge(parts) for chunk, parts in pieces.items()}
+
+
+def gather(chunking: Delayed, groups: int, messages: list[Delayed]) -> list[Delayed]:
+    if not groups:
+        return [task("split cells", Chunking.split, chunking, tree("add cells", merge, messages, 4))]
+    import dask.dataframe as dd
+
+    table = dd.from_delayed(messages, meta=_table([], []), verify_meta=False, prefix="pack-cells")
+    # The default follows any live client, even one that is not the active scheduler.
+    method = "tasks" if active_client() is None else "p2p"
+    table = table.set_index("group", divisions=list(range(groups + 1)), shuffle_method=method)
+    return [task("add cells", _unpack, part) for part in table.to_delayed()]

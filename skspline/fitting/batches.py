@@ -1,0 +1,96 @@
+"""Passes over the batches of points that one process can load."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from typing import Any, NamedTuple, Self
+
+from skspline._arrays import Array
+from skspline._progress import progress
+from skspline._threads import slices, thread_map
+from skspline.fitting.evidence import Evidence, merge
+from skspline.fitting.points import SAMPLE_SITES, BadRow, Points, Summary
+from skspline.fitting.problem import Problem
+
+BATCH_ROWS = 2**18
+# Rows sorted before they are summed: enough to make each block's sums worth loading.
+ROUND_ROWS = 2**21
+
+Reweight = Callable[[Points], Points]
+
+
+class Reduction(NamedTuple):
+    """One pass: a result for each batch, and how any number of results become one."""
+
+    name: str
+    of: Callable[[Points], Any]
+    combine: Callable[[Sequence[Any]], Any]
+
+
+def _load(X: Array, y: Array, weight: Array | None, rows: slice) -> Points:
+    return Points.of(X[rows], y[rows], None if weight is None else weight[rows])
+
+
+@dataclass(frozen=True)
+class Batches:
+    """Batches that threads load when they need them."""
+
+    loaders: Sequence[Callable[[], Points]]
+    n_jobs: int | None = 1
+    verbose: int = 0
+
+    @classmethod
+    def of_arrays(cls, X: Array, y: Array, weight: Array | None, *settings: Any) -> Self:
+        """Arrays of any real type and layout, converted one batch at a time."""
+        rows = slices(len(X), BATCH_ROWS) or [slice(0)]
+        return cls([partial(_load, X, y, weight, part) for part in rows], *settings)
+
+    def summarise(self, sample: bool) -> Summary:
+        """Check every row; a ``BadRow`` counts rows from the first batch."""
+
+        def summarise(share: float, number: int) -> Summary:
+            try:
+                return Summary.of(self.loaders[number](), share)
+            except BadRow as error:
+                raise BadRow(error.problem, number * BATCH_ROWS + error.row) from None
+
+        # Most sites can be passed over at once, unless it turns out that they repeat.
+        share = sample * 1.5 * SAMPLE_SITES / (BATCH_ROWS * max(len(self.loaders) - 1, 0.5))
+        while True:
+            parts = thread_map(partial(summarise, share), range(len(self.loaders)), self.n_jobs)
+            summary = Summary.combined(parts, sample)
+            if summary.sample is None or share >= 1 or summary.sample_share < share:
+                return summary
+            share *= 16
+
+    def _map(self, function: Any, reweight: Reweight, batches: slice, tick: Any) -> list[Any]:
+        def apply(load: Callable[[], Points]) -> Any:
+            result = function(reweight(load()))
+            tick()
+            return result
+
+        return thread_map(apply, self.loaders[batches], self.n_jobs)
+
+    def reduce(self, reduction: Reduction, reweight: Reweight) -> Any:
+        results: list[Any] = []
+        with progress(self.verbose, reduction.name, len(self.loaders)) as tick:
+            for group in slices(len(self.loaders), 64):
+                results += self._map(reduction.of, reweight, group, tick)
+                results = results if len(results) == 1 else [reduction.combine(results)]
+        return results[0]
+
+    def evidence(self, problem: Problem, reweight: Reweight) -> Evidence:
+        layout, count = problem.layout(0), len(self.loaders)
+        # Where few blocks will be summed, merging by rounds would only copy the rows again.
+        width = layout.ndim + layout.n_outputs
+        at_once = count * BATCH_ROWS * width < prod(layout.cells) * layout.n_sums
+        held: list[Evidence] = []
+        done = 0
+        with progress(self.verbose, "sum cells", count) as tick:
+            while done < count:
+                rows = max(ROUND_ROWS, len(held[0].rows) if held else 0)
+                group = slice(done, count if at_once else done + rows // BATCH_ROWS)
+                held += self._map(problem.evidence, reweight, group, tick)
+                held, done = [merge(held, self.n_jobs, reuse=True)], group.stop
+        return held[0]

@@ -1,0 +1,133 @@
+"""Small stand-ins for a large cloud: its cell means, and windows into it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from skspline._arrays import Array, frozen
+from skspline._compile import kernel
+from skspline.fitting.batches import Reduction
+from skspline.fitting.cloud import Cloud
+from skspline.fitting.evidence import Evidence, Layout
+from skspline.fitting.options import Options
+from skspline.fitting.points import Points, least_sites, site_hash
+from skspline.splines.grid import Grid
+
+WINDOWS = 6
+WINDOW_SITES = 4000
+# Each scale of means has cells this many times smaller than the one before.
+SCALE_RATIO = 4
+# By dimension, the cells along a window's side.
+WINDOW_CELLS = (1024, 40, 16, 8)
+PROBES = 500
+# Means of fewer points than this are no smaller than the points.
+LEAST_POINTS_PER_CELL = 12
+
+
+@dataclass(frozen=True)
+class Digest:
+    """Cell means of one or more regions, and for each some of its sites."""
+
+    cell: Array
+    means: list[Points]
+    probes: list[Points]
+
+
+def cell_means(grid: Grid, offset: Array, points: Points) -> Points:
+    """For each occupied cell, its centroid, mean values and total weight."""
+    layout, ndim = Layout(grid.cells, 1, len(offset)), grid.ndim
+    indexing = grid.indexing(points.X)
+    rows = Evidence.of_points(layout, indexing, points.y, offset, points.weight).cell_means()
+    return Points.of(grid.start + rows[:, :ndim] * grid.step, rows[:, ndim:-1] + offset, rows[:, -1])
+
+
+def _joint_means(grid: Grid, offset: Array, parts: Sequence[Points]) -> Points:
+    return cell_means(grid, offset, Points.joined(parts))
+
+
+def _grid(bounds: Array, cell: Array) -> Grid:
+    # The odd offset keeps a lattice's sites off the cell edges.
+    return Options(origin=bounds[:, 0] - 0.381966 * cell).grid(bounds, cell)
+
+
+def overview(cloud: Cloud, sites: Points, cell: Array, *, complete: bool) -> Digest:
+    """Means of the whole cloud: from ``sites`` if they are complete, or else in one pass."""
+    place = _grid(cloud.summary.bounds, cell), cloud.summary.offset
+    pass_ = Reduction("average cells", partial(cell_means, *place), partial(_joint_means, *place))
+    return Digest(cell, [pass_.of(sites) if complete else cloud.reduce(pass_)], [sites])
+
+
+@kernel
+def _in_boxes(X: Array, centres: Array, reach: Array, out: Array) -> None:
+    for i in range(len(X)):
+        found = False
+        for k in range(len(centres)):
+            inside = True
+            for a in range(X.shape[1]):
+                inside &= abs(X[i, a] - centres[k, a]) <= reach[k, a]
+            found |= inside
+        out[i] = found
+
+
+@dataclass(frozen=True)
+class Windows:
+    """One pass that takes, around each centre, the nearest sites and means at several scales."""
+
+    centres: Array
+    shape: Array
+    radii: Array  # in units of ``shape``, within which the nearest sites are sure to lie
+    cells: list[Array]
+    offset: Array
+
+    def _distance(self, centre: Array, X: Array) -> Array:
+        return np.max([abs(x - c) / s for x, c, s in zip(X.T, centre, self.shape, strict=True)], 0)
+
+    def _half_side(self, cell: Array) -> float:
+        return WINDOW_CELLS[len(cell) - 1] / 2 * cell[0] / self.shape[0]
+
+    def _condensed(self, centre: Array, parts: list[Points]) -> list[Points]:
+        """From rows for the nearest sites, then for each scale's means and probes."""
+        out = [least_sites(parts[0], partial(self._distance, centre), WINDOW_SITES)]
+        for cell, means, probes in zip(self.cells, parts[1::2], parts[2::2], strict=True):
+            side = self._half_side(cell) * self.shape
+            grid = Options().grid(np.stack([centre - side, centre + side], axis=1), cell)
+            out += [cell_means(grid, self.offset, means), least_sites(probes, site_hash, PROBES)]
+        return out
+
+    def of(self, points: Points) -> list[list[Points]]:
+        halves = [self._half_side(cell) for cell in self.cells]
+        reach = np.outer(np.maximum(self.radii, max(halves, default=0)), self.shape)
+        near = np.empty(points.size, dtype=bool)
+        _in_boxes(points.X, frozen(self.centres), frozen(reach * (1 + 1e-9)), near)
+        points, out = points.take(np.flatnonzero(near)), []
+        for centre, radius in zip(self.centres, self.radii, strict=True):
+            distance = self._distance(centre, points.X)
+            limits = [radius, *np.repeat(halves, 2)]
+            parts = [points.take(np.flatnonzero(distance <= limit)) for limit in limits]
+            out.append(self._condensed(centre, parts))
+        return out
+
+    def combine(self, results: Sequence[list[list[Points]]]) -> list[list[Points]]:
+        return [
+            self._condensed(centre, [Points.joined(parts) for parts in zip(*own, strict=True)])
+            for centre, own in zip(self.centres, zip(*results, strict=True), strict=True)
+        ]
+
+
+def windows(cloud: Cloud, sample: Points, cell: Array, per_cell: float) -> tuple[list[Digest], list[Points]]:
+    """Digests at ever finer scales below the overview's, then the raw windows."""
+    cells, ndim = [cell], len(cell)
+    while (per_cell := per_cell / SCALE_RATIO**ndim) >= LEAST_POINTS_PER_CELL:
+        cells.append(cells[-1] / SCALE_RATIO)
+    centres = sample.X[np.argsort(site_hash(sample.X))[:WINDOWS]]
+    neighbours = 8 + int(1.3 * WINDOW_SITES * sample.size / cloud.summary.n_sites)
+    tree = KDTree((sample.X - centres[0]) / cell, balanced_tree=False)
+    radii = tree.query((centres - centres[0]) / cell, [neighbours], p=np.inf)[0][:, 0]
+    plan = Windows(centres, cell, radii, cells[1:], cloud.summary.offset)
+    raw, *scales = zip(*cloud.reduce(Reduction("cut windows", plan.of, plan.combine)), strict=True)
+    pairs = zip(plan.cells, scales[::2], scales[1::2], strict=True)
+    digests = [Digest(cell, list(means), list(probes)) for cell, means, probes in pairs]
+    return digests, [window.merged() for window in raw]

@@ -1,0 +1,48 @@
+"""Hold-outs of single sites and of blocks.
+
+They are drawn by rank among the sorted sites, and so ignore row order, repeats and shifts.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skspline._arrays import Array
+from skspline.fitting.points import Points
+from skspline.fitting.tuning.density import cell_numbers
+
+# A fold holds out one site in this many, and as large a share of the blocks.
+PARTS = 8
+
+
+@dataclass(frozen=True)
+class Fold:
+    train: Points
+    held: tuple[Points, ...]  # single sites, then blocks
+    bounds: Array
+
+
+def validation_weights(sites: Points) -> Array:
+    """Weights, capped so that one much-repeated site cannot decide for all."""
+    return np.minimum(sites.counts, 10 * np.median(sites.counts)) if sites.size else np.zeros(0)
+
+
+def make_folds(
+    sites: Points, bounds: Array, block: Array | None, count: int, *, inner: Array | None = None
+) -> list[Fold]:
+    """Up to ``PARTS`` folds of merged sites. Only sites where ``inner`` is true are held out."""
+    rng = np.random.default_rng(0)
+    singles, blocks = rng.permutation(sites.size) % PARTS, np.full(sites.size, -1)
+    if block is not None:
+        numbers, which = np.unique(cell_numbers(sites.X, block), return_inverse=True)
+        if len(numbers) >= PARTS:
+            blocks = (rng.permutation(len(numbers)) % PARTS)[which]
+    if inner is not None:
+        singles[~inner] = blocks[~inner] = -1
+    folds = []
+    for part in range(min(count, PARTS, sites.size)):
+        in_block = blocks == part
+        single = (singles == part) & ~in_block
+        held = sites.take(single), sites.take(in_block)
+        folds.append(Fold(sites.take(~single & ~in_block), held, bounds))
+    return folds

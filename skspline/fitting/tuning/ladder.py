@@ -1,0 +1,101 @@
+"""The order in which one search settles the parameters, up and down a ladder of cell sizes."""
+
+import numpy as np
+
+from skspline.fitting.problem import KNOBS
+from skspline.fitting.tuning.search import Search, Step
+
+# From this smoothing in cell units, relative to a site's weight, finer cells add nothing.
+RESOLVED_SMOOTHING = 0.06
+# A loss of score that is no accident.
+CLEAR_LOSS = 0.02
+
+
+def first_step(search: Search, finest: float, trials: int) -> Step:
+    """The finest cells, down to ``finest``, that the budget can try so many times."""
+    size = max(finest, -np.inf if search.target is None else search.target)
+    if search.options.smoothing == 0:
+        size = max(size, 1.0)  # plain least squares needs several points in every cell
+    step = Step((size,) * len(search.reference), -5.0)
+    for _ in range(40):
+        excess = search.cost(step) * trials / search.budget
+        if excess <= 1 or _is_one_cell(search, step):
+            break
+        step = step.resized(1.0 if excess > 8 else 0.5)
+    return search.settle_smoothing(step, 2)
+
+
+def _is_one_cell(search: Search, step: Step) -> bool:
+    return bool((search.choice(step).spacing >= search.judge.extent).all())
+
+
+def settle(search: Search, step: Step, finest: float) -> tuple[Step, bool]:
+    """The best step from a first one, and whether it is limited by the cells rather than by noise."""
+    step = search.settle_tension(search.scan_tension(step), 2, 0.4)
+    step = search.settle_smoothing(search.settle_shape(step, 0.55), 1, 0.6)
+    if search.target is not None:
+        return step, False
+    coarse = _coarser(search, step)
+    if coarse != step:
+        coarse = search.settle_shape(search.scan_tension(coarse))
+        return search.settle_smoothing(coarse, 1), False
+    while step.mean_size - 0.5 >= finest - 1e-6:
+        finer = step.resized(-0.5)
+        if search.options.smoothing is None and search.score(finer, 0.6) == np.inf:
+            break
+        if search.score(finer, 0.6) > search.score(step) + CLEAR_LOSS / 4:
+            finer = search.settle_smoothing(finer, 2, 0.6)
+        if search.score(finer, 0.6) > search.score(step) + CLEAR_LOSS:
+            return step, False
+        if search.better(step, finer, 0.6, gain=0.005) == step:
+            break
+        step = finer
+    return step, search.options.smoothing is None
+
+
+def _coarser(search: Search, start: Step) -> Step:
+    """Noisy or exact samples of a smooth surface are fitted best by few cells.
+
+    On the way there the score is flat, so the descent goes on until it clearly loses.
+    """
+    best = step = start
+    while not _is_one_cell(search, step):
+        step = step.resized(1)
+        if search.score(step) > search.score(best) + 8 * CLEAR_LOSS and search.choice(step).smoothing > 1e-4 * search.weight and not search.judge.any_smoothing:
+            break
+        step = search.settle_smoothing(step, 2)
+        best = search.better(best, step, gain=search.noise if best == start else 1e-6)
+        if search.score(step) > search.score(best) + CLEAR_LOSS:
+            break
+    if best != start:
+        for other in [best.resized(0.5), best.resized(-0.5)]:
+            best = search.better(best, search.settle_smoothing(other, 2))
+    return best
+
+
+def gains_by_anisotropy(search: Search, step: Step) -> bool:
+    options = search.options
+    if options.anisotropy is not None or len(step.size) == 1:
+        return bool(options.anisotropy) and len(step.size) > 1
+    # It doubles the time of the fit, so a trifling gain does not count.
+    return search.better(step, step._replace(anisotropy=True), np.inf, gain=0.002) != step
+
+
+def settle_anisotropy(search: Search, step: Step) -> Step:
+    if not gains_by_anisotropy(search, step):
+        return step
+    step = step._replace(anisotropy=True)
+    search.score(step, np.inf)
+    return search.settle_tension(search.settle_smoothing(step, 1), 1)
+
+
+def refined(search: Search, step: Step, finest: float, allowance: float) -> Step:
+    """Finer cells for the same surface, until they resolve it or the fit costs too much."""
+    while step.mean_size - 0.5 >= finest - 1e-6:
+        choice, finer = search.choice(step), step.resized(-0.5)
+        if choice.smoothing >= KNOBS.get("res", RESOLVED_SMOOTHING) * search.weight:
+            break
+        if search.judge.fit_cost(search.choice(finer)) > allowance:
+            break
+        step = finer
+    return step

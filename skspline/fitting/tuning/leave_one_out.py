@@ -1,0 +1,111 @@
+"""Exact leave-one-out errors, for clouds too small to spare a hold-out."""
+
+from dataclasses import replace
+from functools import reduce
+from math import prod
+
+import numpy as np
+
+from skspline._arrays import Array, mesh
+from skspline.fitting.evidence import merge
+from skspline.fitting.moments import cell_indices
+from skspline.fitting.options import Choice
+from skspline.fitting.points import Points
+from skspline.fitting.problem import KNOBS, Problem, solve_work
+from skspline.fitting.tiles import Stage, Window
+from skspline.fitting.tuning.folds import validation_weights
+from skspline.fitting.tuning.judge import FLOPS_PER_UNIT, Judge, Setting, Verdict
+from skspline.splines.basis import power_pieces
+from skspline.splines.grid import Grid
+from skspline.splines.hierarchy import Hierarchy
+
+MOST_SITES = 640
+MOST_COEFFICIENTS = 6000
+
+
+class LeaveOneOut(Judge):
+    """One eigendecomposition of the hat matrix serves every smoothing."""
+
+    any_smoothing = True
+
+    def __init__(self, setting: Setting, sites: Points, bounds: Array) -> None:
+        whole = replace(setting.options, tile_size=MOST_COEFFICIENTS, weighting="uniform")
+        self.setting, self.sites, self.bounds = replace(setting, options=whole), sites, bounds
+        self.n_held, self._weights = sites.size, validation_weights(sites)
+        self.extent = np.ptp(bounds, axis=1)
+        self._spectra: dict[tuple[bytes, float], tuple[Array, Array, float]] = {}
+
+    def cost(self, choice: Choice) -> float:
+        if (choice.spacing.tobytes(), choice.tension) in self._spectra:
+            return 0.0
+        try:
+            grid = self.setting.problem(choice, self.bounds).grid
+        except ValueError:  # past a size limit
+            return np.inf
+        n, size = self.sites.size, prod(grid.coefficients)
+        if size > MOST_COEFFICIENTS:
+            return np.inf
+        flops, rank = solve_work(grid.coefficients, grid.degree)[0], min(n, size)
+        flops += 5 * n * np.sqrt(flops * size) + 2 * n * size * rank + 1500 * rank**2 + 5 * rank**3
+        return 1.5 + flops / FLOPS_PER_UNIT
+
+    def _spectrum(self, choice: Choice) -> tuple[Array, Array, float]:
+        """Eigenvalues and eigenvectors of the weighted hat matrix, and the smoothing they are of."""
+        sites, ndim = self.sites, len(self.bounds)
+        reference = 0.01 * float(np.median(sites.counts)) / (1 + choice.tension)
+        problem = self.setting.problem(replace(choice, smoothing=reference), self.bounds)
+        tile, guess = (0,) * ndim, Hierarchy(problem.tiling, problem.n_outputs)
+        window = Window(Stage(problem, 0, {tile}, merge([problem.evidence(sites)]), guess), tile)
+        window.assemble()
+        factor = window.factorise(window.add_penalty(reference, window.data))
+        half = factor.half_solve(_basis(problem.grid, sites.X) * np.sqrt(sites.counts))
+        if len(half) >= sites.size:
+            values, vectors = np.linalg.eigh(half.T @ half)
+        else:
+            values, vectors = np.linalg.eigh(half @ half.T)
+            vectors = half.T @ vectors / np.sqrt(np.maximum(values, 1e-13))
+        return np.minimum(values, 1)[values > 1e-13], vectors[:, values > 1e-13], reference
+
+    def verdict(self, choice: Choice) -> Verdict:
+        key = choice.spacing.tobytes(), choice.tension
+        if key not in self._spectra:
+            self.spent += self.cost(choice)
+            self._spectra[key] = self._spectrum(choice)
+        values, vectors, reference = self._spectra[key]
+        lost = choice.smoothing / reference * (1 - values)
+        lost /= values + lost
+        root, squares = np.sqrt(self.sites.counts)[:, None], vectors**2
+        y = root * (self.sites.y - self.setting.summary.offset)
+        parts = vectors.T @ y
+        residual, freedom = vectors @ (lost[:, None] * parts), squares @ lost
+        if len(values) < len(y):
+            residual += y - vectors @ parts
+            freedom += 1 - squares.sum(axis=1)
+        if freedom.min() < 1e-9:  # rounding would pass for a perfect fit
+            return Verdict(np.inf)
+        weight = self._weights
+        errors = weight @ (residual / (root * freedom[:, None])) ** 2 / weight.sum()
+        if KNOBS.get("gml"):
+            null = (len(self.bounds) + 1 if choice.tension == 0 else 1)
+            keep = np.sort(lost)[len(self.bounds) + 1:]
+            m = len(y) - len(self.bounds) - 1
+            gml = abs((y * residual).sum(axis=0)) / np.exp(np.log(keep + 1e-300).sum() / m) / m
+            return self.setting.verdict(np.array([errors] + [gml] * KNOBS["gml"]))
+        return self.setting.verdict(errors[None])
+
+
+def _basis(grid: Grid, X: Array) -> Array:
+    """Every B-spline at every point, shape (coefficients, points)."""
+    x, origin, scale = grid.indexing(X)
+    indices = np.clip((x - origin) * scale, 0, grid.cells)
+    cells, size = cell_indices(indices, grid.cells), grid.degree + 1
+    factors = [
+        np.einsum("nam,nm->na", power_pieces(grid.local_knots(a, c)), np.vander(i - c, size, True))
+        for a, (c, i) in enumerate(zip(cells.T, indices.T, strict=True))
+    ]
+    values = reduce(lambda a, b: np.einsum("n...,nj->n...j", a, b), factors)
+    splines = cells[:, None] + mesh([np.arange(size)] * grid.ndim)
+    rows = np.ravel_multi_index(tuple(np.moveaxis(splines, -1, 0)), grid.coefficients)
+    basis = np.zeros((prod(grid.coefficients), len(X)))
+    basis[rows, np.arange(len(X))[:, None]] = values.reshape(len(X), -1)
+    return basis

@@ -1,0 +1,163 @@
+"""The moves of a pattern search over cell size, cell shape, smoothing and tension."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from skspline._arrays import Array
+from skspline.fitting.options import Choice, Options
+from skspline.fitting.problem import KNOBS
+from skspline.fitting.tuning.judge import Judge, Verdict
+
+# Tensions scanned first, as powers of two in the units of the reference cell.
+TENSIONS = (-6, -2, 2)
+SLACK = -24  # stands for no tension
+MOST_TENSION = 4
+# Limits of the smoothing in cell units, relative to the weight of a typical site.
+SMOOTHING_RANGE = (1e-7, 1e7)
+
+
+class Step(NamedTuple):
+    """A point of the search, all in powers of two.
+
+    Stiffness and tension are in the units of the reference cell, so that they describe the same
+    surface on any grid.
+    """
+
+    size: tuple[float, ...]  # of the cells along each axis
+    stiffness: float  # smoothing (1 + tension / 2): about constant among good fits
+    tension: float = SLACK
+    anisotropy: bool = False
+
+    @property
+    def mean_size(self) -> float:
+        return sum(self.size) / len(self.size)
+
+    def resized(self, change: float, axis: int | None = None) -> "Step":
+        sizes = (round(s + change * (axis in (None, a)), 9) for a, s in enumerate(self.size))
+        return self._replace(size=tuple(sizes))
+
+
+class Search:
+    """The steps tried so far with one judge, within a budget of work."""
+
+    def __init__(
+        self,
+        judge: Judge,
+        options: Options,
+        reference: Array,
+        weight: float,
+        budget: float,
+        tick: Callable[[], object] = lambda: None,
+    ) -> None:
+        self.judge, self.options, self.budget, self.tick = judge, options, budget, tick
+        self.reference, self.weight = reference, weight
+        self.verdicts: dict[Step, Verdict] = {}
+        # The size of the user's spacing, of which the reference is a multiple.
+        self.target = None
+        if options.spacing is not None:
+            self.target = round(2 * np.log2(options.spacing[0] / reference[0])) / 2
+
+    @property
+    def noise(self) -> float:
+        """The gain that chance alone gives one of several unlike fits."""
+        return KNOBS.get("noise", 4) / self.judge.n_held
+
+    def choice(self, step: Step) -> Choice:
+        """A step in cell units, with what the user fixed in place."""
+        options, size, power = self.options, 2.0**step.mean_size, len(step.size) - 4
+        # Fixed values are in the units of the fixed spacing, or else of the step's own.
+        fixed = 1.0 if self.target is None else 2.0 ** (step.mean_size - self.target)
+        tension = 0.0 if step.tension <= SLACK else 2.0**step.tension * size**2
+        tension = tension if options.tension is None else options.tension * fixed**2
+        smoothing = 2.0**step.stiffness / (1 + tension / size**2 / 2) * size**power
+        smoothing = self.weight * float(np.clip(smoothing, *SMOOTHING_RANGE))
+        smoothing = smoothing if options.smoothing is None else options.smoothing * fixed**power
+        spacing = self.reference * 2.0 ** np.array(step.size)
+        if options.spacing is not None:
+            spacing = options.spacing * fixed
+        return Choice(spacing, smoothing, tension, step.anisotropy)
+
+    def cost(self, step: Step) -> float:
+        return 0.0 if step in self.verdicts else self.judge.cost(self.choice(step))
+
+    def score(self, step: Step, limit: float = 1.0) -> float:
+        """Infinite if the step would take the work past this share of the budget."""
+        if step not in self.verdicts:
+            cost = self.cost(step)
+            if cost == np.inf or (
+                self.verdicts and cost and (self.judge.spent + cost) / self.budget > limit
+            ):
+                return np.inf
+            self.verdicts[step] = self.judge.verdict(self.choice(step))
+            self.tick()
+            if KNOBS.get("trace"): c=self.choice(step); print(step.size, step.stiffness, step.tension, step.anisotropy, f"{c.smoothing:.3g} {c.tension:.3g}", np.round(np.exp(self.verdicts[step].score),6), self.verdicts[step].error, round(self.judge.spent))
+        return self.verdicts[step].score
+
+    def better(self, step: Step, other: Step, limit: float = 1.0, gain: float = 1e-6) -> Step:
+        """``other`` if it beats ``step`` by the given gain."""
+        return other if self.score(step, limit) - gain > self.score(other, limit) else step
+
+    def walk(
+        self, step: Step, move: Callable[[Step, int], Step], limit: float = 1.0, gain: float = 1e-6
+    ) -> Step:
+        """Repeat a move upwards, or else downwards, for as long as it gains."""
+        for sign in (1, -1):
+            start = step
+            while (moved := self.better(step, move(step, sign), limit, gain)) != step:
+                step = moved
+            if step != start:
+                break
+        return step
+
+    def settle_smoothing(self, step: Step, stride: float, limit: float = 1.0) -> Step:
+        if self.options.smoothing is not None:
+            return step
+        low, high = np.log2(SMOOTHING_RANGE) - step.mean_size * (len(step.size) - 4)
+
+        def move(step: Step, sign: int) -> Step:
+            stiffness = float(np.clip(step.stiffness + sign * stride, low, high))
+            return step._replace(stiffness=stiffness)
+
+        return self.walk(move(step, 0), move, limit)
+
+    @property
+    def tension_is_free(self) -> bool:
+        return self.options.tension is None and self.options.smoothing != 0
+
+    def _retuned(self, step: Step) -> Step:
+        return self.settle_smoothing(step, 0.5) if self.judge.any_smoothing else step
+
+    def settle_tension(self, step: Step, stride: float, limit: float = 1.0) -> Step:
+        if not self.tension_is_free or step.tension <= SLACK:
+            return step
+
+        def move(step: Step, sign: int) -> Step:
+            tension = min(step.tension + sign * stride, MOST_TENSION)
+            return self._retuned(step._replace(tension=tension))
+
+        return self.walk(step, move, limit, gain=max(1e-3, self.noise / KNOBS.get("tn", 4)))
+
+    def scan_tension(self, step: Step, limit: float = 1.0) -> Step:
+        """Near zero, tension changes too little for a walk to get started."""
+        if not self.tension_is_free:
+            return step
+        best, unit = step, 2 * max(step.mean_size, 0)
+        for tension in (SLACK, *(power - unit for power in TENSIONS)):
+            trial = self._retuned(step._replace(tension=tension))
+            best = self.better(best, trial, limit)
+            if self.score(trial, limit) > self.score(best, limit) + 0.1 and tension > best.tension:
+                break
+        return best
+
+    def settle_shape(self, step: Step, limit: float = 1.0) -> Step:
+        """Stretch the cells along one axis at a time, keeping their volume."""
+        ndim = len(step.size)
+        for axis in range(0 if self.target is not None else ndim if ndim > 2 else ndim - 1):
+
+            def move(step: Step, sign: int, axis: int = axis) -> Step:
+                return self._retuned(step.resized(sign, axis).resized(-sign / ndim))
+
+            step = self.walk(step, move, limit, gain=0.015 + KNOBS.get("sn", 2) * self.noise)
+        return step
