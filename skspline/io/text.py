@@ -177,7 +177,8 @@ class TextSource(Source):
         """The values in a block, or None if pyarrow cannot be trusted with it."""
         if self.dialect.delimiter == BLANKS and b"\t" in block:
             block = block.replace(b"\t", b" ")
-        if not any(mark in block for mark in (b"#", b">", b"%", b"//")):
+        # Single bytes are found ten times as fast as pairs.
+        if not (any(mark in block for mark in b"#>%") or (b"/" in block and b"//" in block)):
             values = self._arrow(block, columns)
             if values is not None and not np.isnan(values).any():
                 return values
@@ -189,8 +190,6 @@ class TextSource(Source):
     def _arrow(self, block: bytes, columns: list[int]) -> Array | None:
         dialect = self.dialect
         names = [str(i) for i in columns]
-        # A stray quote would swallow the rows after it.
-        quoted = b'"' in block
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(block),
@@ -211,7 +210,8 @@ class TextSource(Source):
             )
         except pa.ArrowInvalid:
             return None
-        if quoted and table.num_rows != len(re.findall(b"[^\n]+", block)):
+        # A stray quote swallows the rows after it.
+        if b'"' in block and table.num_rows != len(re.findall(b"[^\n]+", block)):
             return None
         return stack_columns(table, names)
 
