@@ -61,6 +61,7 @@ def test_a_grid_larger_than_memory_is_read_only_where_asked(QI):
     X = np.array([[0.305, 0.715], [1, 1]])
     assert_allclose(model.predict(X), p(X), atol=1e-10)
     assert sorted(read) == [(60_000, 142_000), (198_000, 198_000)]
+    assert list(model.to_xarray(0.01, (0, 0.02, 0, 0.02), chunks=2)) == ["value"]
     with pytest.raises(ValueError, match="memory"):
         model.spline_.coefficients  # noqa: B018
     assert len(read) == 2
@@ -99,8 +100,33 @@ def test_infinity_in_a_chunk_is_refused_when_read(QI):
 @pytest.mark.parametrize("chunked", [False, True])
 def test_saved_models_predict_the_same(QI, chunked, tmp_path):
     model = QI(outside="nan").fit_grid(GRID.chunk(100) if chunked else GRID)
-    skspline.save(model, tmp_path / "model.npz")
-    assert_allclose(skspline.load(tmp_path / "model.npz").predict(PROBES), model.predict(PROBES), 0)
+    skspline.save(model, tmp_path / "model.skspline")
+    assert_allclose(
+        skspline.load(tmp_path / "model.skspline").predict(PROBES), model.predict(PROBES), 0
+    )
+
+
+def test_a_saved_sparse_survey_keeps_its_own_scheme(rng, tmp_path):
+    local = rng.random((1000, 2))
+    X = local + np.repeat([[0, 0], [3000, 5000]], 500, axis=0)
+    fixed = {"smoothing": 0.01, "tension": 0, "anisotropy": False}
+    model = SibsonThomsonQI(0.1, scheme=mesh([[-0.5, 0, 0.5]] * 2), **fixed).fit(X, franke(local))
+    skspline.save(model, tmp_path / "model.skspline")
+    loaded = skspline.load(tmp_path / "model.skspline")
+    assert_allclose(loaded.predict(X), model.predict(X), 0)
+    assert_allclose(loaded.fit(X, franke(local)).predict(X), model.predict(X), 0)
+    region = (3000.2, 3000.8, 5000.2, 5000.8)
+    assert_allclose(
+        model.to_xarray(0.05, region, chunks=5)["value"], model.to_xarray(0.05, region)["value"]
+    )
+
+
+@both
+def test_scattered_dask_points_give_the_same_surface(QI, rng):
+    X, model = rng.random((3000, 2)), QI(0.05, smoothing=0.1, tension=0, anisotropy=False)
+    expected = model.fit(X, franke(X)).predict(PROBES)
+    model.fit(da.from_array(X, chunks=(700, 2)), da.from_array(franke(X), chunks=1100))
+    assert_allclose(model.predict(PROBES), expected, atol=1e-9)
 
 
 @both

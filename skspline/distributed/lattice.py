@@ -61,7 +61,7 @@ class Chunked(Store):
     def delayed(self, window: Lattice) -> Delayed:
         """The window's ``Stored``. Chunks are cut where they lie, so only halos travel."""
         self.layout.require_memory(window.cells)
-        low, last = self.room.index(self.functionals.sites(*self.layout.nodes(window)))
+        low, last = self.room.sample_at(self.functionals.sites(*self.layout.nodes(window)))
         chunks, ends = self._chunks
         rows, columns = map(_overlaps, ends, low.tolist(), (last + 1).tolist())
         cut = dask.delayed(_cut, name="cut-grid", pure=False)

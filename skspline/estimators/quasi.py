@@ -135,6 +135,7 @@ class QuasiInterpolant(SplineRegressor):
     def _fit_as_points(self, samples: grids.Samples) -> None:
         domain = parse_domain(self.domain, samples.bounds, None)
         keep = domain.contains if isinstance(domain, Domain) else None
+        table: Any
         if is_dask(samples.values):
             from skspline.distributed.lattice import to_lazy_points
 

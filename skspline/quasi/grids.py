@@ -1,5 +1,6 @@
 """Values on an even grid, taken from a labelled array."""
 
+import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -33,7 +34,9 @@ class Samples:
 
     @property
     def axes(self) -> list[Array]:
-        return [np.linspace(*self.bounds[axis], self.values.shape[axis]) for axis in range(2)]
+        return [
+            np.linspace(a, b, n) for (a, b), n in zip(self.bounds, self.values.shape, strict=False)
+        ]
 
 
 def is_even(axis: Array) -> bool:
@@ -63,7 +66,9 @@ def from_xarray(grid: Any, x: Hashable | None = None, y: Hashable | None = None)
             'array as xr.DataArray(values, coords={"y": y, "x": x}).'
         )
     else:
-        names, grid = None if grid.name is None else [str(grid.name)], _without_fill(grid)
+        # xarray names a nameless array after the Dask task behind it.
+        named = grid.name is not None and not re.search("-[0-9a-f]{32}$", str(grid.name))
+        names, grid = [str(grid.name)] if named else None, _without_fill(grid)
     if grid.dtype.kind not in "biuf":
         raise ValueError(f"The grid's values must be real numbers; got {grid.dtype}.")
     plane = _plane(grid, x, y)

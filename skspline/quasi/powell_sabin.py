@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 from skspline.quasi import powell_sabin_boundary as boundary
 from skspline.quasi.operators import Cells, Operator, Read, everywhere
@@ -85,7 +86,7 @@ def _bounded(table: boundary.Table, cells: Cells) -> Iterator[Term]:
         served.update(term[:3] for term in edge)
 
 
-def _operator(name: str, source: boundary.Table | list[Read], **sizes: int) -> Operator:
+def _operator(name: str, source: boundary.Table | list[Read], **sizes: Any) -> Operator:
     terms = (
         partial(_bounded, source) if isinstance(source, dict) else partial(everywhere, source, 1)
     )

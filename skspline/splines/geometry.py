@@ -138,9 +138,8 @@ def _search(spline: Spline, output: int, block: Lattice, low: Array, high: Array
         columns = [piece(points, o).reshape(-1, piece.n_outputs)[:, output] for o in orders]
         return np.column_stack(columns) * (step ** np.array(orders)).prod(axis=1)
 
-    axes = [np.linspace(*ends, n + 1) for ends, n in zip(block.bounds, block.cells, strict=True)]
     values, *slopes = (
-        piece.on_grid(axes, order).reshape(*(block.cells + 1), -1)[..., output]
+        piece.on_grid(block.axes, order).reshape(*(block.cells + 1), -1)[..., output]
         * (step**order).prod()
         for order in ((0, 0), (1, 0), (0, 1))
     )

@@ -40,6 +40,11 @@ class Lattice:
     def bounds(self) -> Array:
         return np.stack([self.position(self.first), self.position(self.stop)], axis=1)
 
+    @property
+    def axes(self) -> list[Array]:
+        """The coordinates of the nodes."""
+        return [np.linspace(a, b, n + 1) for (a, b), n in zip(self.bounds, self.cells, strict=True)]
+
     def position(self, index: Array) -> Array:
         return self.origin + index * self.spacing
 
@@ -48,6 +53,7 @@ class Lattice:
         return self.cell_along(points, slice(None))
 
     def cell_along(self, coordinates: Array, axis: int | slice) -> Array:
+        """The nearest cell along one axis."""
         with np.errstate(over="ignore"):
             index = np.floor((coordinates - self.origin[axis]) / self.spacing[axis])
         return np.minimum(np.maximum(index, self.first[axis]), self.stop[axis] - 1).astype(np.int64)

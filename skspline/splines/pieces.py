@@ -39,9 +39,9 @@ class Element:
         slot = _locate(self.medians, s, t)
         self.reads[slot], self.powers[slot] = reads, powers
 
-    def offsets(self, coefficients: Array) -> Array:
-        """``reads`` as offsets into the flattened coefficients."""
-        _, columns, outputs, components = coefficients.shape
+    def offsets(self, shape: tuple[int, ...]) -> Array:
+        """``reads`` as offsets into flattened coefficients whose rows have this shape."""
+        columns, outputs, components = shape
         strides = (columns * outputs * components, outputs * components, 1)
         return (self.reads @ strides).astype(np.uint64)
 
@@ -60,7 +60,7 @@ class Element:
         """
         return _at_points(
             self.medians,
-            self.offsets(coefficients),
+            self.offsets(coefficients.shape[1:]),
             _differentiated(self, order, *lattice.spacing),
             frozen(coefficients),
             frozen(corners, np.int64),
@@ -73,25 +73,38 @@ class Element:
         self, lattice: Lattice, coefficients: Array, axes: list[Array], order: Order, out: Array
     ) -> None:
         """Fill ``out`` (nx, ny, n_outputs) from the nearest points of the lattice."""
-        x, y = axes
-        cells = lattice.cell_along(y, 1)
-        with np.errstate(over="ignore"):
-            local = np.clip((y - lattice.origin[1]) / lattice.spacing[1] - cells, 0, 1)
-        columns = np.argsort(np.arange(len(y)) // STRIP * 2 + local)
-        offsets, members = np.unique(self.offsets(coefficients), return_inverse=True)
+        frame, node = _frame(lattice), coefficients.shape[2] * coefficients.shape[3]
         _on_grid(
             self.medians,
-            offsets,
-            members.reshape(SLOTS, ACTIVE).astype(np.uint64),
+            *_distinct_offsets(self, coefficients.shape[1:]),
             _differentiated(self, order, *lattice.spacing),
             frozen(coefficients),
-            _frame(lattice),
-            frozen(x),
-            columns.astype(np.uint64),
-            ((cells[columns] - lattice.first[1]) * coefficients[0, 0].size).astype(np.uint64),
-            local[columns],
+            frame,
+            frozen(axes[0]),
+            *_sorted_columns(frozen(axes[1]).tobytes(), *frame[:, 1], node),
             out,
         )
+
+
+# A grid is evaluated in many bands of rows, which share the results of the next three functions.
+@lru_cache(4)
+def _sorted_columns(
+    y: bytes, origin: float, spacing: float, first: float, stop: float, node: int
+) -> tuple[Array, Array, Array]:
+    """By strip and place in a cell: each column's number, its cell's offset, and that place."""
+    with np.errstate(over="ignore"):
+        index = np.clip((np.frombuffer(y) - origin) / spacing, first, stop)
+    cells = np.minimum(np.floor(index), stop - 1)
+    columns = np.lexsort((index - cells, np.arange(len(index)) // STRIP))
+    starts = (cells[columns] - first) * node
+    return columns.astype(np.uint64), starts.astype(np.uint64), (index - cells)[columns]
+
+
+@lru_cache(64)
+def _distinct_offsets(element: Element, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """The coefficients that a cell reads, and which of them each triangle takes."""
+    offsets, members = np.unique(element.offsets(shape), return_inverse=True)
+    return offsets, members.reshape(SLOTS, ACTIVE).astype(np.uint64)
 
 
 @lru_cache(64)
@@ -136,7 +149,7 @@ def _locate(medians: bool, s: float, t: float) -> int:
 
 
 @kernel
-def _split(x: float, frame: Array, axis: int) -> tuple[int, float, bool]:
+def _split(x: float, frame: Array, axis: int) -> tuple[np.int64, float, bool]:
     """The nearest cell, the position within it, and whether x lies beyond the lattice."""
     index = (x - frame[0, axis]) / frame[1, axis]
     nearest = min(max(index, frame[2, axis]), frame[3, axis])

@@ -46,10 +46,7 @@ class Rim:
             own = lattice.window(corner, corner + BLOCK_CELLS)
             low, high = own.first - 2 * reach - 1, own.stop + 2 * reach + 1
             near = lattice.window(low, high)
-            edges = [
-                np.linspace(*ends, n + 1) for ends, n in zip(near.bounds, near.cells, strict=True)
-            ]
-            covered = coverage(edges) > 0
+            covered = coverage(near.axes) > 0
             if not covered.any() or (covered.all() and (near.cells == high - low).all()):
                 continue
             centres = np.zeros(2 * (high - low) + 1, dtype=bool)

@@ -128,14 +128,14 @@ class GridRoom(NamedTuple):
     stride: int = 1  # samples from one node to the next
     start: tuple[int, int] = (0, 0)  # the sample at node (0, 0)
 
-    def index(self, sites: Array) -> Array:
+    def sample_at(self, sites: Array) -> Array:
         return np.rint(sites * self.stride).astype(np.int64) + self.start
 
     def sampler(self, values: Array) -> Sampler:
         """Reads ``values`` (nx, ny, n_outputs), of any real type and memory layout."""
 
         def sample(x: Array, y: Array, order: Order) -> Array:
-            i, j = self.index(np.array([x[0], y[0]]))
+            i, j = self.sample_at(np.array([x[0], y[0]]))
             return values[i :: self.stride, j :: self.stride][: len(x), : len(y)]
 
         return sample
