@@ -82,8 +82,9 @@ def main():
         cells = []
         for model in models:
             seconds = timed(fit, model)
-            if seconds < 1 or not number:  # the first run may include loading or compiling
-                seconds = timed(fit, model)
+            # A first run may include loading or compiling, and a short one is easily disturbed.
+            for _ in range(3 if seconds < 1 else not number):
+                seconds = min(seconds, timed(fit, model))
             error = np.sqrt(np.mean((model.predict(X) - y) ** 2))
             cells.append(f"{error:.2f}" if error > 1 else f"{error:.1e}")
             cells[-1] += f", {seconds:.1f} s |" if seconds > 1 else f", {1e3 * seconds:.0f} ms |"

@@ -74,7 +74,10 @@ class Operator:
 
     def grid_functionals(self, shape: tuple[int, ...]) -> Functionals:
         """For a grid: whatever is not a sample comes from the polynomial through the nearest."""
-        nx, ny = self.grid_cells(shape).tolist()
+        cells = self.grid_cells(shape)
+        if self.width == 1:  # it reads samples only
+            return self.functionals(cells)
+        nx, ny = cells.tolist()
         return Functionals.of(
             Term(rows, columns, term.component, (dx, dy), (0, 0), term.weight * wx * wy)
             for term in self.terms((nx, ny))
