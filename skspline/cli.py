@@ -54,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ImportError, MemoryError, OSError, ValueError) as error:
         if isinstance(error, OSError) and error.filename:
             error = OSError(f"{error.filename}: {error.strerror}")
-        _say(f"error: {error or 'out of memory'}")
+        _say(f"error: {str(error) or 'out of memory'}")
         return 1
     return 0
 
@@ -178,7 +178,7 @@ def _grid(args: argparse.Namespace) -> None:
         if args.scheduler:
             stack.enter_context(_connect(args.scheduler))
         lazy = args.scheduler or sum(s.path.stat().st_size for s in sources) > memory_limit() / 32
-        points = survey.lazy("64MB") if lazy else survey.load(-1)
+        points = survey.lazy("64MB") if lazy else survey.load(-1, model.verbose)
         if hasattr(model.domain, "wkb"):
             from skspline.io.geojson import clip
 
@@ -281,7 +281,7 @@ def _to_grid(model: Any, args: argparse.Namespace, crs: Any, n_variables: int) -
     if (region[:, 0] > bounds[:, 1]).any() or (region[:, 1] < bounds[:, 0]).any():
         span = "/".join(f"{limit:.10g}" for limit in bounds.flat)
         raise ValueError(f"--region misses the domain, which spans {span}.")
-    step = np.asarray(args.resolution or model.spacing_)
+    step = np.asarray(args.resolution or model.spline_.spacing)
     if args.domain is None and (args.resolution or args.region):
         # Fill every pixel that the data's bounding box reaches, so that no point is off the raster.
         model, margin = copy(model), np.outer(step, [-0.5, 0.5]) * (1 - 1e-5)

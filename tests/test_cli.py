@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -236,6 +237,20 @@ def test_a_grid_larger_than_the_disk_is_refused(run, monkeypatch):
     usage = rasters.shutil.disk_usage(".")._replace(free=1000)
     monkeypatch.setattr(rasters.shutil, "disk_usage", lambda _: usage)
     assert "coarser resolution" in run(f"grid a.xyz a.nc {FIXED}", 1).err
+
+
+def test_progress_shows_on_a_terminal(run, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert "read: 100%" in run(f"grid a.xyz a.nc {FIXED}").err
+    assert not run(f"grid a.xyz a.nc {FIXED} --quiet").err
+
+
+def test_a_scheduler_that_is_not_running(run, monkeypatch):
+    monkeypatch.setattr(cli, "CONNECT_SECONDS", 0.2)
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))  # held, but not listening
+        said = run(f"grid a.xyz a.nc --scheduler 127.0.0.1:{ours.getsockname()[1]}", 1)
+    assert said.err.startswith("skspline: error: Cannot reach a Dask scheduler")
 
 
 def test_a_missing_extra_is_named(run, monkeypatch):

@@ -121,6 +121,14 @@ def test_more_than_memory_is_refused(tmp_path, monkeypatch):
         read_points(tmp_path / "a.csv")
 
 
+def test_a_header_that_announces_too_much_is_refused_unread(tmp_path, monkeypatch):
+    pd.DataFrame(np.zeros((2_000_000, 3)), columns=list("xyz")).to_parquet(tmp_path / "a.parquet")
+    monkeypatch.setattr(_limits, "memory_limit", lambda: 10**8)
+    monkeypatch.setattr(reader.Part, "read", lambda _: pytest.fail("read"))
+    with pytest.raises(ValueError, match="Read the points lazily"):
+        read_points(tmp_path / "a.parquet")
+
+
 @pytest.mark.parametrize(
     "options",
     [{"classes": 2}, {"classes": "ground"}, {"missing": "fill"}, {"decimal": ";"},

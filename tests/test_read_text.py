@@ -83,6 +83,7 @@ SAME_POINTS = {
     "comment as long as a row": "# Baja ship soundings\n" + rows(" "),
     "long preamble": "# a rather long line of remarks about the survey\n" * 5000 + CLEAN,
     "trailing comments": rows(" ").replace("\n", " # checked\n", 1),
+    "a comment on every row": rows(" ", after=" # lot 7"),
     "numpy header": "# z y x\n" + "".join(f"{z} {y} {x}\n" for x, y, z in POINTS),
     "cloudcompare header": "//X,Y,Z\n" + rows(),
     "gmt segments": "> track 1 2\n" + between(rows("\t"), "> -Z5\n"),

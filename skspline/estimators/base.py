@@ -335,7 +335,7 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
         Parameters
         ----------
         spacing : float or sequence of float, optional
-            The step of the grid, which is kept exactly. The default is about ``spacing_``.
+            The step of the grid, which is kept exactly. The default is about the spline's cells.
         region : sequence of float, optional
             ``(xmin, xmax, ymin, ymax, ...)``; the grid starts at the minima. The default is the
             domain's bounding box, with the grid on multiples of a given ``spacing``.

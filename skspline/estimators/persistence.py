@@ -50,6 +50,7 @@ def save(model: SplineRegressor, path: PathLike) -> None:
             "parameters": model.get_params(deep=False),
             "feature_names": model._feature_names(),
             "target_names": model._target_names,
+            "spacing": model.spacing_,
             "fitted": {key: getattr(model, f"{key}_") for key in FITTED},
             "spline_kind": _kind(surface.spline, KINDS),
             "spline": surface.spline._state(),
@@ -99,6 +100,7 @@ def load(path: PathLike) -> Any:
             content["footprint"] and Footprint(**content["footprint"]),
             **content["fitted"],
         )
+        model.spacing_ = np.array(content["spacing"])  # not always that of the spline
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise damaged(path, error) from None
     return model

@@ -80,6 +80,8 @@ def split(line: str, delimiter: str) -> list[str]:
     """The cells of one row, without quotes and padding."""
     if delimiter == BLANKS:
         line = line.replace("\t", " ").strip()
+        if "#" in line:
+            line = re.sub(rf"(?<=\d) {COMMENT}.*", "", line)
         if '"' not in line:
             return [cell for cell in line.split(" ") if cell]
     elif '"' not in line:

@@ -88,3 +88,5 @@ def _polygons(node: Any) -> Iterator[Any]:
     elif kind in ("FeatureCollection", "GeometryCollection"):
         for child in node["features" if kind == "FeatureCollection" else "geometries"]:
             yield from _polygons(child)
+    elif kind not in ("Feature", "Point", "MultiPoint", "LineString", "MultiLineString"):
+        raise ValueError(f"the type {kind!r} is unknown")

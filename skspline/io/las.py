@@ -28,6 +28,7 @@ class LasSource(Source):
         self.names = ["x", "y", "z", *scalars[3:]]
         self.numeric = [0, 1, 2]
         self.count, self.record_size = header.point_count, header.point_format.size
+        self.n_rows = self.count if classes is None else 0
         pyproj = require("pyproj", "las", "Reading a LAS header")
         try:
             crs = header.parse_crs()

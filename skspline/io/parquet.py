@@ -28,6 +28,7 @@ class ParquetSource(Source):
         # pandas and Dask store an unnamed index under a name in double underscores.
         self.numeric = [i for i in self.readable if not self.names[i].startswith("__")]
         self.rows = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
+        self.n_rows = metadata.num_rows
 
     @contextmanager
     def _open(self) -> Iterator[Any]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from skspline._arrays import Array
 from skspline._limits import require_memory
+from skspline._progress import progress
 from skspline._threads import thread_map
 from skspline.io.files import PathLike, expand, open_binary
 from skspline.io.las import LasSource
@@ -132,8 +133,8 @@ class Part:
     columns: list[int]
     label: str
 
-    def read(self) -> list[Array]:
-        return list(self.source.read(self.piece, self.columns))
+    def read(self) -> Iterator[Array]:
+        return self.source.read(self.piece, self.columns)
 
 
 @dataclass(frozen=True)
@@ -182,24 +183,29 @@ class Survey:
                 parts.append(Part(source, piece, columns, source.path.name + where))
         return parts
 
-    def load(self, n_jobs: int | None) -> Any:
+    def load(self, n_jobs: int | None, verbose: int = 0) -> Any:
         """All points as a pandas DataFrame."""
-        parts = self.parts(BYTES_PER_TASK)
-        label = (
-            parts[0].source.path.name if len(self.sources) == 1 else f"{len(self.sources)} files"
-        )
-        sizes: list[int] = []
+        count, parts = len(self.sources), self.parts(BYTES_PER_TASK)
+        label = f"{count} files" if count > 1 else self.sources[0].path.name
+        lengths: list[int] = []
+
+        def require_room(rows: int) -> None:
+            # Twice the points, as the batches are then joined.
+            nbytes = 16.0 * len(self.names) * rows
+            require_memory(nbytes, f"Reading {label}", "Read the points lazily.")
 
         def read(part: Part) -> list[Array]:
             batches = []
-            for batch in part.source.read(part.piece, part.columns):
+            for batch in part.read():
                 batches.append(batch)
-                sizes.append(batch.nbytes)
-                # Twice, as the batches are then joined.
-                require_memory(2 * sum(sizes), f"Reading {label}", "Read the points lazily.")
+                lengths.append(batch.shape[1])
+                require_room(sum(lengths))  # text does not announce its length
+            advance()
             return batches
 
-        batches = [batch for some in thread_map(read, parts, n_jobs) for batch in some]
+        require_room(sum(source.n_rows for source in self.sources))
+        with progress(verbose, "read", len(parts)) as advance:
+            batches = [batch for some in thread_map(read, parts, n_jobs) for batch in some]
         frame = _frame(batches, self.names, self.missing, label)
         if not len(frame):
             raise ValueError(f"No points were read from {label}.{self._why_empty(frame)}")
@@ -217,7 +223,7 @@ class Survey:
     def stream(self) -> Iterator[Any]:
         """The points as a series of small pandas DataFrames."""
         for part in self.parts(BYTES_PER_TASK):
-            for batch in part.source.read(part.piece, part.columns):
+            for batch in part.read():
                 yield _frame([batch], self.names, self.missing, part.label)
 
     def lazy(self, partition_size: int | str) -> Any:
@@ -243,7 +249,7 @@ class Survey:
 
 
 def _read_partition(part: Part, names: list[str], missing: str, stamp: int) -> Any:
-    frame = _frame(part.read(), names, missing, part.label)
+    frame = _frame(list(part.read()), names, missing, part.label)
     frame.attrs.clear()
     return frame
 

@@ -17,6 +17,7 @@ class Source(ABC):
     numeric: list[int]  # the columns read when none are named
     named = True  # False where the names are our own x, y, z, ...
     crs: str | None = None
+    n_rows = 0  # as far as the header tells
 
     @abstractmethod
     def parts(self, size: int) -> list[Any]:

@@ -225,10 +225,8 @@ class TextSource(Source):
             if is_filler(line):
                 continue
             cells = split(line, dialect.delimiter)
-            if dialect.delimiter == BLANKS:
-                if "#" in line:
-                    cells = split(re.sub(rf"[ \t]{COMMENT}.*", "", line), BLANKS)
-            elif not any(cells[dialect.width :]):  # spreadsheets drop and add empty last cells
+            # Spreadsheets drop and add empty last cells.
+            if dialect.delimiter != BLANKS and not any(cells[dialect.width :]):
                 cells = (cells + [""] * dialect.width)[: dialect.width]
             if len(cells) != dialect.width:
                 raise ValueError(
