@@ -10,8 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from skspline._arrays import Array, State, frozen, mesh
 
-# A cell that is cut by less than this counts as whole.
-WHOLE = 1 - 1e-9
+# A cell that is cut by no more than rounding counts as whole.
+WHOLE = 1 - 1e-6
 
 
 class Domain(ABC):

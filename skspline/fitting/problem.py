@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 
 from skspline._arrays import Array
-from skspline.domains.shapes import Domain
+from skspline.domains.shapes import WHOLE, Domain
 from skspline.fitting.evidence import Evidence, Layout
 from skspline.fitting.moments import EDGE
 from skspline.fitting.points import Points
@@ -148,10 +148,12 @@ class Problem:
         """The share of each cell of a box that belongs to the domain."""
         grid = self.grid.at_level(level)
         if self.domain is not None:
-            return self.domain.coverage(grid.edges(low, high))
+            # A boundary on a knot line must not claim the next cell, and so narrow an inlet.
+            shares = self.domain.coverage(grid.edges(low, high))
+            return np.where(shares > 1 - WHOLE, shares, 0)
         ends = zip(low, high, grid.fine_cells, strict=True)
-        shares = [np.minimum(n / 2.0**level - np.arange(i, j), 1) for i, j, n in ends]
-        return reduce(np.multiply.outer, shares)
+        lines = [np.minimum(n / 2.0**level - np.arange(i, j), 1) for i, j, n in ends]
+        return reduce(np.multiply.outer, lines)
 
 
 KNOBS = {"soft": 0.0002, "softt": 0.1, "ring": None, "sigma": 4.0, "iso": 63.0, "power": 1.0}

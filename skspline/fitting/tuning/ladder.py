@@ -59,17 +59,20 @@ def _coarser(search: Search, start: Step) -> Step:
     On the way there the score is flat, so the descent goes on until it clearly loses.
     """
     best = step = start
+    limit = 1.4  # coarse steps are cheap, and may gain much
     while not _is_one_cell(search, step):
         step = step.resized(1)
-        if search.score(step) > search.score(best) + 8 * CLEAR_LOSS and search.choice(step).smoothing > 1e-4 * search.weight and not search.judge.any_smoothing:
+        # Less smoothing cannot make up for detail that the cells have lost.
+        if not search.judge.any_smoothing and search.score(step) > search.score(best) + 0.15:
             break
-        step = search.settle_smoothing(step, 2)
-        best = search.better(best, step, gain=search.noise if best == start else 1e-6)
-        if search.score(step) > search.score(best) + CLEAR_LOSS:
+        step = search.settle_smoothing(step, 2, limit)
+        best = search.better(best, step, limit, search.noise if best == start else 1e-6)
+        if search.score(step, limit) > search.score(best) + CLEAR_LOSS:
             break
-    if best != start:
-        for other in [best.resized(0.5), best.resized(-0.5)]:
-            best = search.better(best, search.settle_smoothing(other, 2))
+    if best != start or search.choice(start).smoothing < 1e-3 * search.weight:
+        for other in [best.resized(0.5), best.resized(-0.5)][: 1 + (best != start)]:
+            other = search.settle_smoothing(other, 2, limit)
+            best = search.better(best, other, limit, search.noise if best == start else 1e-6)
     return best
 
 

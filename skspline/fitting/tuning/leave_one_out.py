@@ -11,7 +11,7 @@ from skspline.fitting.evidence import merge
 from skspline.fitting.moments import cell_indices
 from skspline.fitting.options import Choice
 from skspline.fitting.points import Points
-from skspline.fitting.problem import KNOBS, Problem, solve_work
+from skspline.fitting.problem import Problem, solve_work
 from skspline.fitting.tiles import Stage, Window
 from skspline.fitting.tuning.folds import validation_weights
 from skspline.fitting.tuning.judge import FLOPS_PER_UNIT, Judge, Setting, Verdict
@@ -85,12 +85,6 @@ class LeaveOneOut(Judge):
             return Verdict(np.inf)
         weight = self._weights
         errors = weight @ (residual / (root * freedom[:, None])) ** 2 / weight.sum()
-        if KNOBS.get("gml"):
-            null = (len(self.bounds) + 1 if choice.tension == 0 else 1)
-            keep = np.sort(lost)[len(self.bounds) + 1:]
-            m = len(y) - len(self.bounds) - 1
-            gml = abs((y * residual).sum(axis=0)) / np.exp(np.log(keep + 1e-300).sum() / m) / m
-            return self.setting.verdict(np.array([errors] + [gml] * KNOBS["gml"]))
         return self.setting.verdict(errors[None])
 
 

@@ -62,7 +62,7 @@ class Search:
     @property
     def noise(self) -> float:
         """The gain that chance alone gives one of several unlike fits."""
-        return KNOBS.get("noise", 4) / self.judge.n_held
+        return 4 / self.judge.n_held
 
     def choice(self, step: Step) -> Choice:
         """A step in cell units, with what the user fixed in place."""
@@ -120,7 +120,7 @@ class Search:
             stiffness = float(np.clip(step.stiffness + sign * stride, low, high))
             return step._replace(stiffness=stiffness)
 
-        return self.walk(move(step, 0), move, limit)
+        return self.walk(move(step, 0), move, limit, gain=min(1e-4, self.noise / 40))
 
     @property
     def tension_is_free(self) -> bool:
@@ -137,7 +137,7 @@ class Search:
             tension = min(step.tension + sign * stride, MOST_TENSION)
             return self._retuned(step._replace(tension=tension))
 
-        return self.walk(step, move, limit, gain=max(1e-3, self.noise / KNOBS.get("tn", 4)))
+        return self.walk(step, move, limit, gain=max(1e-3, self.noise / 4))
 
     def scan_tension(self, step: Step, limit: float = 1.0) -> Step:
         """Near zero, tension changes too little for a walk to get started."""
@@ -159,5 +159,5 @@ class Search:
             def move(step: Step, sign: int, axis: int = axis) -> Step:
                 return self._retuned(step.resized(sign, axis).resized(-sign / ndim))
 
-            step = self.walk(step, move, limit, gain=0.015 + KNOBS.get("sn", 2) * self.noise)
+            step = self.walk(step, move, limit, gain=0.04 + 2 * self.noise)
         return step
