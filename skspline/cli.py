@@ -1,6 +1,8 @@
 """The ``skspline`` command: from survey files to rasters, pictures and saved models."""
 
 import argparse
+import atexit
+import gc
 import re
 import signal
 import sys
@@ -44,6 +46,11 @@ CONNECT_SECONDS = 10
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    if argv is None:
+        # As a process of its own. Searching the libraries' objects for garbage, during the run and
+        # again at exit, would take a second.
+        gc.freeze()
+        atexit.register(gc.freeze)
     args = _parser().parse_args(argv)
     try:
         with _one_line_warnings(), _clean_up_when_terminated():

@@ -112,7 +112,7 @@ class BlockKFold(BaseCrossValidator):
         extent = points.max(axis=0)
         if self.spacing is not None:
             return _number(points, per_axis(self.spacing, len(extent), "spacing"), extent)
-        wanted = min(BLOCKS_PER_FOLD * int(self.n_splits), len(points))
+        wanted = int(min(BLOCKS_PER_FOLD * self.n_splits, len(points)))
         parts = np.ceil(wanted ** (1 / max(np.count_nonzero(extent), 1)))
         while True:
             blocks = _number(points, np.where(extent > 0, extent, 1) / parts, extent)

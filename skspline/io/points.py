@@ -206,7 +206,7 @@ class Survey:
         require_room(sum(source.n_rows for source in self.sources))
         with progress(verbose, "read", len(parts)) as advance:
             batches = [batch for some in thread_map(read, parts, n_jobs) for batch in some]
-        frame = _frame(batches, self.names, self.missing, label)
+        frame = _frame(batches, self.names, self.missing, label, n_jobs)
         if not len(frame):
             raise ValueError(f"No points were read from {label}.{self._why_empty(frame)}")
         frame.attrs["crs"] = self.crs
@@ -254,19 +254,25 @@ def _read_partition(part: Part, names: list[str], missing: str, stamp: int) -> A
     return frame
 
 
-def _frame(batches: list[Array], names: list[str], missing: str, label: str) -> Any:
-    """The batches as one frame, with the rule for missing values applied."""
+def _frame(
+    batches: list[Any], names: list[str], missing: str, label: str, n_jobs: int | None = 1
+) -> Any:
+    """The batches, which are used up, as one frame under the rule for missing values."""
     import pandas as pd
 
-    values = np.concatenate([np.empty((len(names), 0)), *batches], axis=1)
-    batches.clear()
-    finite = np.isfinite(values)
-    complete = finite.all(axis=0)
+    ends = np.cumsum([0, *(batch.shape[1] for batch in batches)])
+    values, complete = np.empty((len(names), ends[-1])), np.empty(ends[-1], dtype=bool)
+
+    def move(number: int) -> None:
+        rows, batch, batches[number] = slice(*ends[number : number + 2]), batches[number], None
+        values[:, rows], complete[rows] = batch, np.isfinite(batch).all(axis=0)
+
+    thread_map(move, range(len(batches)), n_jobs)
     count = len(complete) - int(np.count_nonzero(complete))
     if count and missing == "keep":
-        values[~finite] = np.nan
+        values[np.isinf(values)] = np.nan
     elif count:
-        gaps = zip(names, (~finite).sum(axis=1), strict=True)
+        gaps = zip(names, (~np.isfinite(values)).sum(axis=1), strict=True)
         report = (
             f"{count:,} of {len(complete):,} rows of {label} have missing values "
             f"({', '.join(f'{n:,} in {name!r}' for name, n in gaps if n)})"

@@ -56,7 +56,14 @@ def _write_netcdf(grid: Any, path: Path) -> None:
     for variable in grid.data_vars.values():
         if variable.chunks is None and variable.count():
             variable.attrs["actual_range"] = [float(variable.min()), float(variable.max())]
-    grid.to_netcdf(path, engine="netcdf4")
+    if grid.chunks:
+        grid.to_netcdf(path, engine="netcdf4")
+        return
+    # to_netcdf would import all of Dask's cluster machinery, only to look for a client.
+    from xarray.backends import NetCDF4DataStore
+
+    with NetCDF4DataStore.open(str(path), "w", lock=False) as store:
+        grid.dump_to_store(store)
 
 
 def _write_zarr(grid: Any, path: Path) -> None:
