@@ -113,7 +113,7 @@ class BlockKFold(BaseCrossValidator):
         if self.spacing is not None:
             return _number(points, per_axis(self.spacing, len(extent), "spacing"), extent)
         wanted = int(min(BLOCKS_PER_FOLD * self.n_splits, len(points)))
-        parts = np.ceil(wanted ** (1 / max(np.count_nonzero(extent), 1)))
+        parts = np.ceil(wanted ** (1 / (np.count_nonzero(extent) or 1)))
         while True:
             blocks = _number(points, np.where(extent > 0, extent, 1) / parts, extent)
             if blocks.max() + 1 >= wanted or parts > 2**30:
