@@ -60,7 +60,7 @@ class Chunking:
         ends = problem.grid.at_level(level).coefficients
         if level == problem.tiling.top:
             return (0,) * len(chunk), ends
-        halo = max(problem.margin(), problem.margin(dense=True)) + degree + RADIUS
+        halo = problem.margin() + degree + RADIUS
         low = tuple(max(c * self.side - halo, 0) for c in chunk)
         return low, tuple(min((c + 1) * self.side + halo, n) for c, n in zip(chunk, ends, strict=True))
 

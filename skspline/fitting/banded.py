@@ -2,8 +2,8 @@
 
 import ctypes
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import get_cython_function_address
@@ -11,6 +11,10 @@ from scipy import sparse
 
 from skspline._arrays import Array, frozen, mesh
 from skspline._compile import kernel
+from skspline.splines.vectors import LANES, PANEL_COLUMNS, PANEL_ROWS, combine, subtract_panel
+
+# Up to this width our kernel is up to three times as fast as LAPACK's, which wins beyond it.
+NARROW_BAND = 600
 
 
 @cache
@@ -20,12 +24,12 @@ def _lapack(name: str, arguments: int) -> Any:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
 
 
-def _call(name: str, *arguments: Any, flags: tuple[bytes, ...] = (b"L",)) -> int:
+def _call(name: str, *arguments: Any, flags: tuple[bytes, ...] = ()) -> int:
     info = ctypes.c_int()
     pointers = [
         ctypes.byref(ctypes.c_int(a)) if isinstance(a, int) else a.ctypes.data for a in arguments
     ]
-    _lapack(name, len(flags) + len(pointers) + 1)(*flags, *pointers, ctypes.byref(info))
+    _lapack(name, len(flags) + len(pointers) + 2)(b"L", *flags, *pointers, ctypes.byref(info))
     return info.value
 
 
@@ -34,20 +38,23 @@ def _offsets(degree: int, ndim: int) -> Array:
     return mesh([np.arange(-degree, degree + 1)] * ndim)
 
 
+@lru_cache(64)
 def _flat_offsets(shape: tuple[int, ...], degree: int) -> Array:
     return _offsets(degree, len(shape)) @ np.cumprod([1, *shape[:0:-1]])[::-1]
 
 
 # An offset that leaves the box wraps round, but its stencil entry is 0.
 @kernel
-def _subtract_product(stencil: Array, offsets: Array, values: Array, out: Array) -> None:
-    last = len(stencil) - 1
-    for output in range(values.shape[1]):
-        for i in range(len(stencil)):
+def _subtract_product(stencil: Array, starts: Array, like: Any, values: Array, out: Array) -> None:
+    """``values`` is one output's, padded; ``starts`` holds where each line of offsets begins."""
+    for i in range(len(stencil)):
+        totals = 0.0
+        for line in range(len(starts)):
             total = 0.0
-            for o in range(len(offsets)):
-                total += stencil[i, o] * values[np.uint64(min(max(i + offsets[o], 0), last)), output]
-            out[i, output] -= total
+            for o in range(len(like)):
+                total += stencil[i, line * len(like) + o] * values[np.uint64(i + starts[line] + o)]
+            totals += total
+        out[i] -= totals
 
 
 @kernel
@@ -61,42 +68,64 @@ def _fill_band(stencil: Array, offsets: Array, ahead: Array, number: Array, band
                         band[np.uint64(number[i]), np.uint64(other - number[i])] = stencil[i, o]
 
 
+@kernel
+def _cholesky(band: Array, size: int, width: int) -> bool:
+    """Factorise in place, a panel of columns at a time. ``band`` is padded with zeros."""
+    step = band.shape[1] - 1
+    for j in range(0, size, PANEL_COLUMNS):
+        for row in range(j, min(j + width - 1, size), PANEL_ROWS):
+            first = max(row - width + 1, 0)
+            subtract_panel(band, first, j - first, row, j, step)
+        for column in range(j, min(j + PANEL_COLUMNS, size)):
+            own = column * band.shape[1]
+            for k in range(j, column):
+                factor = band[k, column - k]
+                for i in range(0, width, LANES):
+                    combine(band, own + i, 1.0, k * step + column + i, -factor)
+            if not band[column, 0] > 0:
+                return False
+            factor = 1 / np.sqrt(band[column, 0])
+            for i in range(0, width, LANES):
+                combine(band, own + i, factor, own + i, 0.0)
+    return True
+
+
 def residual(stencil: Array, degree: int, load: Array, values: Array) -> Array:
     """``load - stencil @ values``, for arrays of shape (*coefficients, n_outputs)."""
-    out = load.copy()
-    _subtract_product(
-        stencil.reshape(-1, stencil.shape[-1]),
-        _flat_offsets(stencil.shape[:-1], degree),
-        frozen(values).reshape(-1, values.shape[-1]),
-        out.reshape(-1, values.shape[-1]),
-    )
-    return out
+    rows, offsets = stencil.reshape(-1, stencil.shape[-1]), _flat_offsets(stencil.shape[:-1], degree)
+    like, pad = (0,) * (2 * degree + 1), int(offsets[-1])
+    out, padded = load.reshape(len(rows), -1).T.copy(), np.zeros(len(rows) + 2 * pad)
+    for column, target in zip(values.reshape(len(rows), -1).T, out, strict=True):
+        padded[pad:-pad] = column
+        _subtract_product(rows, offsets[:: len(like)] + pad, like, padded, target)
+    return out.T.reshape(load.shape)
 
 
 @dataclass(frozen=True)
 class Factor:
     """A factorised system; ``unknowns`` are its coefficients, as flat indices into the box."""
 
-    band: Array  # LAPACK's lower band storage, transposed
+    band: Array  # LAPACK's lower band storage, transposed and padded
+    width: int
     unknowns: Array
     ties: sparse.csr_array | None  # (coefficients, unknowns), if some follow others
     shifted: bool  # whether the diagonal had to be raised
 
-    def _reduced(self, flat: Array) -> Array:
-        return np.asfortranarray(flat[self.unknowns] if self.ties is None else self.ties.T @ flat)
+    def _substitute(self, name: str, loads: Array, *flags: bytes) -> Array:
+        right = loads[self.unknowns] if self.ties is None else self.ties.T @ loads
+        right, size = np.asfortranarray(right), len(self.unknowns)
+        matrix = self.band, self.band.shape[1]
+        _call(name, size, self.width - 1, right.shape[1], *matrix, right, size, flags=flags)
+        return right
 
     def half_solve(self, loads: Array) -> Array:
         """Z such that Z'Z is ``loads' A⁻¹ loads``, for loads of shape (coefficients, n)."""
-        right, (size, width) = self._reduced(loads), self.band.shape
-        arguments = size, width - 1, right.shape[1], self.band, width, right, size
-        _call("dtbtrs", *arguments, flags=(b"L", b"N", b"N"))
-        return right
+        return self._substitute("dtbtrs", loads, b"N", b"N")
 
     def solve(self, load: Array) -> Array:
         """The change of all coefficients that answers ``load`` (*coefficients, n_outputs)."""
         flat = load.reshape(-1, load.shape[-1])
-        right, (size, width) = self._reduced(flat), self.band.shape
-        _call("dpbtrs", size, width - 1, right.shape[1], self.band, width, right, size)
+        right = self._substitute("dpbtrs", flat)
         if self.ties is not None:
             return (self.ties @ right).reshape(load.shape)
         change = np.zeros_like(flat)
@@ -104,22 +133,34 @@ class Factor:
         return change.reshape(load.shape)
 
 
-def factorise(stencil: Array, degree: int, free: Array, ties: sparse.csr_array | None) -> Factor:
-    """Factorise on the ``free`` coefficients; ``ties`` is the map of ``Extension.matrix``."""
-    shape = free.shape
-    rows, offsets = stencil.reshape(free.size, -1), _flat_offsets(shape, degree)
+class _Numbering(NamedTuple):
+    unknowns: Array  # flat indices into the box, in the order of the band
+    number: Array  # of each coefficient among them, or -1
+    ahead: Array  # the stencil's entries on and below the diagonal
+    width: int
+
+
+@lru_cache(64)
+def _numbering(mask: bytes, shape: tuple[int, ...], degree: int) -> _Numbering:
+    free = np.frombuffer(mask, dtype=bool).reshape(shape)
     # Numbering along the shortest axis first gives the narrowest band.
     axes = sorted(range(free.ndim), key=lambda axis: -shape[axis])
     ordered = free.transpose(axes).ravel()
     unknowns = np.arange(free.size).reshape(shape).transpose(axes).ravel()[ordered]
-    if ties is None:
-        steps = _offsets(degree, free.ndim)[:, axes] @ np.cumprod([1, *np.take(shape, axes[:0:-1])])[::-1]
-        passed = np.cumsum(ordered)
-        reach = np.minimum(np.flatnonzero(ordered) + steps[-1], free.size - 1)
-        width = int((passed[reach] - passed[ordered]).max()) + 1
-        number = np.full(free.size, -1)
-        number[unknowns] = np.arange(len(unknowns))
-    else:
+    strides = np.cumprod([1, *np.take(shape, axes[:0:-1])])[::-1].astype(int)
+    steps, passed = _offsets(degree, free.ndim)[:, axes] @ strides, np.cumsum(ordered)
+    reach = np.minimum(np.flatnonzero(ordered) + steps.max(), free.size - 1)
+    number = np.full(free.size, -1)
+    number[unknowns] = np.arange(len(unknowns))
+    width = int((passed[reach] - passed[ordered]).max()) + 1
+    return _Numbering(unknowns, number, np.flatnonzero(steps >= 0), width)
+
+
+def factorise(stencil: Array, degree: int, free: Array, ties: sparse.csr_array | None) -> Factor:
+    """Factorise on the ``free`` coefficients; ``ties`` is the map of ``Extension.matrix``."""
+    rows, offsets = stencil.reshape(free.size, -1), _flat_offsets(free.shape, degree)
+    unknowns, number, ahead, width = _numbering(free.tobytes(), free.shape, degree)
+    if ties is not None:
         ties = ties[:, unknowns]
         used = rows != 0
         columns = np.add.outer(np.arange(free.size), offsets)[used]
@@ -129,14 +170,20 @@ def factorise(stencil: Array, degree: int, free: Array, ties: sparse.csr_array |
         upper = sparse.triu(ties.T.tocsr() @ matrix @ ties, format="coo")
         width = int((upper.col - upper.row).max()) + 1
     for shift in (0.0, 1e-13, 1e-10):
-        band = np.zeros((len(unknowns), width))
+        size = len(unknowns)
+        band = np.zeros((size + PANEL_COLUMNS, width + PANEL_ROWS + PANEL_COLUMNS))
         if ties is None:
-            _fill_band(rows, offsets, np.flatnonzero(steps >= 0), number, band)
+            _fill_band(rows, offsets, ahead, number, band)
         else:
             band[upper.row, upper.col - upper.row] = upper.data
-        band[:, 0] *= 1 + shift
-        if _call("dpbtrf", len(band), width - 1, band, width) == 0:
-            return Factor(band, unknowns, ties, shift > 0)
+        if shift:
+            band[:, 0] *= 1 + shift
+        if (
+            _cholesky(band, size, width)
+            if width <= NARROW_BAND
+            else _call("dpbtrf", size, width - 1, band, band.shape[1]) == 0
+        ):
+            return Factor(band, width, unknowns, ties, shift > 0)
     raise np.linalg.LinAlgError(
         "A local system is singular in floating point: the weights and the smoothing differ by "
         "too many orders of magnitude. Bring the smoothing closer to the typical weight."

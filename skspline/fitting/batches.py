@@ -15,7 +15,7 @@ from skspline.fitting.problem import Problem
 
 BATCH_ROWS = 2**18
 # Rows sorted before they are summed: enough to make each block's sums worth loading.
-ROUND_ROWS = 2**21
+ROUND_ROWS = 2**22
 
 Reweight = Callable[[Points], Points]
 
@@ -91,6 +91,6 @@ class Batches:
             while done < count:
                 rows = max(ROUND_ROWS, len(held[0].rows) if held else 0)
                 group = slice(done, count if at_once else done + rows // BATCH_ROWS)
-                held += self._map(problem.evidence, reweight, group, tick)
+                held.append(problem.evidence(self._map(lambda p: p, reweight, group, tick), self.n_jobs))
                 held, done = [merge(held, self.n_jobs, reuse=True)], group.stop
         return held[0]

@@ -6,7 +6,7 @@ whichever is smaller, and a block without data is not held at all.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cache, cached_property, reduce
 from math import prod
 from typing import Any, Self
 
@@ -16,11 +16,15 @@ from skspline._arrays import Array, frozen, mesh
 from skspline._threads import thread_count, thread_map
 from skspline.fitting import moments
 from skspline.splines.basis import powers_in_bernstein
-from skspline.splines.grid import Index, paste
-from skspline.splines.vectors import padded_likes
+from skspline.splines.grid import Index, Indexing, paste
 
 # Cells along a block's side, as a power of two, by dimension: a block's sums fit the L2 cache.
 BLOCK_BITS = (8, 4, 3, 2)
+
+
+@cache
+def _power_functional(degree: int, powers: Index) -> Array:
+    return reduce(np.multiply.outer, powers_in_bernstein(degree)[list(powers)]).ravel()
 
 
 @dataclass(frozen=True)
@@ -40,19 +44,19 @@ class Layout:
     def bits(self) -> int:
         return BLOCK_BITS[self.ndim - 1]
 
-    @property
+    @cached_property
     def block_shape(self) -> Index:
         return (1 << self.bits,) * self.ndim
 
-    @property
+    @cached_property
     def blocks(self) -> Index:
         return tuple(-(-n >> self.bits) for n in self.cells)
 
-    @property
+    @cached_property
     def n_weight_sums(self) -> int:
         return (2 * self.degree + 1) ** self.ndim
 
-    @property
+    @cached_property
     def n_sums(self) -> int:
         return self.n_weight_sums + self.n_outputs * (self.degree + 1) ** self.ndim
 
@@ -62,15 +66,14 @@ class Layout:
 
     def power_sums(self, sums: Array, powers: Sequence[int]) -> Array:
         """Each cell's sum of weight times t^powers, with t the position within the cell."""
-        table = powers_in_bernstein(2 * self.degree)
-        functional = reduce(np.multiply.outer, table[list(powers)]).ravel()
-        return sums[..., : self.n_weight_sums] @ functional
+        functional = _power_functional(2 * self.degree, tuple(powers))
+        flat = sums.reshape(-1, sums.shape[-1])[:, : len(functional)]
+        return (flat @ functional).reshape(sums.shape[:-1])
 
     def add_moments(self, rows: Array, *where: Any, softness: float, sums: Array) -> None:
-        wide = padded_likes(2 * self.degree + 1, self.ndim)
-        narrow = padded_likes(self.degree + 1, self.ndim)
+        wide, narrow = (0,) * (2 * self.degree + 1), (0,) * (self.degree + 1)
         moments.add_moments(
-            frozen(rows), *where, self.cells, self.n_outputs, softness, wide, narrow, sums
+            frozen(rows), *where, self.cells, self.bits, self.n_outputs, softness, wide, narrow, sums
         )
 
 
@@ -92,33 +95,38 @@ class Evidence:
     def of_points(
         cls,
         layout: Layout,
-        indexing: tuple[Array, Array, Array],
-        y: Array,
+        batches: Sequence[tuple[Indexing, Array, Array | None]],
         offset: Array,
-        weight: Array | None,
+        n_jobs: int | None = 1,
     ) -> Self:
-        """Sort points into blocks; ``indexing`` is what ``Grid.indexing`` returns."""
-        place = (*map(frozen, indexing), layout.cells)
-        buckets = np.empty(len(y), dtype=np.int64)
-        moments.block_keys(*place, layout.bits, buckets)
-        if prod(layout.blocks) <= max(4 * len(y), 2**12):
-            keys = np.arange(prod(layout.blocks))
-        else:
-            keys, buckets = np.unique(buckets, return_inverse=True)
-        starts = np.zeros(len(keys) + 2, dtype=np.int64)
-        rows = np.empty((len(y), layout.ndim + layout.n_outputs + (weight is not None)))
-        weights = frozen([] if weight is None else weight)
-        moments.sort_rows(*place, frozen(y), frozen(offset), weights, buckets, starts, rows)
-        used = np.flatnonzero(np.diff(starts[:-1]))
+        """Sort batches of (``Grid.indexing``, values, weights) into blocks, by counting."""
+        located = thread_map(lambda batch: _locate(layout, batch[0]), batches, n_jobs)
+        keys = np.unique(np.concatenate([own[counts > 0] for own, counts, _ in located]))
+        places = [keys.searchsorted(own[counts > 0]) for own, counts, _ in located]
+        totals, cursors = np.zeros(len(keys), dtype=np.int64), []
+        for place, (_, counts, _) in zip(places, located, strict=True):
+            cursors.append(totals[place])
+            totals[place] += counts[counts > 0]
+        starts = np.append(0, np.cumsum(totals))
+        weighted = batches[0][2] is not None
+        rows = np.empty((starts[-1], layout.ndim + layout.n_outputs + weighted))
+
+        def write(number: int) -> None:
+            (indexing, y, weight), (_, counts, buckets) = batches[number], located[number]
+            counts[counts > 0] = cursors[number] + starts[places[number]]
+            values = frozen(y), frozen(offset), frozen([] if weight is None else weight)
+            moments.sort_rows(*map(frozen, indexing), layout.cells, *values, buckets, counts, rows)
+
+        thread_map(write, range(len(batches)), n_jobs)
         sums = np.empty((0, prod(layout.block_shape), layout.n_sums))
-        return cls(layout, keys[used], np.append(starts[used], len(y)), rows, keys[:0], sums)
+        return cls(layout, keys, starts, rows, keys[:0], sums)
 
     @classmethod
     def of_means(cls, layout: Layout, indices: Array, means: Array) -> Self:
         """The evidence of ``cell_means`` rows, placed at the given index coordinates."""
         indexing = indices, np.zeros(layout.ndim), np.ones(layout.ndim)
-        values = means[:, layout.ndim : -1]
-        return cls.of_points(layout, indexing, values, np.zeros(layout.n_outputs), means[:, -1])
+        batch = indexing, means[:, layout.ndim : -1], means[:, -1]
+        return cls.of_points(layout, [batch], np.zeros(layout.n_outputs))
 
     def select(self, with_rows: Array, with_sums: Array) -> Self:
         """A copy of the blocks picked, by masks or sorted positions in ``keys``, ``sum_keys``."""
@@ -175,13 +183,28 @@ class Evidence:
         return np.vstack([means[:count], summed])
 
 
+def _locate(layout: Layout, indexing: Indexing) -> tuple[Array, Array, Array]:
+    """Keys of blocks, the points in each, and for each point its block's position among them."""
+    size, dense = len(indexing[0]), prod(layout.blocks) <= max(len(indexing[0]), 2**12)
+    buckets = np.empty(size, dtype=np.int32 if dense else np.int64)
+    moments.block_keys(*map(frozen, indexing), layout.cells, layout.bits, buckets)
+    if dense:
+        keys = np.arange(prod(layout.blocks))
+    else:
+        keys, which = np.unique(buckets, return_inverse=True)
+        buckets = which.astype(np.int32)
+    counts = np.zeros(len(keys), dtype=np.int64)
+    moments.count_buckets(buckets, counts)
+    return keys, counts, buckets
+
+
 def _mean_functionals(layout: Layout) -> Array:
     """Matrix from a cell's sums to the sums of weight times (position, values, 1)."""
     ndim, identity = layout.ndim, np.eye(layout.n_weight_sums)
     matrix = np.zeros((layout.n_sums, ndim + layout.n_outputs + 1))
     for column, powers in zip([-1, *range(ndim)], np.eye(ndim + 1, ndim, -1, int), strict=True):
         matrix[: len(identity), column] = layout.power_sums(identity, powers)
-    unit = reduce(np.multiply.outer, [powers_in_bernstein(layout.degree)[0]] * ndim)
+    unit = _power_functional(layout.degree, (0,) * ndim)
     matrix[len(identity) :, ndim:-1] = np.kron(np.eye(layout.n_outputs), unit.reshape(-1, 1))
     return matrix
 

@@ -13,10 +13,12 @@ import numpy as np
 from skspline._arrays import Array
 from skspline._compile import kernel
 from skspline.splines.grid import Index
-from skspline.splines.vectors import add_scaled, bernstein
+from skspline.splines.vectors import add_cell, prefetch
 
 # A point on a knot line belongs to the upper cell, whatever rounding did to it.
 EDGE = 2.0**-20
+# Rows of a block that are sorted by cell at once; they fit the L2 cache.
+RUN = 2**14
 
 
 def cell_indices(indices: Array, cells: Index) -> Array:
@@ -37,12 +39,19 @@ def _index(x: float, origin: float, scale: float, cells: int) -> float:
 @kernel
 def block_keys(X: Array, origin: Array, scale: Array, cells: Index, bits: int, keys: Array) -> None:
     """The row-major number of each point's block of 2^bits cells a side."""
-    for i in range(len(X)):
+    flat, ndim = X.ravel(), len(cells)
+    for i in range(len(keys)):
         key = 0
-        for a in range(len(cells)):
-            cell = _cell(_index(X[i, a], origin[a], scale[a], cells[a]), cells[a])
+        for a in range(ndim):
+            cell = _cell(_index(flat[np.uint64(i * ndim + a)], origin[a], scale[a], cells[a]), cells[a])
             key = key * (((cells[a] - 1) >> bits) + 1) + (cell >> bits)
         keys[i] = key
+
+
+@kernel
+def count_buckets(buckets: Array, counts: Array) -> None:
+    for bucket in buckets:
+        counts[np.uint64(bucket)] += 1
 
 
 @kernel
@@ -55,19 +64,17 @@ def sort_rows(
     offset: Array,
     weight: Array,
     buckets: Array,
-    starts: Array,
+    cursors: Array,
     rows: Array,
 ) -> None:
-    """Counting sort into ``rows``. ``starts``, zeros two longer than the buckets, gets the ends."""
-    ndim = len(cells)
-    for bucket in buckets:
-        starts[np.uint64(bucket + 2)] += 1
-    for bucket in range(2, len(starts)):
-        starts[bucket] += starts[bucket - 1]
+    """Write each point to the row that its bucket's cursor names, and advance the cursor."""
+    ndim, ahead = len(cells), 16
     for i in range(len(X)):
-        bucket = np.uint64(buckets[i] + 1)
-        at = np.uint64(starts[bucket])
-        starts[bucket] += 1
+        if i + ahead < len(X):
+            prefetch(rows, (cursors[np.uint64(buckets[i + ahead])] + 2) * rows.shape[1])
+        bucket = np.uint64(buckets[i])
+        at = np.uint64(cursors[bucket])
+        cursors[bucket] += 1
         for a in range(ndim):
             rows[at, a] = _index(X[i, a], origin[a], scale[a], cells[a])
         rows[at, ndim] = y[i, 0] - offset[0]
@@ -94,52 +101,60 @@ def add_moments(
     targets: Array,
     shape: Index,
     cells: Index,
+    bits: int,
     n_outputs: int,
     softness: float,
     wide: Any,
     narrow: Any,
     sums: Array,
 ) -> None:
-    """Add ``rows[first[k]:last[k]]`` to ``sums[targets[k]]``, a box of cells at ``corners[k]``.
+    """Add a block's ``rows[first[k]:last[k]]`` to ``sums[targets[k]]``, a box at ``corners[k]``.
 
     Rows outside the box are passed over. A weight w counts as 1 / (1 / w + softness).
     """
     ndim = len(cells)
-    a0, a1, a2, a3 = 0, max(ndim - 3, 0), max(ndim - 2, 0), ndim - 1
-    weighted = rows.shape[1] > ndim + n_outputs
+    weighted, mask = rows.shape[1] > ndim + n_outputs, (1 << bits) - 1
+    # Sorted by cell, a run of rows is summed in registers and written once.
+    own, order = np.empty(RUN, dtype=np.uint16), np.empty(RUN, dtype=np.uint16)
+    ends = np.empty((1 << bits * ndim) + 1, dtype=np.uint16)
+    weights, corner = np.empty(RUN), np.empty(ndim)
     for k in range(len(first)):
-        for i in range(np.uint64(first[k]), np.uint64(last[k])):
-            cell, inside = targets[k], True
-            for a in range(ndim):
-                local = _cell(rows[i, a], cells[a]) - corners[k, a]
-                inside &= np.uint64(local) < np.uint64(shape[a])
-                cell = cell * shape[a] + local
-            if not inside:
-                continue
-            weight = rows[i, ndim + n_outputs] if weighted else 1.0
-            if softness:
-                weight /= 1 + weight * softness
-            t0 = rows[i, a0] - _cell(rows[i, a0], cells[a0])
-            t1 = rows[i, a1] - _cell(rows[i, a1], cells[a1])
-            t2 = rows[i, a2] - _cell(rows[i, a2], cells[a2])
-            t3 = rows[i, a3] - _cell(rows[i, a3], cells[a3])
-            at = _add_outer(sums, cell * sums.shape[2], weight, t0, t1, t2, t3, wide)
-            for output in range(n_outputs):
-                at = _add_outer(sums, at, weight * rows[i, ndim + output], t0, t1, t2, t3, narrow)
+        for start in range(first[k], last[k], RUN):
+            run = rows[start : min(start + RUN, last[k])]
+            for cell in range(len(ends)):
+                ends[cell] = 0
+            for j in range(len(run)):
+                cell = 0
+                for a in range(ndim):
+                    cell = (cell << bits) + (_cell(run[j, a], cells[a]) & mask)
+                own[j] = cell
+            for j in range(len(run)):
+                ends[own[j] + np.uint16(1)] += 1
+            for cell in range(1, len(ends)):
+                ends[cell] += ends[cell - 1]
+            for j in range(len(run)):
+                order[ends[own[j]]] = j
+                ends[own[j]] += 1
 
-
-@kernel
-def _add_outer(
-    sums: Array, at: int, scale: float, t0: float, t1: float, t2: float, t3: float, likes: Any
-) -> int:
-    b0, b1 = bernstein(t0, likes[0]), bernstein(t1, likes[1])
-    b2, b3 = bernstein(t2, likes[2]), bernstein(t3, likes[3])
-    for j0 in range(len(b0)):
-        for j1 in range(len(b1)):
-            for j2 in range(len(b2)):
-                add_scaled(sums, at, scale * b0[j0] * b1[j1] * b2[j2], b3)
-                at += len(b3)
-    return at
+            end = np.uint64(0)
+            while end < len(run):
+                j = order[end]
+                begin, end = end, np.uint64(ends[own[j]])
+                place, inside = targets[k], True
+                for a in range(ndim):
+                    corner[a] = _cell(run[j, a], cells[a])
+                    local = _cell(run[j, a], cells[a]) - corners[k, a]
+                    inside &= np.uint64(local) < np.uint64(shape[a])
+                    place = place * shape[a] + local
+                if not inside:
+                    continue
+                at, members = place * sums.shape[2], order[begin:end]
+                for n in range(len(members)):
+                    weight = run[members[n], ndim + n_outputs] if weighted else 1.0
+                    weights[n] = weight / (1 + weight * softness) if softness else weight
+                at = add_cell(sums, at, run, members, weights, None, corner, wide, cells)
+                for column in range(ndim, ndim + n_outputs):
+                    at = add_cell(sums, at, run, members, weights, column, corner, narrow, cells)
 
 
 @kernel

@@ -81,7 +81,7 @@ def presence(grid: Grid) -> Reduction:
 
 
 def _mark(grid: Grid, points: Points) -> Array:
-    keys, marks = np.empty(points.size, dtype=np.int64), np.zeros(prod(grid.cells), dtype=bool)
+    keys, marks = np.empty(points.size, dtype=np.int32), np.zeros(prod(grid.cells), dtype=bool)
     moments.block_keys(*grid.indexing(points.X), grid.cells, 0, keys)
     marks[keys] = True
     return np.packbits(marks)
@@ -90,9 +90,9 @@ def _mark(grid: Grid, points: Points) -> Array:
 def footprint_grid(grid: Grid) -> Grid | None:
     """Cells that show the footprint, where those of the fit are too coarse or uneven for it."""
     split = int((FOOTPRINT_CELLS / prod(grid.cells)) ** (1 / grid.ndim) + 1e-9)
-    if split < 2 and grid.uneven is None:
+    if prod(grid.cells) >= FOOTPRINT_CELLS // 16 and grid.uneven is None:
         return None
-    split = max(split, 1)
+    split = max(split, 1)  # uneven knots are few enough to be held whole
     return Grid(grid.start, grid.step / split, tuple(n * split for n in grid.cells), 1)
 
 

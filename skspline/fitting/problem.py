@@ -1,5 +1,6 @@
 """One fit with every parameter settled, and how its levels are derived from the finest."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from math import prod
@@ -12,13 +13,12 @@ from skspline.fitting.evidence import Evidence, Layout
 from skspline.fitting.moments import EDGE
 from skspline.fitting.points import Points
 from skspline.fitting.stencils import join_subcells
-from skspline.splines.grid import Grid, Index
+from skspline.splines.grid import Grid, Index, Indexing
 from skspline.splines.hierarchy import Tiling
 
-# By dimension: tile size, and the halo where data are dense and where they are not.
+# By dimension, in cells.
 TILE_SIZE = (256, 32, 8, 4)
-DENSE_HALO = (16, 2, 0, 0)
-SPARSE_HALO = (32, 2, 0, 0)
+HALO = (32, 2, 0, 0)
 
 # Floating-point operations up to which a level is solved in one piece. A domain that may have
 # inlets is worth more, since coarser B-splines would reach across them.
@@ -76,9 +76,9 @@ class Problem:
         """Rounds of tile solves. Further rounds undo what a coarser level carried over inlets."""
         return 4 if self.has_inlets and level < self.tiling.top else 1
 
-    def margin(self, dense: bool = False) -> int:
+    def margin(self) -> int:
         """Coefficients solved for on each side of a tile."""
-        usual = (DENSE_HALO if dense else SPARSE_HALO)[self.grid.ndim - 1]
+        usual = HALO[self.grid.ndim - 1]
         if self.smoothing == 0:
             usual = max(usual, 2 if self.grid.ndim < 4 else 0)
         return self.grid.degree + (usual if self.halo is None else self.halo)
@@ -105,11 +105,14 @@ class Problem:
         tension = max(tension, 1.0) if self.grid.degree == 1 else tension
         return self.smoothing * 2.0 ** (level * (self.grid.ndim - 4)), tension
 
-    def evidence(self, points: Points) -> Evidence:
-        """The finest level's evidence from one batch."""
-        X, origin, scale = self.grid.indexing(points.X)
-        indexing = X, origin, scale * self.split(0)
-        return Evidence.of_points(self.layout(0), indexing, points.y, self.offset, points.weight)
+    def evidence(self, batches: Sequence[Points], n_jobs: int | None = 1) -> Evidence:
+        """The finest level's evidence, as rows."""
+
+        def place(points: Points) -> tuple[Indexing, Array, Array | None]:
+            X, origin, scale = self.grid.indexing(points.X)
+            return (X, origin, scale * self.split(0)), points.y, points.weight
+
+        return Evidence.of_points(self.layout(0), list(map(place, batches)), self.offset, n_jobs)
 
     def means(self, level: int, evidence: Evidence) -> Array:
         """``Evidence.cell_means`` in the level's index coordinates, weighted as in the fit."""
@@ -143,6 +146,11 @@ class Problem:
         """
         smoothing, tension = self.penalty(level)
         return KNOBS["soft"] / (smoothing * (1 + tension / 10)) if smoothing else 0.0
+
+    def is_whole(self, level: int, high: Index) -> bool:
+        """Whether the cells below ``high`` are known to be whole, without a look at each."""
+        ends = zip(high, self.grid.fine_cells, strict=True)
+        return self.domain is None and all(j << level <= n for j, n in ends)
 
     def coverage(self, level: int, low: Index, high: Index) -> Array:
         """The share of each cell of a box that belongs to the domain."""

@@ -4,7 +4,7 @@ A stencil has shape (*coefficients, *offsets): entry [i, degree + o] couples i w
 """
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import combinations_with_replacement, product
 from math import prod
 
@@ -121,6 +121,14 @@ def penalty_term(
             field[(..., *(3 * unit[i] + unit[k]))] = weight * np.asarray(tension)[i, k]
     tables = _tables(grid, low, cells, _penalty_table, metric is not None)
     return _assemble(field.reshape(*cells, -1), cells, tables, out)
+
+
+@lru_cache(16)
+def even_penalty(degree: int, cells: Index, smoothing: float, tension: float) -> Array:
+    """``penalty_term`` on whole, uniform cells, which most windows of a level share."""
+    ndim = len(cells)
+    grid = Grid(np.zeros(ndim), np.ones(ndim), cells, degree)
+    return frozen(penalty_term(grid, (0,) * ndim, np.full(cells, smoothing), tension))
 
 
 def join_subcells(layout: Layout, sums: Array, split: int) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Container
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -48,12 +49,12 @@ class Window:
     dense this is a fit with free edges, which does not inherit the guess's error.
     """
 
-    def __init__(self, stage: Stage, tile: Index, detached: bool = False) -> None:
+    def __init__(self, stage: Stage, tile: Index) -> None:
         problem, level = stage.problem, stage.level
-        self.stage, self.detached = stage, detached
+        self.stage, self.detached = stage, False
         self.grid = grid = problem.grid.at_level(level)
         self.own = problem.tiling.box(level, tile)
-        margin, degree = problem.margin(detached), grid.degree
+        margin, degree = problem.margin(), grid.degree
         ends = list(zip(*self.own, grid.cells, strict=True))
         self.low = tuple(max(i - margin - degree, 0) for i, _, _ in ends)
         self.high = tuple(min(j + margin, n) for _, j, n in ends)
@@ -66,10 +67,14 @@ class Window:
         self.sums = problem.sums(level, stage.evidence, self.low, self.high)
         self.weight = self.layout.power_sums(self.sums, [0] * grid.ndim)
 
-    def is_dense(self) -> bool:
-        """Whether the data alone settle nearly every cell, and outweigh the penalty."""
+    def is_dense(self, pool: int) -> bool:
+        """Whether data outweigh the penalty in nearly every group of ``pool`` cells a side."""
         smoothing, tension = self.stage.problem.penalty(self.stage.level)
-        return bool((self.weight > np.e * smoothing * (1 + tension)).mean() > 0.97)
+        weight = self.weight
+        for axis in range(weight.ndim * (pool > 1)):
+            weight = np.add.reduceat(weight, np.arange(0, max(weight.shape[axis] - 1, 1), pool), axis)
+        enough = weight > np.e * smoothing * (1 + tension) * pool**weight.ndim
+        return np.count_nonzero(enough) > 0.97 * enough.size
 
     def assemble(self) -> bool:
         """Set up the data term and the unknowns; False if there is nothing to solve for."""
@@ -80,10 +85,15 @@ class Window:
             for axis, part in enumerate(core):
                 for rim in (slice(part.start), slice(part.stop, None)):
                     self.sums[(slice(None),) * axis + (rim,)] = 0
-        coverage = problem.coverage(stage.level, low, self.high)
-        self.cut = problem.domain is not None and coverage.min() < WHOLE
-        present = (coverage > 0) | (self.weight > 0)
-        self.coverage = np.where(present, np.maximum(coverage, LEAST_COVERAGE), 0)
+        self.whole = problem.is_whole(stage.level, self.high)
+        if self.whole:
+            self.cut, self.coverage = False, np.broadcast_to(1.0, self.weight.shape)
+        else:
+            coverage = problem.coverage(stage.level, low, self.high)
+            self.whole = bool(coverage.min() >= WHOLE)
+            self.cut = problem.domain is not None and not self.whole
+            present = (coverage > 0) | (self.weight > 0)
+            self.coverage = np.where(present, np.maximum(coverage, LEAST_COVERAGE), 0)
 
         top = tuple(j + degree for j in self.high)
         self.start = stage.guess.window(stage.level, low, top)
@@ -149,12 +159,15 @@ class Window:
 
     def add_penalty(self, smoothing: float, stencil: Array) -> Array:
         stage, ndim = self.stage, self.grid.ndim
-        tension: float | Array = stage.problem.penalty(stage.level)[1]
+        tension: Any = stage.problem.penalty(stage.level)[1]
         metric = None
         if stage.pilot is not None:
             metric = pilot_metric(stage.problem, stage.pilot, stage.level, self.low, self.high)
         elif self.extra_tension is not None:
             metric = np.eye(ndim).reshape(ndim, ndim, *[1] * ndim)
+        if metric is None and self.whole and self.grid.uneven is None and stencil.nbytes < 2**22:
+            stencil += stencils.even_penalty(self.grid.degree, self.weight.shape, smoothing, tension)
+            return stencil
         if metric is not None:
             tension = tension * metric + (0 if self.extra_tension is None else self.extra_tension)
         weight = smoothing * self.coverage
@@ -219,11 +232,13 @@ def solve_tile(stage: Stage, tile: Index) -> tuple[Array, bool]:
     problem = stage.problem
     is_top = stage.level == problem.tiling.top
     plain = problem.smoothing == 0 and stage.level == 0
+    window = Window(stage, tile)
+    if stage.level == 1 and not is_top and problem.smoothing > 0 and window.is_dense(1):
+        # The finest level will owe so little to this one that the next serves as well.
+        return stage.guess.window(1, *window.own), False
     # In more dimensions the margin is too thin to spare the data of the rim.
-    detached = not is_top and (plain or problem.grid.ndim <= 2)
-    window = Window(stage, tile, detached)
-    if detached and not plain and not window.is_dense():
-        window = Window(stage, tile)
+    if not is_top and (plain or (problem.grid.ndim <= 2 and window.is_dense(2))):
+        window.detached = True
     values, altered = window.solve() if window.assemble() else (window.start, False)
     if is_top and window.cut:
         # Outside the domain, repeat the nearest coefficient that was fitted.

@@ -1,8 +1,8 @@
 """The knot grid of a tensor-product spline, and its coarser levels."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -12,23 +12,25 @@ from skspline.splines.basis import power_pieces
 from skspline.splines.dual import continuation
 
 Index = tuple[int, ...]
+Indexing = tuple[Array, Array, Array]
 
 
 def box_slices(low: Index, high: Index, origin: Index) -> tuple[slice, ...]:
     """The part of a box at or above ``origin``, as slices of an array that starts there."""
-    return tuple(
-        slice(max(a - o, 0), max(b - o, 0)) for a, b, o in zip(low, high, origin, strict=True)
-    )
+    ends = zip(low, high, origin, strict=True)
+    return tuple([slice(a - o if a > o else 0, b - o if b > o else 0) for a, b, o in ends])
 
 
 def paste(target: Array, target_low: Index, source: Array, source_low: Index) -> None:
     """Copy the overlap of two arrays that start at the given grid indices."""
-    low = tuple(map(max, target_low, source_low))
-    high = tuple(
-        min(a + m, b + n)
-        for a, m, b, n in zip(target_low, target.shape, source_low, source.shape, strict=False)
-    )
-    target[box_slices(low, high, target_low)] = source[box_slices(low, high, source_low)]
+    into, out_of = [], []
+    for a, m, b, n in zip(target_low, target.shape, source_low, source.shape, strict=False):
+        low, high = max(a, b), min(a + m, b + n)
+        if high <= low:
+            return
+        into.append(slice(low - a, high - a))
+        out_of.append(slice(low - b, high - b))
+    target[tuple(into)] = source[tuple(out_of)]
 
 
 def _interpolate(x: Array, xs: Array, ys: Array) -> Array:
@@ -53,17 +55,19 @@ class Grid:
     level: int = 0
 
     def at_level(self, level: int) -> Self:
-        return replace(self, level=level)
+        if level == self.level:
+            return self
+        return type(self)(self.start, self.step, self.fine_cells, self.degree, self.uneven, level)
 
     @property
     def ndim(self) -> int:
         return len(self.fine_cells)
 
-    @property
+    @cached_property
     def cells(self) -> Index:
         return tuple(-(-n >> self.level) for n in self.fine_cells)
 
-    @property
+    @cached_property
     def coefficients(self) -> Index:
         return tuple(n + self.degree for n in self.cells)
 
@@ -94,7 +98,7 @@ class Grid:
             indices = np.stack([self.knots(a, column) for a, column in enumerate(indices.T)], 1)
         return self.at_level(self.level + 1)._indices(indices / 2)
 
-    def indexing(self, points: Array) -> tuple[Array, Array, Array]:
+    def indexing(self, points: Array) -> Indexing:
         """``(x, origin, scale)`` such that ``(x - origin) * scale`` are level 0's indices."""
         if self.uneven is None:
             return frozen(points), frozen(self.start), frozen(1 / self.step)

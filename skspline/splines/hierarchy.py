@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 from typing import Self
 
@@ -20,14 +21,19 @@ class Tiling:
     size: int
     top: int
 
+    @cached_property
+    def _levels(self) -> list[tuple[Index, Index]]:
+        grids = [self.grid.at_level(level) for level in range(self.top + 1)]
+        counts = [tuple(-(-n // self.size) for n in grid.cells) for grid in grids]
+        counts[-1] = (1,) * self.grid.ndim
+        return [(count, grid.coefficients) for count, grid in zip(counts, grids, strict=True)]
+
     def counts(self, level: int) -> Index:
-        if level == self.top:
-            return (1,) * self.grid.ndim
-        return tuple(-(-n // self.size) for n in self.grid.at_level(level).cells)
+        return self._levels[level][0]
 
     def box(self, level: int, tile: Index) -> tuple[Index, Index]:
         """A tile's coefficients; the last tile of an axis takes all that remain."""
-        ends = zip(tile, self.counts(level), self.grid.at_level(level).coefficients, strict=True)
+        ends = zip(tile, *self._levels[level], strict=True)
         high = tuple(end if t == count - 1 else (t + 1) * self.size for t, count, end in ends)
         return tuple(t * self.size for t in tile), high
 

@@ -39,8 +39,8 @@ class Digest:
 def cell_means(grid: Grid, offset: Array, points: Points) -> Points:
     """For each occupied cell, its centroid, mean values and total weight."""
     layout, ndim = Layout(grid.cells, 1, len(offset)), grid.ndim
-    indexing = grid.indexing(points.X)
-    rows = Evidence.of_points(layout, indexing, points.y, offset, points.weight).cell_means()
+    batch = grid.indexing(points.X), points.y, points.weight
+    rows = Evidence.of_points(layout, [batch], offset).cell_means()
     return Points.of(grid.start + rows[:, :ndim] * grid.step, rows[:, ndim:-1] + offset, rows[:, -1])
 
 

@@ -96,7 +96,7 @@ class HoldOut(Judge):
         fold, key = self.folds[number], (number, choice.spacing.tobytes())
         problem = self.setting.problem(choice, fold.bounds)
         if key not in self._pyramids:
-            self._pyramids[key] = Pyramid.of(problem, merge([problem.evidence(fold.train)]))
+            self._pyramids[key] = Pyramid.of(problem, merge([problem.evidence([fold.train])]))
         return problem, self._pyramids[key]
 
     def fit(self, number: int, choice: Choice, n_jobs: int | None = 1) -> TensorSpline:

@@ -55,7 +55,7 @@ class LeaveOneOut(Judge):
         reference = 0.01 * float(np.median(sites.counts)) / (1 + choice.tension)
         problem = self.setting.problem(replace(choice, smoothing=reference), self.bounds)
         tile, guess = (0,) * ndim, Hierarchy(problem.tiling, problem.n_outputs)
-        window = Window(Stage(problem, 0, {tile}, merge([problem.evidence(sites)]), guess), tile)
+        window = Window(Stage(problem, 0, {tile}, merge([problem.evidence([sites])]), guess), tile)
         window.assemble()
         factor = window.factorise(window.add_penalty(reference, window.data))
         half = factor.half_solve(_basis(problem.grid, sites.X) * np.sqrt(sites.counts))
