@@ -6,6 +6,7 @@ python benchmarks/choose_estimator.py [--n-jobs N] [--cpu-time]
 import argparse
 import time
 
+import common
 import numpy as np
 import xarray as xr
 from matplotlib import cbook
@@ -16,13 +17,7 @@ ESTIMATORS = (TwoStageEBSplineRegressor, PowellSabinQI, SibsonThomsonQI)
 
 
 def franke(X):
-    x, y = 9 * X.T
-    return (
-        0.75 * np.exp(-((x - 2) ** 2 + (y - 2) ** 2) / 4)
-        + 0.75 * np.exp(-((x + 1) ** 2) / 49 - (y + 1) / 10)
-        + 0.5 * np.exp(-((x - 7) ** 2 + (y - 3) ** 2) / 4)
-        - 0.2 * np.exp(-((x - 4) ** 2) - (y - 7) ** 2)
-    )
+    return common.franke(*X.T)
 
 
 def nodes(x, y):

@@ -16,18 +16,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 import xarray as xr
+from common import franke
 
 NOISE = 0.05
-
-
-def franke(x, y):
-    x, y = 9 * x, 9 * y
-    return (
-        0.75 * np.exp(-((x - 2) ** 2 + (y - 2) ** 2) / 4)
-        + 0.75 * np.exp(-((x + 1) ** 2) / 49 - (y + 1) / 10)
-        + 0.5 * np.exp(-((x - 7) ** 2 + (y - 3) ** 2) / 4)
-        - 0.2 * np.exp(-((x - 4) ** 2) - (y - 7) ** 2)
-    )
 
 
 def write_points(path, rows):

@@ -35,7 +35,7 @@ def truth(X):
 
 def error_of(model):
     X = np.random.default_rng(2**32).random((100_000, 2))
-    return np.sqrt(np.mean((model.predict(X) - truth(X)) ** 2))
+    return np.sqrt(np.mean((model.spline_(X) - truth(X)) ** 2))
 
 
 @contextmanager

@@ -63,23 +63,26 @@ def slices(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
-class _BlasLimit:
-    """Counts its users, as the limit is process-wide and fits may overlap."""
+class SharedSetting:
+    """A process-wide setting as a context. It counts its users, since fits may overlap.
 
-    def __init__(self) -> None:
-        self.controller: ThreadpoolController | None = None
-        self.reset()
+    ``apply`` makes the setting, and returns the function that undoes it.
+    """
 
-    def reset(self) -> None:
-        self.lock = threading.Lock()
-        self.users = 0
+    def __init__(self, apply: Callable[[], Callable[[], object]]) -> None:
+        self.apply = apply
+        self._reset()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._reset)
+
+    def _reset(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self.lock:
             if not self.users:
-                self.controller = self.controller or ThreadpoolController()
-                self.limit = self.controller.limit(limits=1, user_api="blas")
+                self.undo = self.apply()
             self.users += 1
         try:
             yield
@@ -87,9 +90,10 @@ class _BlasLimit:
             with self.lock:
                 self.users -= 1
                 if not self.users:
-                    self.limit.restore_original_limits()
+                    self.undo()
 
 
-single_blas_thread = _BlasLimit()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=single_blas_thread.reset)
+_controller = cache(ThreadpoolController)
+single_blas_thread = SharedSetting(
+    lambda: _controller().limit(limits=1, user_api="blas").restore_original_limits
+)

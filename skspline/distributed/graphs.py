@@ -9,18 +9,19 @@ import dask
 from dask.delayed import Delayed
 
 from skspline._threads import single_blas_thread, slices
+from skspline.distributed.allocator import reusing_memory
 from skspline.distributed.shipping import active_client, on_worker, release
 
 
-def _run(function: Callable[..., Any], *arguments: Any) -> Any:
-    with single_blas_thread():
+def run_task(function: Callable[..., Any], *arguments: Any) -> Any:
+    with single_blas_thread(), reusing_memory():
         return function(*arguments)
 
 
 def task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
     """One task, under a name that the dashboard groups by."""
     key = f"{name.replace(' ', '-')}-{uuid.uuid4().hex}"
-    return dask.delayed(_run, name="run", traverse=False)(function, *arguments, dask_key_name=key)
+    return dask.delayed(run_task, name="run", traverse=False)(function, *arguments, dask_key_name=key)
 
 
 def tree(name: str, combine: Callable[..., Any], nodes: Sequence[Delayed], fan_in: int = 8) -> Delayed:

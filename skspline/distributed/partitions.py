@@ -11,6 +11,7 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from skspline._arrays import Array, is_dask
+from skspline.distributed.graphs import run_task
 from skspline.distributed.shipping import ship
 
 # Rows in a block of an in-memory input.
@@ -133,4 +134,4 @@ def _call(function: Callable[..., Any], payload: Any, number: Array, *blocks: Ar
             f"The inputs have {lengths} rows in partition {partition}. Give them the same "
             "partitions, for example as columns of one DataFrame."
         )
-    return function(payload, partition, *(np.ma.filled(b.astype(float), np.nan) if np.ma.is_masked(b) else b for b in blocks))
+    return run_task(function, payload, partition, *(np.ma.filled(b.astype(float), np.nan) if np.ma.is_masked(b) else b for b in blocks))

@@ -32,7 +32,7 @@ def census(chunking: Chunking, group: Group) -> dict[Index, Occupancy]:
 
 def _coarsen(chunking: Chunking, level: int, chunk: Index, group: Group) -> Evidence:
     problem = chunking.problem
-    return problem.coarser_evidence(level, problem.means(level, group[chunk]))
+    return problem.coarser_evidence(level, [problem.means(level, group[chunk])])
 
 
 def _join(chunk: Index, parts: Sequence[Evidence]) -> Group:
@@ -70,7 +70,8 @@ def _solve(
     parts = [group[chunk], *halos] if group else halos
     if not parts:
         ndim, layout = problem.grid.ndim, problem.layout(level)
-        parts = [Evidence.of_means(layout, np.empty((0, ndim)), np.empty((0, ndim + layout.n_outputs + 1)))]
+        nothing = np.empty((0, ndim)), np.empty((0, ndim + layout.n_outputs + 1))
+        parts = [Evidence.of_means(layout, [nothing])]
     start = guess[0] if guess else Hierarchy(problem.tiling, problem.n_outputs)
     active = frozenset(map(tuple, active.tolist()))
     stage = Stage(problem, level, active, join_rows(parts), start, pilot[0] if pilot else None)

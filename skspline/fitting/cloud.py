@@ -64,7 +64,7 @@ class LocalCloud(Cloud):
     def solve(
         self, problem: Problem, anisotropic: bool, beside: Reduction | None = None
     ) -> tuple[Solution, Any]:
-        pyramid = Pyramid.of(problem, self.batches.evidence(problem, self.reweight))
+        pyramid = Pyramid.of(problem, self.batches.evidence(problem, self.reweight), self.n_jobs)
         total = pyramid.count_solves(problem) * (1 + anisotropic)
         with progress(self.verbose, "solve tiles", total) as tick:
             solution = pyramid.solve(problem, None, self.n_jobs, tick)

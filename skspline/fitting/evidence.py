@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from skspline._arrays import Array, frozen, mesh
-from skspline._threads import thread_count, thread_map
+from skspline._threads import slices, thread_count, thread_map
 from skspline.fitting import moments
 from skspline.splines.basis import powers_in_bernstein
 from skspline.splines.grid import Index, Indexing, paste
@@ -122,11 +122,26 @@ class Evidence:
         return cls(layout, keys, starts, rows, keys[:0], sums)
 
     @classmethod
-    def of_means(cls, layout: Layout, indices: Array, means: Array) -> Self:
-        """The evidence of ``cell_means`` rows, placed at the given index coordinates."""
-        indexing = indices, np.zeros(layout.ndim), np.ones(layout.ndim)
-        batch = indexing, means[:, layout.ndim : -1], means[:, -1]
-        return cls.of_points(layout, [batch], np.zeros(layout.n_outputs))
+    def of_means(
+        cls, layout: Layout, placed: Sequence[tuple[Array, Array]], n_jobs: int | None = 1
+    ) -> Self:
+        """The evidence of batches of ``cell_means`` rows, each after their index coordinates."""
+        ndim, unmoved = layout.ndim, (np.zeros(layout.ndim), np.ones(layout.ndim))
+        batches = [((x, *unmoved), means[:, ndim:-1], means[:, -1]) for x, means in placed]
+        return cls.of_points(layout, batches, np.zeros(layout.n_outputs), n_jobs)
+
+    def pieces(self, blocks: int = 256) -> list[Self]:
+        """Views of a few blocks each."""
+        return [
+            replace(
+                self,
+                keys=self.keys[part],
+                starts=self.starts[part.start : part.stop + 1] if len(self.keys[part]) else self.starts[:1],
+                sum_keys=self.sum_keys[part],
+                sums=self.sums[part],
+            )
+            for part in slices(max(len(self.keys), len(self.sum_keys), 1), blocks)
+        ]
 
     def select(self, with_rows: Array, with_sums: Array) -> Self:
         """A copy of the blocks picked, by masks or sorted positions in ``keys``, ``sum_keys``."""

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
+from skspline._arrays import Array
 from skspline._threads import thread_map
 from skspline.fitting.evidence import Evidence
 from skspline.fitting.plan import Occupancy, plan_tiles
@@ -60,13 +62,19 @@ class Pyramid:
     plan: list[frozenset[Index]]
 
     @classmethod
-    def of(cls, problem: Problem, finest: Evidence) -> Self:
-        means = problem.means(0, finest)
-        occupancy = Occupancy.of_means(problem.grid, means)
-        plan, evidence = plan_tiles(problem, occupancy), [finest]
+    def of(cls, problem: Problem, finest: Evidence, n_jobs: int | None = 1) -> Self:
+        evidence = [finest]
+
+        def means_of(level: int) -> list[Array]:
+            return thread_map(partial(problem.means, level), evidence[level].pieces(), n_jobs)
+
+        means = means_of(0)
+        occupied = thread_map(partial(Occupancy.of_means, problem.grid), means, n_jobs)
+        occupancy = Occupancy.combined(occupied)
+        plan = plan_tiles(problem, occupancy)
         for level in range(problem.tiling.top):
-            means = problem.means(level, evidence[-1]) if level else means
-            evidence.append(problem.coarser_evidence(level, means))
+            means = means_of(level) if level else means
+            evidence.append(problem.coarser_evidence(level, means, n_jobs))
         return cls(evidence, occupancy, plan)
 
     def count_solves(self, problem: Problem) -> int:

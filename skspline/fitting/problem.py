@@ -8,6 +8,7 @@ from math import prod
 import numpy as np
 
 from skspline._arrays import Array
+from skspline._threads import thread_map
 from skspline.domains.shapes import WHOLE, Domain
 from skspline.fitting.evidence import Evidence, Layout
 from skspline.fitting.moments import EDGE
@@ -122,13 +123,19 @@ class Problem:
             means[:, -1] = self.subcells**-ndim
         return means
 
-    def coarser_evidence(self, level: int, means: Array) -> Evidence:
+    def coarser_evidence(
+        self, level: int, batches: Sequence[Array], n_jobs: int | None = 1
+    ) -> Evidence:
         """The next level is fitted to this level's cell means."""
-        grid, fine = self.grid.at_level(level), means[:, : self.grid.ndim]
-        # Halving must not bring a mean so near an edge that it counts for the next cell.
-        ends = ((fine + EDGE).astype(np.int64) >> 1) + (1 - 2 * EDGE)
-        indices = np.minimum(grid.coarser_indices(fine), ends)
-        return Evidence.of_means(self.layout(level + 1), indices, means)
+        grid = self.grid.at_level(level)
+
+        def place(means: Array) -> tuple[Array, Array]:
+            fine = np.ascontiguousarray(means[:, : grid.ndim])
+            # Halving must not bring a mean so near an edge that it counts for the next cell.
+            ends = np.floor((fine + EDGE) / 2) + (1 - 2 * EDGE)
+            return np.minimum(grid.coarser_indices(fine), ends), means
+
+        return Evidence.of_means(self.layout(level + 1), thread_map(place, batches, n_jobs), n_jobs)
 
     def sums(self, level: int, evidence: Evidence, low: Index, high: Index) -> Array:
         """The sums of a box of cells, weighted as in the fit."""
