@@ -70,14 +70,31 @@ def gmt():
             nodes = xr.load_dataarray(Path(folder, "out.nc"))
             ours, model = best_time(partial(fit, X, y, cells), 5)
             x, north = np.meshgrid(nodes.x, nodes.y)
-            errors = (rmse(z, franke(x, north)) for z in (nodes, model.spline_.on_grid([nodes.x, nodes.y]).T))
+            errors = (
+                rmse(z, franke(x, north))
+                for z in (nodes, model.spline_.on_grid([nodes.x, nodes.y]).T)
+            )
             memory = peak_bytes(partial(fit, X, y, cells)) / (X.nbytes + y.nbytes)
-            row(f"{cells}²", f"{peer:.2f} s", f"{next(errors):.2g}", f"{ours:.2f} s", f"{next(errors):.2g}", f"{peer / ours:.1f}×", f"{memory:.2f}")
+            row(
+                f"{cells}²",
+                f"{peer:.2f} s",
+                f"{next(errors):.2g}",
+                f"{ours:.2f} s",
+                f"{next(errors):.2g}",
+                f"{peer / ours:.1f}×",
+                f"{memory:.2f}",
+            )
 
 
 def predict():
     X, y = cloud(4 * 10**6)
-    table("Nanoseconds a point, on 4 × 10⁶ scattered points.", "cells", "`map_coordinates`", "`predict`", "speed-up")
+    table(
+        "Nanoseconds a point, on 4 × 10⁶ scattered points.",
+        "cells",
+        "`map_coordinates`",
+        "`predict`",
+        "speed-up",
+    )
     for cells in (256, 1024):
         model, indices = fit(X, y, cells), (X.T * cells).copy()
         values = np.random.default_rng(0).random((cells + 3, cells + 3))
@@ -109,20 +126,46 @@ def peers():
         ("`LinearNDInterpolator`, 3-D", interpolate.LinearNDInterpolator, 10**5, 3, 10),
         ("`RBFInterpolator`, 60 neighbours, 3-D", local_rbf, 10**6, 3, 12),
     ]
-    table("Fit, then predict 20,000 points.", "peer", "points", "time", "RMSE", "skspline's cells", "time", "RMSE", "speed-up")
+    table(
+        "Fit, then predict 20,000 points.",
+        "peer",
+        "points",
+        "time",
+        "RMSE",
+        "skspline's cells",
+        "time",
+        "RMSE",
+        "speed-up",
+    )
     for name, make, n_points, ndim, cells in cases:
         X, y = cloud(n_points, ndim)
         with warnings.catch_warnings(action="ignore"):
             peer, its = best_time(lambda: error(lambda q: np.nan_to_num(make(X, y)(q)), ndim), 1)  # noqa: B023
         ours, own = best_time(lambda: error(fit(X, y, cells, 0.3).predict, ndim))  # noqa: B023
-        row(name, f"{n_points:,}", f"{peer:.1f} s", its, f"{cells}{'²³'[ndim - 2]}", f"{ours:.3f} s", own, f"{peer / ours:.0f}×")
+        row(
+            name,
+            f"{n_points:,}",
+            f"{peer:.1f} s",
+            its,
+            f"{cells}{'²³'[ndim - 2]}",
+            f"{ours:.3f} s",
+            own,
+            f"{peer / ours:.0f}×",
+        )
 
 
 def scaling():
-    table("Ten times the points, then ten times the cells.", "points", "cells", "time", "extra memory")
+    table(
+        "Ten times the points, then ten times the cells.", "points", "cells", "time", "extra memory"
+    )
     for n_points, cells in ((10**6, 324), (10**7, 324), (10**8, 324), (10**7, 1024), (10**7, 3238)):
         task = partial(fit, *cloud(n_points), cells)
-        row(f"{n_points:.0e}", f"{cells}²", f"{best_time(task, 2)[0]:.2f} s", f"{peak_bytes(task) / 1e6:.0f} MB")
+        row(
+            f"{n_points:.0e}",
+            f"{cells}²",
+            f"{best_time(task, 2)[0]:.2f} s",
+            f"{peak_bytes(task) / 1e6:.0f} MB",
+        )
         del task
 
 
@@ -134,10 +177,20 @@ def automatic():
         X, y = cloud(n_points)
         y = y if noise else truth(X)
         seconds, model = best_time(partial(TwoStageEBSplineRegressor().fit, X, y))
-        chosen = {key: getattr(model, f"{key}_") for key in ("spacing", "smoothing", "tension", "anisotropy")}
+        chosen = {
+            key: getattr(model, f"{key}_")
+            for key in ("spacing", "smoothing", "tension", "anisotropy")
+        }
         fixed = best_time(partial(TwoStageEBSplineRegressor(**chosen).fit, X, y))[0]
         cells = " × ".join(f"{1 / size:.0f}" for size in model.spacing_)
-        row(f"{n_points:,}, {label}", f"{seconds:.2f} s", f"{fixed:.3f} s", f"{seconds / fixed:.1f}", cells, error(model.predict))
+        row(
+            f"{n_points:,}, {label}",
+            f"{seconds:.2f} s",
+            f"{fixed:.3f} s",
+            f"{seconds / fixed:.1f}",
+            cells,
+            error(model.predict),
+        )
 
 
 SMALL_FIT = """
@@ -150,7 +203,9 @@ skspline.TwoStageEBSplineRegressor().fit(X, np.sin(3 * X).sum(axis=1)).predict(X
 def in_new_process(code, cache, **environment):
     environment = os.environ | {"NUMBA_CACHE_DIR": cache} | environment
     command = [sys.executable, "-c", code]
-    return subprocess.run(command, env=environment, check=True, capture_output=True, text=True).stdout
+    return subprocess.run(
+        command, env=environment, check=True, capture_output=True, text=True
+    ).stdout
 
 
 def start():
@@ -176,12 +231,17 @@ def vectors():
     table("Floating-point instructions in the hot kernels (x86-64).", "kernel", "vector", "scalar")
     with tempfile.TemporaryDirectory() as cache:
         for listing in in_new_process(SMALL_FIT + LISTING, cache).split("KERNEL ")[1:]:
-            counts = (len(re.findall(rf"\bv(?:fmadd\d+|mul|add|min|max){kind}d\b", listing)) for kind in "ps")
+            counts = (
+                len(re.findall(rf"\bv(?:fmadd\d+|mul|add|min|max){kind}d\b", listing))
+                for kind in "ps"
+            )
             row(f"`{listing.split()[0]}`", *counts)
 
 
 if __name__ == "__main__":
     fit(*cloud(1000), 8).predict(QUERY[:, :2])
-    parts = {part.__name__: part for part in (gmt, predict, peers, scaling, automatic, start, vectors)}
+    parts = {
+        part.__name__: part for part in (gmt, predict, peers, scaling, automatic, start, vectors)
+    }
     for name in sys.argv[1:] or parts:
         parts[name]()

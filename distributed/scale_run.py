@@ -49,7 +49,9 @@ def billion(scale):
             with peak_memory(client) as peaks:
                 model, seconds = timed_fit(cells, *lazy_cloud(n_points), **FIXED if cells else {})
         target = f"to {cells}² cells" if cells else "with automatic parameters"
-        report(f"{n_points:.0e} generated points {target}", n_points, seconds, error_of(model), peaks)
+        report(
+            f"{n_points:.0e} generated points {target}", n_points, seconds, error_of(model), peaks
+        )
 
 
 def parquet(scale):
@@ -93,7 +95,9 @@ def speedup(scale):
     for count in (1, 2):
         with cluster(count):
             times[f"{count} worker{'s' * (count > 1)}"] = best_time()
-    print(f"\n| {len(y):.0e} generated points to 256² cells | time | against 2 workers |\n|---|---|---|")
+    print(
+        f"\n| {len(y):.0e} generated points to 256² cells | time | against 2 workers |\n|---|---|---|"
+    )
     for name, seconds in times.items():
         print(f"| {name} | {seconds:.1f} s | {seconds / times['2 workers']:.2f} |")
 

@@ -21,6 +21,7 @@ import numpy as np
 import skspline
 from skspline._arrays import parse_region, per_axis
 from skspline._limits import memory_limit
+from skspline._names import distinct, horizontal
 from skspline._optional import require
 from skspline.domains.shapes import Box
 from skspline.io.axes import describe
@@ -28,7 +29,6 @@ from skspline.io.cf import parse_crs
 from skspline.io.columns import columns_to_fit, columns_to_predict
 from skspline.io.files import staged
 from skspline.io.layers import TERRAIN, parse_layers
-from skspline.io.names import distinct, horizontal
 from skspline.io.points import Survey, open_sources
 from skspline.io.rasters import raster_writer, require_disk
 from skspline.io.source import Source

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skspline._arrays import Array, is_dask, parse_region
+from skspline._names import horizontal
 from skspline._optional import require
-from skspline.io.names import horizontal
 
 __all__ = ["ResidualDisplay", "SurfaceDisplay"]
 

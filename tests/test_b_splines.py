@@ -55,7 +55,9 @@ def test_both_dual_functionals_are_biorthogonal(degree, seed, uneven):
 
 
 @pytest.mark.parametrize("ndim", [1, 2, 3, 4])
-@pytest.mark.parametrize(("degree", "uneven", "level"), [(3, False, 0), (3, False, 2), (3, True, 1)])
+@pytest.mark.parametrize(
+    ("degree", "uneven", "level"), [(3, False, 0), (3, False, 2), (3, True, 1)]
+)
 def test_values_and_derivatives_match_scipy(rng, ndim, degree, uneven, level):
     grid = random_grid(rng, (37, 9, 5, 6)[:ndim], degree, uneven).at_level(level)
     coefficients = rng.normal(size=grid.coefficients)

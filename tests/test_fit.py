@@ -61,7 +61,9 @@ def global_fit(X, y, weight, cells, smoothing, tension):
     terms = {(2, 0): 1, (1, 1): 2, (0, 2): 1, (1, 0): tension, (0, 1): tension}
     penalty = sum(c * np.kron(grams[0][i], grams[1][j]) for (i, j), c in terms.items())
     basis = NdBSpline(tuple(knots), np.eye(len(penalty)).reshape(*np.add(cells, 3), -1), 3)(X)
-    solution = np.linalg.solve(basis.T * weight @ basis + smoothing * penalty, basis.T @ (weight * y))
+    solution = np.linalg.solve(
+        basis.T * weight @ basis + smoothing * penalty, basis.T @ (weight * y)
+    )
     return NdBSpline(tuple(knots), solution.reshape(np.add(cells, 3)), 3)
 
 
@@ -91,7 +93,9 @@ def test_tiles_fit_like_one_solve(rng, kind, anisotropy):
     X, query = survey(kind, rng), rng.random((4000, 2))
     y = franke(X) + 0.02 * rng.normal(size=len(X))
     params = fixed(1 / 96, 0.3, anisotropy=anisotropy)
-    tiled, whole = (Regressor(**params, tile_size=n).fit(X, y).predict(query) for n in ("auto", 999))
+    tiled, whole = (
+        Regressor(**params, tile_size=n).fit(X, y).predict(query) for n in ("auto", 999)
+    )
     error = rmse(whole, franke(query))
     assert rmse(tiled, franke(query)) < 1.06 * error
     assert rmse(tiled, whole) < 0.25 * error

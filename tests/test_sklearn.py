@@ -84,14 +84,21 @@ class NarrowSibsonThomson(TwoColumns, SibsonThomsonQI):
     pass
 
 
-NARROW = dict(zip(ESTIMATORS, [NarrowTwoStage, NarrowPowellSabin, NarrowSibsonThomson], strict=True))
+NARROW = dict(
+    zip(ESTIMATORS, [NarrowTwoStage, NarrowPowellSabin, NarrowSibsonThomson], strict=True)
+)
 
 
 def all_checks():
     for kind in ESTIMATORS:
         checks = [check for _, check in estimator_checks_generator(kind())]
         for number, check in enumerate(checks):
-            yield pytest.param(kind, check.func, check.keywords, id=f"{kind.__name__}-{check.func.__name__}-{number}")
+            yield pytest.param(
+                kind,
+                check.func,
+                check.keywords,
+                id=f"{kind.__name__}-{check.func.__name__}-{number}",
+            )
         yield pytest.param(kind, check_dataframe_column_names_consistency, {})
 
 
@@ -128,7 +135,9 @@ def test_weights_are_routed(kind, table):
     with sklearn.config_context(enable_metadata_routing=True):
         model = kind(**fixed(0.05)).set_fit_request(sample_weight=True)
         model.set_score_request(sample_weight=True)
-        scores = cross_val_score(model, X, np.where(weight, y, 99), params={"sample_weight": weight})
+        scores = cross_val_score(
+            model, X, np.where(weight, y, 99), params={"sample_weight": weight}
+        )
     assert scores.min() > 0.95
 
 

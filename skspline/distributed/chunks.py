@@ -38,7 +38,9 @@ class Chunking:
     def of(cls, problem: Problem, n_rows: int) -> "Chunking":
         grid = problem.grid
         per_cell = evidence_bytes(problem, n_rows) / prod(grid.cells)
-        cells = min(CHUNK_CELLS[grid.ndim - 1], CHUNK_BYTES / max(per_cell, 1), prod(grid.cells) / 8)
+        cells = min(
+            CHUNK_CELLS[grid.ndim - 1], CHUNK_BYTES / max(per_cell, 1), prod(grid.cells) / 8
+        )
         side = lcm(problem.tiling.size, problem.layout(0).block_shape[0])
         while side < max(grid.cells) and prod(min(2 * side, n) for n in grid.cells) <= cells:
             side *= 2
@@ -62,7 +64,9 @@ class Chunking:
             return (0,) * len(chunk), ends
         halo = problem.margin() + degree + RADIUS
         low = tuple(max(c * self.side - halo, 0) for c in chunk)
-        return low, tuple(min((c + 1) * self.side + halo, n) for c, n in zip(chunk, ends, strict=True))
+        return low, tuple(
+            min((c + 1) * self.side + halo, n) for c, n in zip(chunk, ends, strict=True)
+        )
 
     def neighbours(self, level: int, chunk: Index) -> Iterator[Index]:
         """The other chunks that overlap its reach."""

@@ -17,7 +17,7 @@ from skspline.distributed.graphs import compute, local_progress, task, tree
 from skspline.distributed.partitions import Misaligned, Rows
 from skspline.distributed.shipping import Opaque, active_client, on_worker, release, ship
 from skspline.distributed.solve import SolveGraph, census
-from skspline.fitting.batches import Batches, Reduction, Reweight
+from skspline.fitting.batches import Batches, Reduction
 from skspline.fitting.cloud import Cloud
 from skspline.fitting.levels import Solution
 from skspline.fitting.plan import Occupancy, plan_tiles
@@ -69,7 +69,9 @@ class DaskCloud(Cloud):
         self.n_jobs, self.verbose = n_jobs, verbose
         self.rows = Rows(X, y, weight)
         self.value_shape = self.rows.arrays[1].shape[1:]
-        summarise = partial(self._pass, "read points", _summarise, partial(Summary.combined, sample=sample), sample)
+        summarise = partial(
+            self._pass, "read points", _summarise, partial(Summary.combined, sample=sample), sample
+        )
         try:
             try:
                 self.summary = summarise()
@@ -119,7 +121,9 @@ class DaskCloud(Cloud):
             occupied, results = compute("count cells", self.verbose, counting, extra)
 
             occupancy = Occupancy.combined([part for own in occupied for part in own.values()])
-            finest = {chunk: node for own, node in zip(occupied, groups, strict=True) for chunk in own}
+            finest = {
+                chunk: node for own, node in zip(occupied, groups, strict=True) for chunk in own
+            }
             graph = SolveGraph(chunking, shipped, finest, plan_tiles(problem, occupancy))
             solved = compute("solve tiles", self.verbose, *graph.results(anisotropic))
         hierarchy = Hierarchy(problem.tiling, problem.n_outputs).updated(h for h, _ in solved)

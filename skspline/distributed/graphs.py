@@ -21,10 +21,14 @@ def run_task(function: Callable[..., Any], *arguments: Any) -> Any:
 def task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
     """One task, under a name that the dashboard groups by."""
     key = f"{name.replace(' ', '-')}-{uuid.uuid4().hex}"
-    return dask.delayed(run_task, name="run", traverse=False)(function, *arguments, dask_key_name=key)
+    return dask.delayed(run_task, name="run", traverse=False)(
+        function, *arguments, dask_key_name=key
+    )
 
 
-def tree(name: str, combine: Callable[..., Any], nodes: Sequence[Delayed], fan_in: int = 8) -> Delayed:
+def tree(
+    name: str, combine: Callable[..., Any], nodes: Sequence[Delayed], fan_in: int = 8
+) -> Delayed:
     """Combine the nodes' results, a few at a time."""
     while len(nodes) > 1:
         nodes = [task(name, combine, list(nodes[part])) for part in slices(len(nodes), fan_in)]

@@ -77,7 +77,9 @@ class Rows:
         }
         lengths = {name: len(array) for name, array in arrays.items()}
         if len(set(lengths.values())) > 1:
-            raise ValueError(f"Found input variables with inconsistent numbers of samples: {lengths}.")
+            raise ValueError(
+                f"Found input variables with inconsistent numbers of samples: {lengths}."
+            )
         lead = next((array.chunks[0] for array in arrays.values() if is_dask(array)), None)
         rows = min(BLOCK_ROWS, -(-lengths["X"] // 8))
         sizes = lead or da.core.normalize_chunks(rows, (lengths["X"],))[0]
@@ -104,8 +106,14 @@ class Rows:
 
         ``like`` is an empty result.
         """
-        indexed = [item for a, axis in zip(self.arrays, "jkl", strict=False) for item in (a, ("i" + axis)[: a.ndim])]
-        extra = dict(zip("uv", like.shape[1:], strict=False)) if isinstance(like, np.ndarray) else {}
+        indexed = [
+            item
+            for a, axis in zip(self.arrays, "jkl", strict=False)
+            for item in (a, ("i" + axis)[: a.ndim])
+        ]
+        extra = (
+            dict(zip("uv", like.shape[1:], strict=False)) if isinstance(like, np.ndarray) else {}
+        )
         return da.blockwise(
             partial(_call, function),
             "i" + "".join(extra),
@@ -122,7 +130,9 @@ class Rows:
             meta=like,
         )
 
-    def map_objects(self, name: str, function: Callable[..., Any], payload: Delayed) -> list[Delayed]:
+    def map_objects(
+        self, name: str, function: Callable[..., Any], payload: Delayed
+    ) -> list[Delayed]:
         """Like ``map``, for results that are no arrays."""
         return list(self.map(name, function, payload, np.empty(0, dtype=object)).to_delayed())
 
@@ -134,4 +144,9 @@ def _call(function: Callable[..., Any], payload: Any, number: Array, *blocks: Ar
             f"The inputs have {lengths} rows in partition {partition}. Give them the same "
             "partitions, for example as columns of one DataFrame."
         )
-    return run_task(function, payload, partition, *(np.ma.filled(b.astype(float), np.nan) if np.ma.is_masked(b) else b for b in blocks))
+    return run_task(
+        function,
+        payload,
+        partition,
+        *(np.ma.filled(b.astype(float), np.nan) if np.ma.is_masked(b) else b for b in blocks),
+    )

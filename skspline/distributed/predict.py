@@ -13,7 +13,9 @@ from skspline.distributed.shipping import release, ship
 from skspline.domains.surface import Surface
 
 
-def _evaluate(function: Callable[..., Any], surface: Surface, partition: int, *blocks: Array) -> Any:
+def _evaluate(
+    function: Callable[..., Any], surface: Surface, partition: int, *blocks: Array
+) -> Any:
     try:
         return function(surface, *blocks)
     except ValueError as error:

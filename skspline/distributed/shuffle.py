@@ -55,7 +55,9 @@ def _unpack(table: pd.DataFrame) -> dict[Index, Evidence]:
 
 def gather(chunking: Delayed, groups: int, messages: list[Delayed]) -> list[Delayed]:
     if not groups:
-        return [task("split cells", Chunking.split, chunking, tree("add cells", merge, messages, 4))]
+        return [
+            task("split cells", Chunking.split, chunking, tree("add cells", merge, messages, 4))
+        ]
     import dask.dataframe as dd
 
     table = dd.from_delayed(messages, meta=_table([], []), verify_meta=False, prefix="pack-cells")

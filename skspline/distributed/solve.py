@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cache
 from itertools import product
 from typing import Any
 
@@ -15,7 +14,6 @@ from skspline.distributed.shipping import Opaque
 from skspline.fitting.evidence import Evidence
 from skspline.fitting.levels import solve_tiles
 from skspline.fitting.plan import Occupancy
-from skspline.fitting.points import Points
 from skspline.fitting.tiles import Stage
 from skspline.splines.grid import Index
 from skspline.splines.hierarchy import Hierarchy
@@ -48,7 +46,12 @@ def _trim(chunking: Chunking, level: int, chunk: Index, solved: Solved) -> Hiera
 
 
 def _view(
-    chunking: Chunking, level: int, chunk: Index, above: Solved | None, own: Solved | None, halos: Any
+    chunking: Chunking,
+    level: int,
+    chunk: Index,
+    above: Solved | None,
+    own: Solved | None,
+    halos: Any,
 ) -> Solved:
     problem = chunking.problem
     empty = Hierarchy(problem.tiling, problem.n_outputs)
@@ -136,7 +139,9 @@ class SolveGraph:
             return self._once(self._solved, steered, level, owner, sweeps)
 
         where = self.shipped, level, chunk
-        others = [node for o in self.chunking.neighbours(level, chunk) if (node := solved(o)) is not None]
+        others = [
+            node for o in self.chunking.neighbours(level, chunk) if (node := solved(o)) is not None
+        ]
         halos = [task("cut coefficients", _trim, *where, node) for node in others]
         above = self._above(steered, level, chunk)
         return task("join coefficients", _view, *where, above, solved(chunk), halos)
@@ -152,4 +157,6 @@ class SolveGraph:
         active = [tile for tile in near if tile in self.plan[level]]
         tiles = Opaque((np.array(self.tiles[level][chunk], np.int32), np.array(active, np.int32)))
         evidence = self.groups[level].get(chunk), self._once(self._halos, level, chunk)
-        return task("solve tiles", _solve, self.shipped, level, chunk, tiles, *evidence, guess, pilot)
+        return task(
+            "solve tiles", _solve, self.shipped, level, chunk, tiles, *evidence, guess, pilot
+        )

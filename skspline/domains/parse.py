@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skspline._arrays import Array
+from skspline._names import direction
 from skspline.domains.shapes import Domain, Polygon, Predicate, Raster
 
 FROM_DATA = ("hull", "data")
@@ -47,21 +48,13 @@ def _polygon(geometry: Any, ndim: int) -> Polygon:
     return Polygon(np.frombuffer(shapely.to_wkb(geometry, output_dimension=2), dtype=np.uint8))
 
 
-# The usual names of the first, second and third axis.
-_AXIS_NAMES = (
-    {"x", "lon", "longitude", "easting"},
-    {"y", "lat", "latitude", "northing"},
-    {"z"},
-)
-
-
 def axis_order(dims: Sequence[Any], names: Sequence[str] | None) -> list[Any]:
     """A DataArray's dimensions in the order of X's columns: by name, else last one first."""
     if names is not None and set(names) == set(dims):
         return list(names)
     order = list(dims)[::-1]
-    for axis, usual in enumerate(_AXIS_NAMES[: len(order)]):
-        named = [dim for dim in order if str(dim).lower() in usual]
+    for axis in range(min(len(order), 2)):
+        named = [dim for dim in order if direction(dim) == axis]
         if named:
             order.remove(named[0])
             order.insert(axis, named[0])

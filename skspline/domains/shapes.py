@@ -165,7 +165,9 @@ class Raster(Domain):
             np.flatnonzero(np.moveaxis(self.mask, axis, 0).reshape(size, -1).any(axis=1))
             for axis, size in enumerate(self.mask.shape)
         ]
-        self.bounds = frozen([(a[u[0]], a[u[-1] + 1]) for a, u in zip(self.axes, used, strict=True)])
+        self.bounds = frozen(
+            [(a[u[0]], a[u[-1] + 1]) for a, u in zip(self.axes, used, strict=True)]
+        )
 
     def _lookup(self, points: Array) -> Array:
         cells = [

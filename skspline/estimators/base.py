@@ -23,8 +23,7 @@ from skspline.fitting.first_stage import FirstStage, fit_cloud
 from skspline.fitting.function import fit_function
 from skspline.fitting.options import Options
 from skspline.fitting.robust import beyond_threshold
-from skspline.splines.base import Spline, check_order
-from skspline.splines.tensor import TensorSpline
+from skspline.splines.base import check_order
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -171,9 +170,6 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
         domain = parse_domain(self.domain, cloud.summary.bounds, self._feature_names())
         self._finish(fit_cloud(cloud, self._options(), domain))
 
-    def _second_stage(self, spline: TensorSpline) -> Spline:
-        return spline
-
     def _finish(self, stage: FirstStage) -> None:
         if stage.n_fallbacks:
             warnings.warn(
@@ -183,7 +179,7 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
                 stacklevel=4,
             )
         self._set_surface(
-            Surface(self._second_stage(stage.spline), stage.domain, stage.value_range),
+            Surface(stage.spline, stage.domain, stage.value_range),
             stage.footprint,
             smoothing=stage.choice.smoothing,
             tension=stage.choice.tension,
@@ -214,7 +210,10 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
         self.spacing_ = np.array(surface.spline.spacing)
         self.smoothing_, self.tension_ = float(smoothing), float(tension)
         self.anisotropy_, self.n_fallbacks_ = bool(anisotropy), int(n_fallbacks)
-        self.cv_error_, self.outlier_threshold_ = per_output(cv_error), per_output(outlier_threshold)
+        self.cv_error_, self.outlier_threshold_ = (
+            per_output(cv_error),
+            per_output(outlier_threshold),
+        )
 
     def _apply(self, name: str, function: Callable[..., Array], X: Any, *y: Any) -> Any:
         """``function(surface, X, *y, outside=, n_jobs=)`` now, or lazily for Dask input."""

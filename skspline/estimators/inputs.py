@@ -93,7 +93,9 @@ def real_array(values: Any, name: str, **options: Any) -> Array:
     """A real array, without a copy where possible. Later passes look for NaN."""
     if np.ma.is_masked(values):
         raise ValueError(f"Input {name} has masked entries. Drop those rows first.")
-    array = check_array(values, dtype="numeric", ensure_all_finite=False, input_name=name, **options)
+    array = check_array(
+        values, dtype="numeric", ensure_all_finite=False, input_name=name, **options
+    )
     if array.dtype.kind in "mM":
         raise ValueError(f"Input {name} holds dates or durations. Convert them to numbers first.")
     return array if array.dtype.kind in "biuf" else array.astype(float)

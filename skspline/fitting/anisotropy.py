@@ -5,13 +5,16 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from skspline._arrays import Array
-from skspline.fitting.problem import KNOBS, Problem
+from skspline.fitting.problem import Problem
 from skspline.splines.basis import along_axes
 from skspline.splines.grid import Index, box_slices
 from skspline.splines.hierarchy import Hierarchy
 
 # Cells beyond a window that its metric reads.
 RADIUS = 8
+# Width in cells of the Gaussian that averages the pilot's features, and its least on coarse levels.
+BLUR, LEAST_BLUR = 5.0, 1.5
+MOST_STRETCH = 8
 
 
 def pilot_metric(problem: Problem, pilot: Hierarchy, level: int, low: Index, high: Index) -> Array:
@@ -40,7 +43,7 @@ def pilot_metric(problem: Problem, pilot: Hierarchy, level: int, low: Index, hig
     energy = np.einsum("i...k,j...k->...ij", factors, factors)
     if problem.domain is not None:
         energy *= problem.coverage(level, first, last)[..., None, None]
-    width = max(KNOBS["sigma"] / 2**level, KNOBS.get("minsigma", 1.5))
+    width = max(BLUR / 2**level, LEAST_BLUR)
     blurs = []
     for part, size in zip(box_slices(low, high, first), energy.shape, strict=False):
         distance = np.arange(part.start, part.stop)[:, None] - np.arange(size)
@@ -48,7 +51,7 @@ def pilot_metric(problem: Problem, pilot: Hierarchy, level: int, low: Index, hig
     energy = along_axes(blurs, energy)
     # The floor bounds the ratio of the axes, and leaves flat ground isotropic.
     trace = np.trace(energy, axis1=-2, axis2=-1)[..., None, None]
-    energy = energy / (trace + 1e-18) + np.eye(ndim) / KNOBS["iso"]
+    energy = energy / (trace + 1e-18) + np.eye(ndim) / (MOST_STRETCH**2 - 1)
     if ndim == 2:
         a, b, c = energy[..., 0, 0], energy[..., 0, 1], energy[..., 1, 1]
         return np.array([[c, -b], [-b, a]]) / np.sqrt(a * c - b * b)

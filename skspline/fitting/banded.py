@@ -9,7 +9,7 @@ import numpy as np
 from numba.extending import get_cython_function_address
 from scipy import sparse
 
-from skspline._arrays import Array, frozen, mesh
+from skspline._arrays import Array, mesh
 from skspline._compile import kernel
 from skspline.splines.vectors import LANES, PANEL_COLUMNS, PANEL_ROWS, combine, subtract_panel
 
@@ -92,7 +92,10 @@ def _cholesky(band: Array, size: int, width: int) -> bool:
 
 def residual(stencil: Array, degree: int, load: Array, values: Array) -> Array:
     """``load - stencil @ values``, for arrays of shape (*coefficients, n_outputs)."""
-    rows, offsets = stencil.reshape(-1, stencil.shape[-1]), _flat_offsets(stencil.shape[:-1], degree)
+    rows, offsets = (
+        stencil.reshape(-1, stencil.shape[-1]),
+        _flat_offsets(stencil.shape[:-1], degree),
+    )
     like, pad = (0,) * (2 * degree + 1), int(offsets[-1])
     out, padded = load.reshape(len(rows), -1).T.copy(), np.zeros(len(rows) + 2 * pad)
     for column, target in zip(values.reshape(len(rows), -1).T, out, strict=True):

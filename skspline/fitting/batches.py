@@ -91,6 +91,8 @@ class Batches:
             while done < count:
                 rows = max(ROUND_ROWS, len(held[0].rows) if held else 0)
                 group = slice(done, count if at_once else done + rows // BATCH_ROWS)
-                held.append(problem.evidence(self._map(lambda p: p, reweight, group, tick), self.n_jobs))
+                held.append(
+                    problem.evidence(self._map(lambda p: p, reweight, group, tick), self.n_jobs)
+                )
                 held, done = [merge(held, self.n_jobs, reuse=True)], group.stop
         return held[0]

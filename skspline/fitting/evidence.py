@@ -73,7 +73,15 @@ class Layout:
     def add_moments(self, rows: Array, *where: Any, softness: float, sums: Array) -> None:
         wide, narrow = (0,) * (2 * self.degree + 1), (0,) * (self.degree + 1)
         moments.add_moments(
-            frozen(rows), *where, self.cells, self.bits, self.n_outputs, softness, wide, narrow, sums
+            frozen(rows),
+            *where,
+            self.cells,
+            self.bits,
+            self.n_outputs,
+            softness,
+            wide,
+            narrow,
+            sums,
         )
 
 
@@ -136,7 +144,9 @@ class Evidence:
             replace(
                 self,
                 keys=self.keys[part],
-                starts=self.starts[part.start : part.stop + 1] if len(self.keys[part]) else self.starts[:1],
+                starts=self.starts[part.start : part.stop + 1]
+                if len(self.keys[part])
+                else self.starts[:1],
                 sum_keys=self.sum_keys[part],
                 sums=self.sums[part],
             )

@@ -46,7 +46,9 @@ def fit_cloud(cloud: Cloud, options: Options, domain: Domain | str | None) -> Fi
         shape = given
         if isinstance(domain, str):
             hull = domain == "hull"
-            shape = outlines.convex_hull(cloud) if hull else outlines.data_domain(cloud, choice.spacing)
+            shape = (
+                outlines.convex_hull(cloud) if hull else outlines.data_domain(cloud, choice.spacing)
+            )
         problem = options.problem(choice, summary, summary.bounds, shape)
         raster = None if summary.points else outlines.footprint_grid(problem.grid)
         solution, marks = inliers.solve(

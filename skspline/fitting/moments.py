@@ -43,7 +43,9 @@ def block_keys(X: Array, origin: Array, scale: Array, cells: Index, bits: int, k
     for i in range(len(keys)):
         key = 0
         for a in range(ndim):
-            cell = _cell(_index(flat[np.uint64(i * ndim + a)], origin[a], scale[a], cells[a]), cells[a])
+            cell = _cell(
+                _index(flat[np.uint64(i * ndim + a)], origin[a], scale[a], cells[a]), cells[a]
+            )
             key = key * (((cells[a] - 1) >> bits) + 1) + (cell >> bits)
         keys[i] = key
 

@@ -97,7 +97,9 @@ def footprint_grid(grid: Grid) -> Grid | None:
 
 
 def marked_footprint(grid: Grid, bits: Array) -> Footprint:
-    return Footprint((grid.start + grid.step / 2)[None], grid.step, np.array(grid.cells), bits[None])
+    return Footprint(
+        (grid.start + grid.step / 2)[None], grid.step, np.array(grid.cells), bits[None]
+    )
 
 
 def data_domain(cloud: Cloud, spacing: Array) -> Domain:

@@ -55,7 +55,9 @@ class Occupancy:
     def footprint(self, grid: Grid) -> Footprint:
         shape = np.array(self.cells.shape[1:])
         bits = np.packbits(self.cells.reshape(len(self.cells), -1), axis=1)
-        return Footprint(grid.start + (self.blocks * shape + 0.5) * grid.step, grid.step, shape, bits)
+        return Footprint(
+            grid.start + (self.blocks * shape + 0.5) * grid.step, grid.step, shape, bits
+        )
 
 
 def _distinct(rows: Array) -> tuple[Array, Array]:

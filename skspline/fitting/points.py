@@ -166,7 +166,9 @@ class Summary:
         if not sample_share:
             return cls(points.size, *ranges, None)
         drawn = points.take(np.flatnonzero(site_hash(points.X) < sample_share))
-        return cls(points.size, *ranges, None, drawn if drawn.size < SAMPLE_SITES else _sample([drawn]))
+        return cls(
+            points.size, *ranges, None, drawn if drawn.size < SAMPLE_SITES else _sample([drawn])
+        )
 
     @classmethod
     def combined(cls, parts: Sequence[Self], sample: bool = False) -> Self:

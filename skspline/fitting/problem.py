@@ -27,6 +27,8 @@ DIRECT_WORK = 2.5e8
 DIRECT_WORK_WITH_INLETS = 1e10
 # Beyond this many cells along an axis, one solve across a gap loses too many digits.
 DIRECT_CELLS = 400
+# More of it brings tiled fits further from the global one in wide gaps.
+SOFTNESS = 2e-4
 
 
 def solve_work(coefficients: Index, degree: int) -> tuple[float, float]:
@@ -152,7 +154,7 @@ class Problem:
         Without it, a coarse level bends to reach every mean and overshoots in gaps.
         """
         smoothing, tension = self.penalty(level)
-        return KNOBS["soft"] / (smoothing * (1 + tension / 10)) if smoothing else 0.0
+        return SOFTNESS / (smoothing * (1 + tension / 10)) if smoothing else 0.0
 
     def is_whole(self, level: int, high: Index) -> bool:
         """Whether the cells below ``high`` are known to be whole, without a look at each."""
@@ -169,6 +171,3 @@ class Problem:
         ends = zip(low, high, grid.fine_cells, strict=True)
         lines = [np.minimum(n / 2.0**level - np.arange(i, j), 1) for i, j, n in ends]
         return reduce(np.multiply.outer, lines)
-
-
-KNOBS = {"soft": 0.0002, "softt": 0.1, "ring": None, "sigma": 4.0, "iso": 63.0, "power": 1.0}

@@ -1,7 +1,6 @@
 """Robust fits, by reweighting each point from its residual."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from skspline.fitting.batches import Reduction
 from skspline.fitting.cloud import Cloud
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points import Points
-from skspline.fitting.problem import KNOBS
 from skspline.fitting.tuning.choose import choose
 from skspline.splines.base import Spline
 
@@ -71,7 +69,9 @@ class _Histogram:
         for place in _BINS_PER_OCTAVE * (np.log2(shares.T) + 50):
             low = place.astype(int)
             upper = points.counts * (place - low)
-            rows.append(np.bincount(low, points.counts - upper, count) + np.bincount(low + 1, upper, count))
+            rows.append(
+                np.bincount(low, points.counts - upper, count) + np.bincount(low + 1, upper, count)
+            )
         return np.array(rows)
 
 
@@ -80,7 +80,9 @@ def _scale(cloud: Cloud, spline: Spline) -> Array:
     amplitude = cloud.summary.amplitude
     weights = cloud.reduce(Reduction("measure residuals", _Histogram(spline, amplitude), sum))
     places = [np.interp(row.sum() / 2, row.cumsum(), np.arange(len(row)) + 0.5) for row in weights]
-    return amplitude * np.maximum(1.4826 * 2 ** (np.array(places) / _BINS_PER_OCTAVE - 50), LEAST_SCALE)
+    return amplitude * np.maximum(
+        1.4826 * 2 ** (np.array(places) / _BINS_PER_OCTAVE - 50), LEAST_SCALE
+    )
 
 
 def screen(cloud: Cloud, options: Options, domain: Domain | None) -> tuple[Cloud, Choice, Array]:
@@ -91,7 +93,9 @@ def screen(cloud: Cloud, options: Options, domain: Domain | None) -> tuple[Cloud
         smoothing = choice.smoothing * stiffening
         if stiffening > 1 and choice.smoothing == 0:
             smoothing = stiffening / 256
-        problem = options.problem(replace(choice, smoothing=smoothing), summary, summary.bounds, domain)
+        problem = options.problem(
+            replace(choice, smoothing=smoothing), summary, summary.bounds, domain
+        )
         return source.solve(problem, False)[0].spline(cloud.value_shape, cloud.n_jobs)
 
     plain = replace(options, anisotropy=False)
@@ -101,19 +105,18 @@ def screen(cloud: Cloud, options: Options, domain: Domain | None) -> tuple[Cloud
         spline = fit(inliers, choice, stiffening)
         scale = _scale(cloud, spline)
         inliers = cloud.reweighted(Reweighting(spline, scale, options.loss))
-        if KNOBS.get("rtrace"): print("a", choice, scale, inliers.points.size)
 
     # Choose again without them, and take back the sharp features that went with them.
-    for round_ in range(KNOBS.get("rounds", 2)):
-        last = round_ == KNOBS.get("rounds", 2) - 1
-        choice = choose(inliers, options if last else plain, domain, effort=1.0 if last else 0.3, estimate=True)
+    for last in (False, True):
+        choice = choose(
+            inliers, options if last else plain, domain, effort=1.0 if last else 0.3, estimate=True
+        )
         for _ in range(3):
             spline = fit(inliers, choice)
             # Residuals of fitted points understate the error that a new point would show.
             scale = _scale(cloud, spline)
             scale = scale if choice.cv_error is None else np.maximum(scale, choice.cv_error)
             inliers = cloud.reweighted(Reweighting(spline, scale, options.loss))
-            if KNOBS.get("rtrace"): print("b", choice, scale, inliers.points.size)
     return inliers, choice, OUTLIER * scale
 
 

@@ -159,7 +159,5 @@ def join_subcells(layout: Layout, sums: Array, split: int) -> Array:
 def _subcell_matrix(degree: int, split: int) -> Array:
     """Matrix [k, (subcell, m)] that writes a cell's basis in the bases of its subcells."""
     rising = np.stack([np.arange(split), np.arange(1, split + 1)], axis=1) / split
-    rows = [
-        reduce(multiply, [rising] * k + [1 - rising] * (degree - k)) for k in range(degree + 1)
-    ]
+    rows = [reduce(multiply, [rising] * k + [1 - rising] * (degree - k)) for k in range(degree + 1)]
     return np.reshape(rows, (degree + 1, -1))

@@ -72,7 +72,9 @@ class Window:
         smoothing, tension = self.stage.problem.penalty(self.stage.level)
         weight = self.weight
         for axis in range(weight.ndim * (pool > 1)):
-            weight = np.add.reduceat(weight, np.arange(0, max(weight.shape[axis] - 1, 1), pool), axis)
+            weight = np.add.reduceat(
+                weight, np.arange(0, max(weight.shape[axis] - 1, 1), pool), axis
+            )
         enough = weight > np.e * smoothing * (1 + tension) * pool**weight.ndim
         return np.count_nonzero(enough) > 0.97 * enough.size
 
@@ -166,7 +168,9 @@ class Window:
         elif self.extra_tension is not None:
             metric = np.eye(ndim).reshape(ndim, ndim, *[1] * ndim)
         if metric is None and self.whole and self.grid.uneven is None and stencil.nbytes < 2**22:
-            stencil += stencils.even_penalty(self.grid.degree, self.weight.shape, smoothing, tension)
+            stencil += stencils.even_penalty(
+                self.grid.degree, self.weight.shape, smoothing, tension
+            )
             return stencil
         if metric is not None:
             tension = tension * metric + (0 if self.extra_tension is None else self.extra_tension)

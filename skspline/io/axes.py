@@ -6,7 +6,7 @@ import numpy as np
 
 from skspline._arrays import Array, parse_region, per_axis
 from skspline._limits import require_memory
-from skspline.io.names import direction, fold
+from skspline._names import direction, fold
 
 # In steps: how far an end may fall short of a node and still reach it.
 SLACK = 1e-6

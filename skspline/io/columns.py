@@ -3,7 +3,7 @@
 from typing import Any
 
 from skspline._limits import MAX_DIMENSIONS
-from skspline.io.names import direction, fold, horizontal
+from skspline._names import direction, fold, horizontal
 from skspline.io.source import Source
 
 

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from skspline.io.names import direction, fold, horizontal
+from skspline._names import direction, fold, horizontal
 
 BLANKS = " "  # as a delimiter: any run of spaces and tabs
 MISSING = frozenset(

@@ -12,11 +12,11 @@ import numpy as np
 
 from skspline._arrays import Array
 from skspline._limits import require_memory
+from skspline._names import distinct
 from skspline._progress import progress
 from skspline._threads import thread_map
 from skspline.io.files import PathLike, expand, open_binary
 from skspline.io.las import LasSource
-from skspline.io.names import distinct
 from skspline.io.source import Source
 
 BYTES_PER_TASK = 2**23

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from skspline._arrays import Array
-from skspline.io.names import fold
+from skspline._names import fold
 
 
 class Source(ABC):

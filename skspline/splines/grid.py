@@ -118,7 +118,9 @@ class Grid:
     def inner_knots(self, axis: int, splines: Array) -> Array:
         return self.knots(axis, splines[:, None] + np.arange(1 - self.degree, 1))
 
-    def table(self, make: Callable[..., Array], axis: int, low: int, high: int, *args: Any) -> Array:
+    def table(
+        self, make: Callable[..., Array], axis: int, low: int, high: int, *args: Any
+    ) -> Array:
         """``make(local_knots, *args)`` for a run of cells: one shared row on uniform knots."""
         if self.uneven is None:
             return _uniform_table(make, self.degree, args)

@@ -98,7 +98,9 @@ class TensorSpline(Spline):
             self._strides,
             BLOCK_BITS[grid.ndim - 1],
             self._values.reshape(-1),
-            np.prod((grid.step * 2.0 ** np.arange(_LEVELS)[:, None]) ** -np.minimum(order, size), 1),
+            np.prod(
+                (grid.step * 2.0 ** np.arange(_LEVELS)[:, None]) ** -np.minimum(order, size), 1
+            ),
             *padded_likes(size, grid.ndim),
             out,
         )
@@ -170,7 +172,8 @@ def _visible_blocks(hierarchy: Hierarchy, side: int) -> list[tuple[int, Index]]:
         hidden = {
             block
             for block in blocks
-            if covered and covered.issuperset(
+            if covered
+            and covered.issuperset(
                 product(*(range(2 * b, min(2 * b + 2, n)) for b, n in zip(block, counts)))  # noqa: B905
             )
         }

@@ -141,12 +141,18 @@ def add_cell(
             if column is not types.none:
                 weight = builder.fmul(weight, load(rows, args[2], builder.add(row, args[5])))
             places = [load(rows, args[2], builder.add(row, index(a))) for a in range(ndim)]
-            bases = [_bernstein(builder, builder.fsub(*pair), count) for pair in zip(places, origin, strict=True)]
+            bases = [
+                _bernstein(builder, builder.fsub(*pair), count)
+                for pair in zip(places, origin, strict=True)
+            ]
             left = bases[-2] if ndim > 1 else _vector(builder, [_DOUBLE(1)])
             if slabs == 1:
                 left = builder.fmul(left, _vector(builder, [weight] * left.type.count))
             factors = [
-                (_lanes(builder, left, [k // count for k in piece]), _lanes(builder, bases[-1], [k % count for k in piece]))
+                (
+                    _lanes(builder, left, [k // count for k in piece]),
+                    _lanes(builder, bases[-1], [k % count for k in piece]),
+                )
                 for piece in pieces
             ]
             products = [builder.fmul(*pair, flags=_CONTRACT) for pair in factors]
@@ -158,14 +164,20 @@ def add_cell(
                 for total, product in zip(totals, products, strict=True):
                     target = builder.gep(total, [outer.index])
                     if slabs == 1:
-                        builder.store(builder.fadd(product, builder.load(target), flags=_CONTRACT), target)
+                        builder.store(
+                            builder.fadd(product, builder.load(target), flags=_CONTRACT), target
+                        )
                     else:
-                        builder.store(_multiply_add(builder, scale, product, builder.load(target)), target)
+                        builder.store(
+                            _multiply_add(builder, scale, product, builder.load(target)), target
+                        )
 
         with cgutils.for_range(builder, index(slabs)) as loop:
             base = builder.add(args[1], builder.mul(loop.index, index(slab)))
             for total, piece in zip(totals, pieces, strict=True):
-                target = _address(context, builder, out, args[0], builder.add(base, index(piece[0])), len(piece))
+                target = _address(
+                    context, builder, out, args[0], builder.add(base, index(piece[0])), len(piece)
+                )
                 summed = builder.load(builder.gep(total, [loop.index]))
                 builder.store(builder.fadd(summed, builder.load(target, align=8)), target, align=8)
         return builder.add(args[1], index(count**ndim))
@@ -174,7 +186,9 @@ def add_cell(
 
 
 @intrinsic
-def subtract_panel(_: Any, band: Any, first: Any, count: Any, row: Any, column: Any, step: Any) -> Any:
+def subtract_panel(
+    _: Any, band: Any, first: Any, count: Any, row: Any, column: Any, step: Any
+) -> Any:
     """In a matrix with entry (i, j) at ``i + j * step``: from the block of ``PANEL_ROWS`` by
     ``PANEL_COLUMNS`` at (row, column), subtract its products over ``count`` columns from ``first``.
     """
@@ -199,7 +213,9 @@ def subtract_panel(_: Any, band: Any, first: Any, count: Any, row: Any, column: 
                 builder.store(_multiply_add(builder, scalar, line, builder.load(total)), total)
         for (r, c), total in zip(blocks, totals, strict=True):
             target = at(row, r, builder.add(column, column.type(c)), LANES)
-            builder.store(builder.fsub(builder.load(target, align=8), builder.load(total)), target, align=8)
+            builder.store(
+                builder.fsub(builder.load(target, align=8), builder.load(total)), target, align=8
+            )
 
     return types.void(band, *[types.intp] * 5), generate
 
@@ -209,9 +225,13 @@ def combine(_: Any, array: Any, at: Any, own: Any, other: Any, scale: Any) -> An
     """For ``LANES`` entries from flat offsets: ``array[at] = own * array[at] + scale * array[other]``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        target, source = (_address(context, builder, array, args[0], args[k], LANES) for k in (1, 3))
+        target, source = (
+            _address(context, builder, array, args[0], args[k], LANES) for k in (1, 3)
+        )
         total = builder.fmul(builder.load(target, align=8), _vector(builder, [args[2]] * LANES))
-        builder.store(_multiply_add(builder, args[4], builder.load(source, align=8), total), target, align=8)
+        builder.store(
+            _multiply_add(builder, args[4], builder.load(source, align=8), total), target, align=8
+        )
 
     return types.void(array, types.intp, types.float64, types.intp, types.float64), generate
 
@@ -222,7 +242,10 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         data = context.make_array(array)(context, builder, args[0]).data
-        pointer, word = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t), ir.IntType(32)
+        pointer, word = (
+            builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t),
+            ir.IntType(32),
+        )
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [pointer, word(1), word(3), word(1)])

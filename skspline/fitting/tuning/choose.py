@@ -12,7 +12,6 @@ from skspline.fitting.batches import Reduction
 from skspline.fitting.cloud import Cloud
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points import Points
-from skspline.fitting.problem import KNOBS
 from skspline.fitting.tuning import density, digests, ladder
 from skspline.fitting.tuning.folds import PARTS, Fold, make_folds
 from skspline.fitting.tuning.judge import HoldOut, Judge, Setting
@@ -30,8 +29,8 @@ HELD_SITES = 4000
 OVERVIEW_CELLS = 6000
 # Budgets of work (see ``judge``): a search of few sites, of means, and of many by dimension.
 FEW_BUDGET = 230
-MEANS_BUDGET = 1500
-BUDGET = (3000, 6500, 60_000, 60_000)
+MEANS_BUDGET = 800
+BUDGET = (2000, 4500, 20_000, 20_000)
 # The most cells near data that an automatic spacing asks for.
 MOST_CELLS = 2**26
 
@@ -53,7 +52,9 @@ def choose(
     # A convex domain changes the fit too little to matter here, and takes time.
     inlets = domain if domain is not None and not domain.convex else None
     with progress(cloud.verbose, "choose parameters", None) as tick:
-        return _Chooser(cloud, Setting(options, cloud.summary, inlets, cloud.n_jobs), tick, effort).choose()
+        return _Chooser(
+            cloud, Setting(options, cloud.summary, inlets, cloud.n_jobs), tick, effort
+        ).choose()
 
 
 def _all_sites(cloud: Cloud) -> Points | None:
@@ -121,8 +122,7 @@ class _Chooser:
         )
 
     def _search(self, judge: Judge, reference: Array, sites: Points, budget: float) -> Search:
-        weight = float(np.median(sites.counts))
-        return Search(judge, self.options, reference, weight, budget, self.tick)
+        return Search(judge, self.options, reference, sites, budget, self.tick)
 
     def _judge(self, sites: Points, block: Array | None, held: int = HELD_SITES) -> Judge:
         bounds = self.cloud.summary.bounds
@@ -161,8 +161,10 @@ class _Chooser:
         reference = density.size_for_cells(sites.X, shape, sites.size / 2)
         budget = BUDGET[ndim - 1] * self.effort
         if sites.size <= FEW_SITES and self.options.smoothing != 0:
-            search = self._search(self._judge(sites, None), reference, sites, FEW_BUDGET * (1 if ndim < 3 else 4))
-            first = ladder.first_step(search, -KNOBS.get("fine", 1.5), 9)
+            search = self._search(
+                self._judge(sites, None), reference, sites, FEW_BUDGET * (1 if ndim < 3 else 4)
+            )
+            first = ladder.first_step(search, -1.5, 9)
             # Clusters may need finer cells than one solve can have.
             if first.mean_size <= 1 or search.target is not None or ndim > 2:
                 return self._from_few_sites(search, first, sites)
@@ -170,9 +172,9 @@ class _Chooser:
         else:
             judge = self._judge(sites, density.block_size(sites.X, reference))
         search = self._search(judge, reference, sites, budget)
-        step, limited = ladder.settle(search, ladder.first_step(search, 0.0, KNOBS.get("trials", 30)), -1.5)
+        step, limited = ladder.settle(search, ladder.first_step(search, 0.0, 30), -1.5)
         step = ladder.settle_anisotropy(search, step)
-        final = ladder.refined(search, step, -1.5, KNOBS.get("allow", 0.8) * budget) if limited else step
+        final = ladder.refined(search, step, -1.5, 0.8 * budget) if limited else step
         return self._finish(search, step, final)
 
     def _from_few_sites(self, search: Search, first: Step, sites: Points) -> Choice:
@@ -191,13 +193,19 @@ class _Chooser:
             final = final.resized(search.target - final.mean_size)
         return replace(search.choice(final), cv_error=search.verdicts[judged].error)
 
-    def _window_folds(self, windows: Sequence[Points], block: Array | None, count: int) -> list[Fold]:
+    def _window_folds(
+        self, windows: Sequence[Points], block: Array | None, count: int
+    ) -> list[Fold]:
         folds = []
         for sites in windows:
             bounds = np.stack([sites.X.min(axis=0), sites.X.max(axis=0)], axis=1)
             # A window's rim is no edge of the data.
-            inner = (abs(sites.X - bounds.mean(axis=1)) <= 0.45 * np.ptp(bounds, axis=1)).all(axis=1)
-            folds += make_folds(sites, bounds, block, count, inner=inner if inner.mean() > 0.3 else None)
+            inner = (abs(sites.X - bounds.mean(axis=1)) <= 0.45 * np.ptp(bounds, axis=1)).all(
+                axis=1
+            )
+            folds += make_folds(
+                sites, bounds, block, count, inner=inner if inner.mean() > 0.3 else None
+            )
         return folds
 
     def _from_means(self, digest: digests.Digest) -> Choice | None:
@@ -232,10 +240,13 @@ class _Chooser:
             return np.sqrt(mean[0]), (mean[1] + floor) / (mean[2] + floor)
 
         ratio = scatter(first)[1]
-        if KNOBS.get("trace"): print("white", ratio, digest.cell)
-        if (search.target is None or search.target < 1) and not ((ratio > 0.6) & (ratio < 1.5)).all():
+        if (search.target is None or search.target < 1) and not (
+            (ratio > 0.6) & (ratio < 1.5)
+        ).all():
             return None
-        step = ladder.settle_anisotropy(search, ladder.settle(search, first, first.mean_size - 0.5)[0])
+        step = ladder.settle_anisotropy(
+            search, ladder.settle(search, first, first.mean_size - 0.5)[0]
+        )
         return replace(self._finish(search, step, step), cv_error=scatter(step)[0])
 
     def _from_windows(self, windows: list[Points], shape: Array, count: float) -> Choice:
@@ -245,7 +256,9 @@ class _Chooser:
         reference, ndim = sizes[middle], len(shape)
         block = density.block_size(windows[middle].X, reference)
         judge = HoldOut(self.setting, self._window_folds(windows, block, 1))
-        search = self._search(judge, reference, Points.joined(windows), BUDGET[ndim - 1] * self.effort / 2)
+        search = self._search(
+            judge, reference, Points.joined(windows), BUDGET[ndim - 1] * self.effort / 2
+        )
         most = MOST_CELLS / len(self.cloud.summary.offset) / (1, 1, 16, 256)[ndim - 1]
         finest = max(np.ceil(2 * np.log2(count / most) / ndim) / 2, -1.0)
         first = ladder.first_step(search, max(finest, 0.0) if search.target is None else 0.0, 20)

@@ -4,10 +4,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from skspline._arrays import Array
-from skspline.fitting.problem import KNOBS
 
 # By dimension: steps of √2 below the extent at which a search for a cell size gives up.
 FINEST_STEP = (54, 52, 33, 24)
+LEAST_BLOCKS = 250
 
 
 def _least(X: Array) -> Array:
@@ -21,14 +21,18 @@ def cell_numbers(X: Array, size: Array) -> Array:
     return cells @ np.array([1, 2654435761, 2**41 + 40503, 2**52 + 2246822519][: X.shape[1]])
 
 
+def count_cells(X: Array, size: Array) -> int:
+    """How many cells of this size the sites occupy."""
+    return np.count_nonzero(np.diff(np.sort(cell_numbers(X, size)))) + 1
+
+
 def size_for_cells(X: Array, shape: Array, count: float) -> Array:
     """The largest cell ``shape * √2^k`` of which the sites occupy ``count`` or more."""
     unit = shape * 2 ** np.ceil(np.log2(((-_least(-X) - _least(X)) / shape).max() or 1) + 1e-3)
     low, high = 0, FINEST_STEP[X.shape[1] - 1]
     while low < high:
         middle = (low + high) // 2
-        numbers = np.sort(cell_numbers(X, unit / 2 ** (middle / 2)))
-        if np.count_nonzero(np.diff(numbers)) + 1 >= count:
+        if count_cells(X, unit / 2 ** (middle / 2)) >= count:
             high = middle
         else:
             low = middle + 1
@@ -39,9 +43,9 @@ def block_size(X: Array, spacing: Array) -> Array:
     """The side of a hold-out block: like the gaps among the sites, in cells of this shape."""
     sites, rng = (X - X.min(axis=0)) / spacing, np.random.default_rng(0)
     # A block must leave room for many others.
-    most = size_for_cells(X, spacing, KNOBS.get("nblocks", 250))[0] / spacing[0]
+    most = size_for_cells(X, spacing, LEAST_BLOCKS)[0] / spacing[0]
     probes = sites[rng.integers(len(X), size=2000)]
     probes = probes + rng.uniform(-most, most, probes.shape)
     probes = np.clip(probes, 0, sites.max(axis=0))
     gaps = KDTree(sites, balanced_tree=False, compact_nodes=False).query(probes)[0]
-    return spacing * min(max(KNOBS.get("gapf", 4) * np.quantile(gaps, 0.9), 3), max(most, 2))
+    return spacing * min(max(4 * np.quantile(gaps, 0.9), 3), max(most, 2))

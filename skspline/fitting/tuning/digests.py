@@ -41,7 +41,9 @@ def cell_means(grid: Grid, offset: Array, points: Points) -> Points:
     layout, ndim = Layout(grid.cells, 1, len(offset)), grid.ndim
     batch = grid.indexing(points.X), points.y, points.weight
     rows = Evidence.of_points(layout, [batch], offset).cell_means()
-    return Points.of(grid.start + rows[:, :ndim] * grid.step, rows[:, ndim:-1] + offset, rows[:, -1])
+    return Points.of(
+        grid.start + rows[:, :ndim] * grid.step, rows[:, ndim:-1] + offset, rows[:, -1]
+    )
 
 
 def _joint_means(grid: Grid, offset: Array, parts: Sequence[Points]) -> Points:
@@ -117,7 +119,9 @@ class Windows:
         ]
 
 
-def windows(cloud: Cloud, sample: Points, cell: Array, per_cell: float) -> tuple[list[Digest], list[Points]]:
+def windows(
+    cloud: Cloud, sample: Points, cell: Array, per_cell: float
+) -> tuple[list[Digest], list[Points]]:
     """Digests at ever finer scales below the overview's, then the raw windows."""
     cells, ndim = [cell], len(cell)
     while (per_cell := per_cell / SCALE_RATIO**ndim) >= LEAST_POINTS_PER_CELL:

@@ -22,14 +22,15 @@ from skspline.splines.tensor import TensorSpline
 ERROR_FLOOR = 1e-11
 # Work is counted, never timed, so that the choice is the same on every machine. Its unit is about
 # a millisecond of one core.
-FLOPS_PER_UNIT = 3e7
-WORK_PER_SOLVE = 0.8
-WORK_PER_ROW = 1.5e-4
-ANISOTROPIC_WORK = 1.6
+FLOPS_PER_UNIT = 6e7
+WORK_PER_SOLVE = 0.5
+WORK_PER_ROW = 1e-4
+ANISOTROPIC_WORK = 1.9
 
 
 class Verdict(NamedTuple):
     score: float  # mean logarithm of the errors; less is better
+    site_score: float = np.inf  # the same of single sites alone
     error: Array | None = None  # RMSE of each output at single held-out sites
 
 
@@ -51,7 +52,8 @@ class Setting:
     def verdict(self, squares: Array) -> Verdict:
         """From mean squared errors (kinds of hold-out, outputs), single sites first."""
         floored = squares + (ERROR_FLOOR * self.summary.amplitude) ** 2
-        return Verdict(float(np.log(floored).mean() / 2), np.sqrt(squares[0]))
+        logs = np.log(floored) / 2
+        return Verdict(float(logs.mean()), float(logs[0].mean()), np.sqrt(squares[0]))
 
 
 class Judge(ABC):
@@ -66,6 +68,10 @@ class Judge(ABC):
     def cost(self, choice: Choice) -> float:
         """The work that ``verdict`` would add; infinite if the choice is out of reach."""
 
+    def fit_cost(self, choice: Choice) -> float:
+        """The work of one fit from scratch."""
+        return self.cost(choice)
+
     @abstractmethod
     def verdict(self, choice: Choice) -> Verdict:
         """The held-out error of a choice."""
@@ -75,7 +81,7 @@ def fit_work(problem: Problem, pyramid: Pyramid) -> float:
     work = WORK_PER_ROW * len(pyramid.evidence[0].rows) * problem.layout(0).n_sums / 65
     for level, tiles in enumerate(pyramid.plan):
         flops, size = solve_work(problem.window_shape(level), problem.grid.degree)
-        each = WORK_PER_SOLVE + flops / FLOPS_PER_UNIT + size / 5e6
+        each = WORK_PER_SOLVE + flops / FLOPS_PER_UNIT + size / 2e7
         work += len(tiles) * problem.sweeps(level) * each * (1 if problem.domain is None else 3)
     return work
 
@@ -122,7 +128,6 @@ class HoldOut(Judge):
         return self._costs[key]
 
     def fit_cost(self, choice: Choice) -> float:
-        """The work of one fit from scratch."""
         return self._solve_cost(choice) * (1 + ANISOTROPIC_WORK * choice.anisotropy)
 
     def cost(self, choice: Choice) -> float:

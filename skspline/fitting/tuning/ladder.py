@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from skspline.fitting.problem import KNOBS
 from skspline.fitting.tuning.search import Search, Step
 
-# From this smoothing in cell units, relative to a site's weight, finer cells add nothing.
-RESOLVED_SMOOTHING = 0.06
+# By dimension. From this smoothing in cell units, relative to a cell's weight, finer cells add nothing.
+RESOLVED_SMOOTHING = (0.06, 0.06, 0.3, 0.3)
 # A loss of score that is no accident.
 CLEAR_LOSS = 0.02
 
@@ -40,12 +39,12 @@ def settle(search: Search, step: Step, finest: float) -> tuple[Step, bool]:
         coarse = search.settle_shape(search.scan_tension(coarse))
         return search.settle_smoothing(coarse, 1), False
     while step.mean_size - 0.5 >= finest - 1e-6:
-        finer = step.resized(-0.5)
+        finer = search.finer(step)
         if search.options.smoothing is None and search.score(finer, 0.6) == np.inf:
             break
         if search.score(finer, 0.6) > search.score(step) + CLEAR_LOSS / 4:
             finer = search.settle_smoothing(finer, 2, 0.6)
-        if search.score(finer, 0.6) > search.score(step) + CLEAR_LOSS:
+        if finer not in search.verdicts or search.loss_at_sites(step, finer) > CLEAR_LOSS:
             return step, False
         if search.better(step, finer, 0.6, gain=0.005) == step:
             break
@@ -95,8 +94,10 @@ def settle_anisotropy(search: Search, step: Step) -> Step:
 def refined(search: Search, step: Step, finest: float, allowance: float) -> Step:
     """Finer cells for the same surface, until they resolve it or the fit costs too much."""
     while step.mean_size - 0.5 >= finest - 1e-6:
-        choice, finer = search.choice(step), step.resized(-0.5)
-        if choice.smoothing >= KNOBS.get("res", RESOLVED_SMOOTHING) * search.weight:
+        choice, finer = search.choice(step), search.finer(step)
+        if choice.smoothing >= RESOLVED_SMOOTHING[
+            len(step.size) - 1
+        ] * search.weight * search.crowding(step):
             break
         if search.judge.fit_cost(search.choice(finer)) > allowance:
             break

@@ -11,7 +11,7 @@ from skspline.fitting.evidence import merge
 from skspline.fitting.moments import cell_indices
 from skspline.fitting.options import Choice
 from skspline.fitting.points import Points
-from skspline.fitting.problem import Problem, solve_work
+from skspline.fitting.problem import solve_work
 from skspline.fitting.tiles import Stage, Window
 from skspline.fitting.tuning.folds import validation_weights
 from skspline.fitting.tuning.judge import FLOPS_PER_UNIT, Judge, Setting, Verdict
@@ -47,7 +47,7 @@ class LeaveOneOut(Judge):
             return np.inf
         flops, rank = solve_work(grid.coefficients, grid.degree)[0], min(n, size)
         flops += 5 * n * np.sqrt(flops * size) + 2 * n * size * rank + 1500 * rank**2 + 5 * rank**3
-        return 1.5 + flops / FLOPS_PER_UNIT
+        return 1.5 + 2 * flops / FLOPS_PER_UNIT
 
     def _spectrum(self, choice: Choice) -> tuple[Array, Array, float]:
         """Eigenvalues and eigenvectors of the weighted hat matrix, and the smoothing they are of."""

@@ -7,7 +7,8 @@ import numpy as np
 
 from skspline._arrays import Array
 from skspline.fitting.options import Choice, Options
-from skspline.fitting.problem import KNOBS
+from skspline.fitting.points import Points
+from skspline.fitting.tuning.density import count_cells
 from skspline.fitting.tuning.judge import Judge, Verdict
 
 # Tensions scanned first, as powers of two in the units of the reference cell.
@@ -47,12 +48,13 @@ class Search:
         judge: Judge,
         options: Options,
         reference: Array,
-        weight: float,
+        sites: Points,
         budget: float,
         tick: Callable[[], object] = lambda: None,
     ) -> None:
         self.judge, self.options, self.budget, self.tick = judge, options, budget, tick
-        self.reference, self.weight = reference, weight
+        self.reference, self.sites = reference, sites
+        self.weight = float(np.median(sites.counts))
         self.verdicts: dict[Step, Verdict] = {}
         # The size of the user's spacing, of which the reference is a multiple.
         self.target = None
@@ -79,6 +81,23 @@ class Search:
             spacing = options.spacing * fixed
         return Choice(spacing, smoothing, tension, step.anisotropy)
 
+    def crowding(self, step: Step) -> float:
+        """Sites in an occupied cell."""
+        return self.sites.size / count_cells(self.sites.X, self.choice(step).spacing)
+
+    def finer(self, step: Step) -> Step:
+        """Smaller cells. In three or four dimensions they are dear, so where the sites lie along
+        one axis, as in drill holes, only that axis is refined.
+        """
+        if len(step.size) > 2:
+            halved = [step.resized(-1, axis) for axis in range(len(step.size))]
+            crowding = [self.crowding(other) for other in halved]
+            first, second = np.argsort(crowding, kind="stable")[:2]
+            if 1.25 * crowding[first] < crowding[second] and np.ptp(halved[first].size) < 3.01:
+                # Midway between keeping the mean stiffness and keeping that across the axis.
+                return halved[first]._replace(stiffness=step.stiffness - 2 / 3)
+        return step.resized(-0.5)
+
     def cost(self, step: Step) -> float:
         return 0.0 if step in self.verdicts else self.judge.cost(self.choice(step))
 
@@ -92,8 +111,11 @@ class Search:
                 return np.inf
             self.verdicts[step] = self.judge.verdict(self.choice(step))
             self.tick()
-            if KNOBS.get("trace"): c=self.choice(step); print(step.size, step.stiffness, step.tension, step.anisotropy, f"{c.smoothing:.3g} {c.tension:.3g}", np.round(np.exp(self.verdicts[step].score),6), self.verdicts[step].error, round(self.judge.spent))
         return self.verdicts[step].score
+
+    def loss_at_sites(self, step: Step, other: Step) -> float:
+        """How much worse ``other`` predicts single sites, which chance affects less than blocks."""
+        return self.verdicts[other].site_score - self.verdicts[step].site_score
 
     def better(self, step: Step, other: Step, limit: float = 1.0, gain: float = 1e-6) -> Step:
         """``other`` if it beats ``step`` by the given gain."""
@@ -159,5 +181,7 @@ class Search:
             def move(step: Step, sign: int, axis: int = axis) -> Step:
                 return self._retuned(step.resized(sign, axis).resized(-sign / ndim))
 
-            step = self.walk(step, move, limit, gain=0.04 + 2 * self.noise)
+            moved = self.walk(step, move, limit, gain=0.03 + 2 * self.noise)
+            if moved != step and self.loss_at_sites(step, moved) < -0.02:
+                step = moved
         return step

@@ -1,0 +1,81 @@
+"""Automatic parameters and robust losses."""
+
+import numpy as np
+import pytest
+from surfaces import fixed, franke, rmse
+
+from skspline import PowellSabinQI, SibsonThomsonQI
+from skspline import TwoStageEBSplineRegressor as Regressor
+
+QUERY = np.random.default_rng(5).random((5000, 2))
+
+
+def noisy(rng, count, noise=0.05):
+    X = rng.random((count, 2))
+    return X, franke(X) + noise * rng.normal(size=count)
+
+
+@pytest.mark.parametrize(
+    ("count", "limit"), [(10, 0.3), (300, 0.03), (3000, 0.011), (10**6, 0.0015)]
+)
+def test_noise_is_averaged_out(rng, count, limit):
+    model = Regressor().fit(*noisy(rng, count))
+    assert rmse(model.predict(QUERY), franke(QUERY)) < limit
+    assert count == 10 or 0.045 < model.cv_error_ < 0.065
+
+
+def test_exact_data_converge_at_nearly_the_full_order(rng):
+    counts = np.array([3000, 30_000, 300_000])
+    fits = (Regressor().fit(*noisy(rng, count, 0)) for count in counts)
+    errors = [rmse(model.predict(QUERY), franke(QUERY)) for model in fits]
+    assert -2 * np.polyfit(np.log(counts), np.log(errors), 1)[0] > 3.4
+
+
+def test_fine_detail_in_a_large_cloud_is_not_taken_for_noise(rng):
+    def rippled(X):
+        return franke(X) + 0.05 * np.sin(400 * X[:, 0]) * np.sin(370 * X[:, 1])
+
+    X = rng.random((250_000, 2))
+    model = Regressor().fit(X, rippled(X) + 0.005 * rng.normal(size=len(X)))
+    assert rmse(model.predict(QUERY), rippled(QUERY)) < 0.005
+
+
+@pytest.mark.parametrize("count", [300, 2000])
+def test_axes_in_different_units(rng, count):
+    (X, y), units = noisy(rng, count), np.array([1e5, 1e-3])
+    plain = rmse(Regressor().fit(X, y).predict(QUERY), franke(QUERY))
+    assert rmse(Regressor().fit(X * units, y).predict(QUERY * units), franke(QUERY)) < 1.2 * plain
+
+
+@pytest.mark.parametrize(
+    "given", [{"spacing": 0.004}, {"smoothing": 0.5}, {"smoothing": 0}, {"tension": 0.3}]
+)
+def test_given_values_are_kept(rng, given):
+    model = Regressor(**given).fit(*noisy(rng, 2000))
+    for name, value in given.items():
+        assert np.all(getattr(model, f"{name}_") == value)
+    assert rmse(model.predict(QUERY), franke(QUERY)) < 0.025
+
+
+def test_the_reported_choice_repeats_the_fit(rng):
+    X, y = noisy(rng, 400)
+    model = Regressor().fit(X, y)
+    names = "spacing", "smoothing", "tension", "anisotropy"
+    again = Regressor(**{name: getattr(model, f"{name}_") for name in names}).fit(X, y)
+    np.testing.assert_array_equal(again.predict(QUERY), model.predict(QUERY))
+    assert again.cv_error_ is None
+
+
+@pytest.mark.parametrize("loss", ["huber", "tukey"])
+@pytest.mark.parametrize(
+    ("kind", "params"),
+    [(Regressor, {}), (Regressor, fixed(0.03, 0.5)), (PowellSabinQI, {}), (SibsonThomsonQI, {})],
+)
+def test_gross_outliers_are_found_and_ignored(rng, loss, kind, params):
+    X, y = noisy(rng, 1200, 0.02)
+    wrong = rng.random(len(y)) < 0.05
+    spoilt = y + wrong * rng.uniform(1, 5, len(y))
+    clean = rmse(kind(**params).fit(X, y).predict(QUERY), franke(QUERY))
+    model = kind(**params, loss=loss).fit(X, spoilt)
+    assert rmse(model.predict(QUERY), franke(QUERY)) < 1.3 * clean
+    np.testing.assert_array_equal(model.find_outliers(X, spoilt), wrong)
