@@ -95,9 +95,7 @@ def speedup(scale):
     for count in (1, 2):
         with cluster(count):
             times[f"{count} worker{'s' * (count > 1)}"] = best_time()
-    print(
-        f"\n| {len(y):.0e} generated points to 256² cells | time | against 2 workers |\n|---|---|---|"
-    )
+    print(f"\n| {len(y):.0e} points to 256² cells | time | against 2 workers |\n|---|---|---|")
     for name, seconds in times.items():
         print(f"| {name} | {seconds:.1f} s | {seconds / times['2 workers']:.2f} |")
 

@@ -109,7 +109,7 @@ def test_awkward_clouds_are_fitted_as_well_as_by_a_local_rbf(rng, name):
 @pytest.mark.parametrize(
     ("params", "arguments", "message"),
     [
-        ({}, (np.where(X > 0.99, np.nan, X), Y), "X contains NaN, in row"),
+        ({}, (np.where(X > 0.9, np.nan, X), Y), "X contains NaN, in row"),
         ({}, (X, np.where(Y > 1, np.inf, Y)), "y contains infinity"),
         ({}, (X, Y, -Y), "sample_weight is negative"),
         ({}, (X, np.ma.masked_greater(Y, 1)), "masked"),

@@ -107,7 +107,9 @@ def test_the_surface_is_smooth_across_tiles_and_levels(rng):
     assert len(set(model.spline_._levels.tolist())) > 1
     on_knots = mesh([np.arange(1, 250) / 256, rng.random(40)])
     for order in [(0, 0), (1, 0), (2, 0), (1, 1)]:
-        left, right = (model.derivative(on_knots + [side, 0], order) for side in (-1e-12, 1e-12))
+        left, right = (
+            model.derivative(np.add(on_knots, [side, 0]), order) for side in (-1e-12, 1e-12)
+        )
         np.testing.assert_allclose(left, right, atol=1e-7 * abs(left).max())
 
 

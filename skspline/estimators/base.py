@@ -123,7 +123,7 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
                 "columns. Pass only the coordinates."
             )
         self.n_features_in_, self._target_names = ndim, target_names
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if feature_names is not None:
             self.feature_names_in_ = np.asarray(feature_names, dtype=object)
         return self._options()

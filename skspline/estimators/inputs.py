@@ -127,7 +127,9 @@ def require_weight(any_weight: Any) -> None:
 def target_names(y: Any) -> list[str] | None:
     """The names of a series, a DataArray or a frame's columns, if they are text."""
     is_labelled = hasattr(y, "index") or hasattr(y, "dims")  # a Dask array's name is a task's
-    names = list(y.columns) if hasattr(y, "columns") else [is_labelled and getattr(y, "name", None)]
+    names: list[Any] = (
+        list(y.columns) if hasattr(y, "columns") else [is_labelled and getattr(y, "name", None)]
+    )
     if len(names) == 1 and getattr(y, "ndim", 1) > 1 and not hasattr(y, "columns"):
         return None
     return names if all(isinstance(name, str) for name in names) else None

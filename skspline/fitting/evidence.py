@@ -64,7 +64,7 @@ class Layout:
         """The first cell of each block."""
         return np.stack(np.unravel_index(keys, self.blocks), axis=1) << self.bits
 
-    def power_sums(self, sums: Array, powers: Sequence[int]) -> Array:
+    def power_sums(self, sums: Array, powers: Sequence[int] | Array) -> Array:
         """Each cell's sum of weight times t^powers, with t the position within the cell."""
         functional = _power_functional(2 * self.degree, tuple(powers))
         flat = sums.reshape(-1, sums.shape[-1])[:, : len(functional)]
@@ -153,7 +153,7 @@ class Evidence:
             for part in slices(max(len(self.keys), len(self.sum_keys), 1), blocks)
         ]
 
-    def select(self, with_rows: Array, with_sums: Array) -> Self:
+    def select(self, with_rows: Any, with_sums: Any) -> Self:
         """A copy of the blocks picked, by masks or sorted positions in ``keys``, ``sum_keys``."""
         first, last = self.starts[:-1][with_rows], self.starts[1:][with_rows]
         starts = np.append(0, np.cumsum(last - first))
@@ -166,7 +166,7 @@ class Evidence:
         """The blocks that overlap a box of cells."""
         side = 1 << self.layout.bits
         corners = self.layout.corners(self.keys), self.layout.corners(self.sum_keys)
-        return self.select(*(((c + side > low) & (c < high)).all(axis=1) for c in corners))
+        return self.select(*(np.all((c + side > low) & (c < high), axis=1) for c in corners))
 
     def window(self, low: Index, high: Index, softness: float = 0.0) -> Array:
         """The sums of a box of cells, shape (*cells, n_sums); see ``add_moments`` for softness."""

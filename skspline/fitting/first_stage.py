@@ -52,7 +52,7 @@ def fit_cloud(cloud: Cloud, options: Options, domain: Domain | str | None) -> Fi
         problem = options.problem(choice, summary, summary.bounds, shape)
         raster = None if summary.points else outlines.footprint_grid(problem.grid)
         solution, marks = inliers.solve(
-            problem, choice.anisotropy, raster and outlines.presence(raster)
+            problem, choice.anisotropy, outlines.presence(raster) if raster else None
         )
         spline = solution.spline(cloud.value_shape, cloud.n_jobs)
 

@@ -146,7 +146,7 @@ def add_moments(
                 for a in range(ndim):
                     corner[a] = _cell(run[j, a], cells[a])
                     local = _cell(run[j, a], cells[a]) - corners[k, a]
-                    inside &= np.uint64(local) < np.uint64(shape[a])
+                    inside &= (local >= 0) & (local < shape[a])
                     place = place * shape[a] + local
                 if not inside:
                     continue

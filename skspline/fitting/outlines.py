@@ -1,4 +1,4 @@
-"""Shapes that are read off the points: their hull, their footprint, and whether they fit a domain."""
+"""Shapes read off the points, such as their hull, and whether the points fit a given one."""
 
 from collections.abc import Sequence
 from functools import partial, reduce

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -77,7 +77,9 @@ def _pooled(cells: Array) -> Array:
 def _tiles_near(problem: Problem, level: int, blocks: Array, cells: Array) -> Array:
     """The tiles within a margin of the occupied cells of these blocks."""
     side, ndim = cells.shape[1], blocks.shape[1]
-    used = [cells.any(axis=tuple(set(range(1, ndim + 1)) - {a + 1})) for a in range(ndim)]
+    used: list[Any] = [
+        cells.any(axis=tuple(set(range(1, ndim + 1)) - {a + 1})) for a in range(ndim)
+    ]
     first = blocks * side + np.stack([line.argmax(axis=1) for line in used], axis=1)
     last = (blocks + 1) * side - 1 - np.stack([line[:, ::-1].argmax(axis=1) for line in used], 1)
     reach, size = problem.margin() - problem.grid.degree, problem.tiling.size

@@ -146,7 +146,7 @@ class Problem:
         if self.weighting == "uniform":
             return evidence.window(low, high)
         fine = [tuple(i * self.subcells for i in corner) for corner in (low, high)]
-        return join_subcells(evidence.layout, evidence.window(*fine), self.subcells)
+        return join_subcells(evidence.layout, evidence.window(fine[0], fine[1]), self.subcells)
 
     def _softness(self, level: int) -> float:
         """The variance of the detail that a coarse level cannot show, per unit of weight.

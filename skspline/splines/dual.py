@@ -52,6 +52,8 @@ def l2_dual(inner_knots: Array, left: Array, right: Array, nodes: int) -> tuple[
     kernel = np.zeros((degree + 1, nodes))
     for k in range(degree + 1):
         legendre = Legendre.basis(k, domain=[0, 1])
-        powers = legendre.convert(kind=Polynomial).coef
-        kernel[: k + 1] += (2 * k + 1) * np.outer(powers, legendre(t) * gauss)
+        powers = np.asarray(legendre.convert(kind=Polynomial).coef, dtype=float)
+        kernel[: k + 1] += (2 * k + 1) * np.outer(
+            powers, np.asarray(legendre(t) * gauss, dtype=float)
+        )
     return left[:, None] + np.outer(right - left, t), _of_powers(inner_knots, left, right) @ kernel

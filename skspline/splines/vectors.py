@@ -7,17 +7,20 @@ numba's cache does not notice edits here: clear ``__pycache__`` after making one
 
 from typing import Any
 
+import numba.extending
 from llvmlite import ir
-from numba import config, types
+from numba import types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic
+
+# It hides the first parameter from callers, which a type checker cannot follow.
+intrinsic: Any = numba.extending.intrinsic
 
 _DOUBLE = ir.DoubleType()
 _CONTRACT = ("contract",)
 
 # Doubles in a vector register, and a block of a matrix that fits in the registers.
-LANES = 8 if "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features()) else 4
+LANES = 8 if "+avx512f" in (vars(numba.config)["CPU_FEATURES"] or get_host_cpu_features()) else 4
 PANEL_ROWS, PANEL_COLUMNS = 2 * LANES, 4
 
 
@@ -222,7 +225,7 @@ def subtract_panel(
 
 @intrinsic
 def combine(_: Any, array: Any, at: Any, own: Any, other: Any, scale: Any) -> Any:
-    """For ``LANES`` entries from flat offsets: ``array[at] = own * array[at] + scale * array[other]``."""
+    """``array[at] = own * array[at] + scale * array[other]``, for ``LANES`` flat entries."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         target, source = (

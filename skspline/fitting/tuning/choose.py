@@ -12,6 +12,7 @@ from skspline.fitting.batches import Reduction
 from skspline.fitting.cloud import Cloud
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points import Points
+from skspline.fitting.problem import TILE_SIZE
 from skspline.fitting.tuning import density, digests, ladder
 from skspline.fitting.tuning.folds import PARTS, Fold, make_folds
 from skspline.fitting.tuning.judge import HoldOut, Judge, Setting
@@ -27,6 +28,8 @@ MOST_SITES = 150_000
 # Sites that the folds of a search hold out, if there are enough.
 HELD_SITES = 4000
 OVERVIEW_CELLS = 6000
+# Fits that a search of all sites should be able to afford on its first grid.
+TRIALS = 30
 # Budgets of work (see ``judge``): a search of few sites, of means, and of many by dimension.
 FEW_BUDGET = 230
 MEANS_BUDGET = 800
@@ -104,7 +107,9 @@ class _Chooser:
         if every:
             return self._from_sites(every, shape)
         scales, windows = digests.windows(cloud, sites, cell, per_cell)
-        plain = replace(self.options, knots=None, origin=None)
+        # Tiles cost exact data some accuracy on fine grids, which one solve of a window would hide.
+        tile_size = self.options.tile_size or TILE_SIZE[len(shape) - 1]
+        plain = replace(self.options, knots=None, origin=None, tile_size=tile_size)
         self.setting = replace(self.setting, options=plain, domain=None)
         for digest in scales:
             if choice := self._from_means(digest):
@@ -160,6 +165,7 @@ class _Chooser:
         ndim = len(shape)
         reference = density.size_for_cells(sites.X, shape, sites.size / 2)
         budget = BUDGET[ndim - 1] * self.effort
+        judge: Judge
         if sites.size <= FEW_SITES and self.options.smoothing != 0:
             search = self._search(
                 self._judge(sites, None), reference, sites, FEW_BUDGET * (1 if ndim < 3 else 4)
@@ -171,8 +177,12 @@ class _Chooser:
             judge = HoldOut(self.setting, make_folds(sites, self.cloud.summary.bounds, None, PARTS))
         else:
             judge = self._judge(sites, density.block_size(sites.X, reference))
+        if isinstance(judge, HoldOut) and len(judge.folds) > 2:
+            # Far-apart data need many levels on any grid, so coarser cells would save little.
+            each = judge.fit_cost(Choice(reference, 1.0, 0.0))
+            judge = HoldOut(self.setting, judge.folds[: max(2, int(budget / TRIALS / each))])
         search = self._search(judge, reference, sites, budget)
-        step, limited = ladder.settle(search, ladder.first_step(search, 0.0, 30), -1.5)
+        step, limited = ladder.settle(search, ladder.first_step(search, 0.0, TRIALS), -1.5)
         step = ladder.settle_anisotropy(search, step)
         final = ladder.refined(search, step, -1.5, 0.8 * budget) if limited else step
         return self._finish(search, step, final)
@@ -226,28 +236,17 @@ class _Chooser:
         if search.score(first) == np.inf:
             return None
 
-        def scatter(step: Step) -> tuple[Array, Array]:
-            """The probes' RMSE, and the means' squared error over what that would explain."""
-            raw, errors, pooled = [], [], []
-            for number, probes in enumerate(digest.probes * (len(folds) // len(regions))):
-                spline, held = judge.fit(number, search.choice(step)), folds[number].held[0]
-                probes = probes.take(slice(None, None, probes.size // 4000 or 1))
-                errors.append((spline(probes.X) - probes.y) ** 2)
-                raw.append(errors[-1] * probes.counts[:, None])
-                pooled.append((spline(held.X) - held.y) ** 2 * held.counts[:, None])
-            floor = (1e-11 * self.cloud.summary.amplitude) ** 2
-            mean = [np.vstack(part).mean(axis=0) for part in (errors, pooled, raw)]
-            return np.sqrt(mean[0]), (mean[1] + floor) / (mean[2] + floor)
+        def residuals(step: Step) -> digests.Residuals:
+            splines = [judge.fit(number, search.choice(step)) for number in range(len(folds))]
+            return digests.Residuals.of(digest, splines, [fold.held[0] for fold in folds])
 
-        ratio = scatter(first)[1]
-        if (search.target is None or search.target < 1) and not (
-            (ratio > 0.6) & (ratio < 1.5)
-        ).all():
+        resolved = search.target is not None and search.target >= 1
+        if not resolved and not residuals(first).are_noise(self.cloud.summary.amplitude):
             return None
         step = ladder.settle_anisotropy(
             search, ladder.settle(search, first, first.mean_size - 0.5)[0]
         )
-        return replace(self._finish(search, step, step), cv_error=scatter(step)[0])
+        return replace(self._finish(search, step, step), cv_error=np.sqrt(residuals(step).squares))
 
     def _from_windows(self, windows: list[Points], shape: Array, count: float) -> Choice:
         sizes = [density.size_for_cells(sites.X, shape, sites.size / 2) for sites in windows]

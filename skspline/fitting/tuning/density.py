@@ -23,7 +23,7 @@ def cell_numbers(X: Array, size: Array) -> Array:
 
 def count_cells(X: Array, size: Array) -> int:
     """How many cells of this size the sites occupy."""
-    return np.count_nonzero(np.diff(np.sort(cell_numbers(X, size)))) + 1
+    return int(np.count_nonzero(np.diff(np.sort(cell_numbers(X, size))))) + 1
 
 
 def size_for_cells(X: Array, shape: Array, count: float) -> Array:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import cycle
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,6 +16,7 @@ from skspline.fitting.cloud import Cloud
 from skspline.fitting.evidence import Evidence, Layout
 from skspline.fitting.options import Options
 from skspline.fitting.points import Points, least_sites, site_hash
+from skspline.splines.base import Spline
 from skspline.splines.grid import Grid
 
 WINDOWS = 6
@@ -34,6 +37,35 @@ class Digest:
     cell: Array
     means: list[Points]
     probes: list[Points]
+
+
+class Residuals(NamedTuple):
+    """How fits to a digest's means miss, for each output."""
+
+    squares: Array  # mean squared error at the probes
+    probes: Array  # the same, times their weights
+    means: Array  # the same at held-out means
+    shared: Array  # mean product of the errors of neighbouring probes
+
+    @classmethod
+    def of(cls, digest: Digest, splines: Sequence[Spline], held: Sequence[Points]) -> "Residuals":
+        columns = []
+        for spline, means, probes in zip(splines, held, cycle(digest.probes)):
+            probes = probes.take(slice(None, None, probes.size // 2000 or 1))
+            errors, sites = spline(probes.X) - probes.y, probes.X / digest.cell
+            nearest = KDTree(sites, balanced_tree=False).query(sites, [min(2, len(sites))])[1][:, 0]
+            missed = (spline(means.X) - means.y) ** 2 * means.counts[:, None]
+            weighted = errors**2 * probes.counts[:, None]
+            columns.append((errors**2, weighted, missed, errors * errors[nearest]))
+        return cls(*(np.vstack(column).mean(axis=0) for column in zip(*columns, strict=True)))
+
+    def are_noise(self, amplitude: Array) -> bool:
+        """Neighbours share no noise, and averaging divides its variance by the count."""
+        floor = (1e-11 * amplitude) ** 2
+        ratio = (self.means + floor) / (self.probes + floor)
+        return bool(
+            ((ratio > 0.6) & (ratio < 1.5) & (self.shared < 0.1 * self.squares + floor)).all()
+        )
 
 
 def cell_means(grid: Grid, offset: Array, points: Points) -> Points:

@@ -4,7 +4,7 @@ import numpy as np
 
 from skspline.fitting.tuning.search import Search, Step
 
-# By dimension. From this smoothing in cell units, relative to a cell's weight, finer cells add nothing.
+# By dimension: from this smoothing, relative to a cell's weight, finer cells add nothing.
 RESOLVED_SMOOTHING = (0.06, 0.06, 0.3, 0.3)
 # A loss of score that is no accident.
 CLEAR_LOSS = 0.02
@@ -29,7 +29,7 @@ def _is_one_cell(search: Search, step: Step) -> bool:
 
 
 def settle(search: Search, step: Step, finest: float) -> tuple[Step, bool]:
-    """The best step from a first one, and whether it is limited by the cells rather than by noise."""
+    """The best step from a first one, and whether finer cells might do better still."""
     step = search.settle_tension(search.scan_tension(step), 2, 0.4)
     step = search.settle_smoothing(search.settle_shape(step, 0.55), 1, 0.6)
     if search.target is not None:

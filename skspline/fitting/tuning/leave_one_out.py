@@ -50,7 +50,7 @@ class LeaveOneOut(Judge):
         return 1.5 + 2 * flops / FLOPS_PER_UNIT
 
     def _spectrum(self, choice: Choice) -> tuple[Array, Array, float]:
-        """Eigenvalues and eigenvectors of the weighted hat matrix, and the smoothing they are of."""
+        """Eigenvalues and eigenvectors of the weighted hat matrix, and its smoothing."""
         sites, ndim = self.sites, len(self.bounds)
         reference = 0.01 * float(np.median(sites.counts)) / (1 + choice.tension)
         problem = self.setting.problem(replace(choice, smoothing=reference), self.bounds)
