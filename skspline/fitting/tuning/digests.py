@@ -45,7 +45,7 @@ class Residuals(NamedTuple):
     squares: Array  # mean squared error at the probes
     probes: Array  # the same, times their weights
     means: Array  # the same at held-out means
-    shared: Array  # mean product of the errors of neighbouring probes
+    shared: Array  # correlation of the signs of neighbouring probes' errors
 
     @classmethod
     def of(cls, digest: Digest, splines: Sequence[Spline], held: Sequence[Points]) -> "Residuals":
@@ -56,7 +56,8 @@ class Residuals(NamedTuple):
             nearest = KDTree(sites, balanced_tree=False).query(sites, [min(2, len(sites))])[1][:, 0]
             missed = (spline(means.X) - means.y) ** 2 * means.counts[:, None]
             weighted = errors**2 * probes.counts[:, None]
-            columns.append((errors**2, weighted, missed, errors * errors[nearest]))
+            signs = np.sign(errors - np.median(errors, axis=0))
+            columns.append((errors**2, weighted, missed, signs * signs[nearest]))
         return cls(*(np.vstack(column).mean(axis=0) for column in zip(*columns, strict=True)))
 
     def are_noise(self, amplitude: Array) -> bool:
@@ -64,7 +65,7 @@ class Residuals(NamedTuple):
         floor = (1e-11 * amplitude) ** 2
         ratio = (self.means + floor) / (self.probes + floor)
         return bool(
-            ((ratio > 0.6) & (ratio < 1.5) & (self.shared < 0.1 * self.squares + floor)).all()
+            ((ratio > 0.6) & (ratio < 1.5) & ((self.shared < 0.12) | (self.squares < floor))).all()
         )
 
 
