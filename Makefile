@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.has-all
 	$(BIN)/python examples/demo.py demo_output
 
-test: $(VENV)/.has-test $(VENV)/.has-docs
+test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
 lint: $(VENV)/.has-lint

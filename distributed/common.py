@@ -13,7 +13,7 @@ NOISE = 0.05
 FIXED = {"smoothing": 1.0, "tension": 0.0, "anisotropy": False}
 
 
-def lazy_cloud(n_points, partition_rows=4_000_000):
+def lazy_cloud(n_points, partition_rows=2_500_000):
     """Unordered noisy samples of ``truth``, generated within the tasks that read them."""
 
     def generate(block_info=None):

@@ -42,7 +42,7 @@ def header():
 
 def billion(scale):
     header()
-    for n_points, cells in ((10**8, 256), (10**9, 256), (10**9, None)):
+    for n_points, cells in ((10**8, 256), (10**9, 256), (10**8, None)):
         n_points = int(n_points * scale)
         with cluster(2) as client:
             warm_up()

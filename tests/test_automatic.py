@@ -57,6 +57,16 @@ def test_given_values_are_kept(rng, given):
     assert rmse(model.predict(QUERY), franke(QUERY)) < 0.025
 
 
+def test_a_steep_bank_is_not_taken_for_outliers(rng):
+    X = rng.random((6000, 2))
+    y = np.tanh(60 * (X[:, 0] - 0.5)) + 0.01 * rng.normal(size=len(X))
+    wrong = rng.random(len(y)) < 0.05
+    spoilt = y + wrong * rng.uniform(3, 6, len(y))
+    found = Regressor(loss="tukey").fit(X, spoilt).find_outliers(X, spoilt)
+    assert found[wrong].all()
+    assert found[~wrong].sum() < 10
+
+
 def test_the_reported_choice_repeats_the_fit(rng):
     X, y = noisy(rng, 400)
     model = Regressor().fit(X, y)

@@ -15,6 +15,18 @@ CLAIMS = {
         and v["actual"]["blocks"] < v["actual"]["random"]
     ),
     "plot_dask": lambda v: v["error"] < 0.05 and v["lazy"].depth.chunks,
+    "plot_extended_b_splines": lambda v: (
+        all(
+            ours < 1.25 * printed
+            for ours, printed in zip(
+                v["mean_errors"]["two-stage"][2:], v["PRINTED"]["two-stage"][2:], strict=True
+            )
+        )
+        and v["order"] > 3.7
+        and v["boundary_errors"]["extended"] < v["boundary_errors"]["standard"] / 2
+        and v["uneven_errors"]["uniform"] > v["k"] / 24 > v["uneven_errors"]["subcell"]
+        and v["uneven_errors"]["thinned"] < v["k"] / 24
+    ),
     "plot_method": lambda v: 0 < v["limit"] < 0.01,
     "plot_three_dimensions": lambda v: v["error"] < 0.15,
     "plot_trimmed_domain": lambda v: v["errors"]["lagoon"] < v["errors"]["bounding box"] / 2,

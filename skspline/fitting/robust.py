@@ -23,6 +23,7 @@ OUTLIER = 8.0
 STIFFENING = (256, 64, 16, 4, 1)
 # The least scale, as a share of the values' half-range.
 LEAST_SCALE = 1e-9
+MOST_PEELS = 4
 _BINS_PER_OCTAVE, _OCTAVES = 8, 60
 
 
@@ -98,25 +99,32 @@ def screen(cloud: Cloud, options: Options, domain: Domain | None) -> tuple[Cloud
         )
         return source.solve(problem, False)[0].spline(cloud.value_shape, cloud.n_jobs)
 
-    plain = replace(options, anisotropy=False)
-    # The outliers themselves make a search choose a stiff fit.
-    choice, inliers = choose(cloud, plain, domain, effort=0.3), cloud
-    for stiffening in STIFFENING if options.smoothing is not None else (4, 1, 1):
-        spline = fit(inliers, choice, stiffening)
-        scale = _scale(cloud, spline)
-        inliers = cloud.reweighted(Reweighting(spline, scale, options.loss))
-
-    # Choose again without them, and take back the sharp features that went with them.
-    for last in (False, True):
-        choice = choose(
-            inliers, options if last else plain, domain, effort=1.0 if last else 0.3, estimate=True
-        )
-        for _ in range(3):
-            spline = fit(inliers, choice)
+    def reweighted(source: Cloud, choice: Choice, share: float, steps: Any) -> tuple[Cloud, Array]:
+        for stiffening in steps:
+            spline = fit(source, choice, stiffening)
             # Residuals of fitted points understate the error that a new point would show.
-            scale = _scale(cloud, spline)
-            scale = scale if choice.cv_error is None else np.maximum(scale, choice.cv_error)
-            inliers = cloud.reweighted(Reweighting(spline, scale, options.loss))
+            held_out = 0.0 if choice.cv_error is None else share * choice.cv_error
+            scale = np.maximum(_scale(cloud, spline), held_out)
+            source = cloud.reweighted(Reweighting(spline, scale, options.loss))
+        return source, scale
+
+    # Peel off the grossest errors first, for as long as they dominate the held-out error. A
+    # tighter threshold at once would take steep ground with them, which a stiff fit misses too.
+    inliers = cloud
+    error: Any = np.inf
+    for _ in range(MOST_PEELS):
+        choice = choose(
+            inliers, replace(options, anisotropy=False), domain, effort=0.3, estimate=True
+        )
+        if choice.cv_error is not None and (choice.cv_error > 0.5 * error).all():
+            break
+        first, error = inliers is cloud, np.inf if choice.cv_error is None else choice.cv_error
+        # Outliers make a search choose a stiff fit by themselves.
+        steps = STIFFENING if first and options.smoothing is not None else (4, 1, 1)
+        inliers = reweighted(inliers, choice, 0.3 if first else 1.0, steps)[0]
+
+    choice = choose(inliers, options, domain, estimate=True)
+    inliers, scale = reweighted(inliers, choice, 1.0, (1, 1, 1))
     return inliers, choice, OUTLIER * scale
 
 

@@ -61,6 +61,9 @@ def _coarser(search: Search, start: Step) -> Step:
     limit = 1.4  # coarse steps are cheap, and may gain much
     while not _is_one_cell(search, step):
         step = step.resized(1)
+        if search.options.smoothing is None and not search.judge.any_smoothing:
+            # Exact data want next to no smoothing, in a valley that a walk may not reach.
+            step = search.better(step, search.unsmoothed(step), limit, CLEAR_LOSS)
         # Less smoothing cannot make up for detail that the cells have lost.
         if not search.judge.any_smoothing and search.score(step) > search.score(best) + 0.15:
             break

@@ -133,10 +133,16 @@ class Search:
                 break
         return step
 
+    def _stiffness_range(self, step: Step) -> Array:
+        return np.log2(SMOOTHING_RANGE) - step.mean_size * (len(step.size) - 4)
+
+    def unsmoothed(self, step: Step) -> Step:
+        return step._replace(stiffness=float(self._stiffness_range(step)[0]), tension=SLACK)
+
     def settle_smoothing(self, step: Step, stride: float, limit: float = 1.0) -> Step:
         if self.options.smoothing is not None:
             return step
-        low, high = np.log2(SMOOTHING_RANGE) - step.mean_size * (len(step.size) - 4)
+        low, high = self._stiffness_range(step)
 
         def move(step: Step, sign: int) -> Step:
             stiffness = float(np.clip(step.stiffness + sign * stride, low, high))
