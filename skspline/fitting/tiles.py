@@ -75,7 +75,7 @@ class Window:
             weight = np.add.reduceat(
                 weight, np.arange(0, max(weight.shape[axis] - 1, 1), pool), axis
             )
-        enough = weight > np.e * smoothing * (1 + tension) * pool**weight.ndim
+        enough = weight > 3 * smoothing * (1 + tension) * pool**weight.ndim
         return np.count_nonzero(enough) > 0.97 * enough.size
 
     def assemble(self) -> bool:
