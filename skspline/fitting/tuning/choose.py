@@ -226,7 +226,10 @@ class _Chooser:
         setting = replace(self.setting, options=replace(self.options, weighting="uniform"))
         regions = [means.merged() for means in digest.means]
         if len(regions) == 1:
-            folds = make_folds(regions[0], self.cloud.summary.bounds, None, 4)
+            # The more points a mean has, the less a slightly wrong choice costs.
+            summary = self.cloud.summary
+            count = 2 if summary.sample is not None and summary.n_sites > 3e6 else 4
+            folds = make_folds(regions[0], summary.bounds, None, count)
         else:
             folds = self._window_folds(regions, None, 1)
         judge, ndim = HoldOut(setting, folds), len(digest.cell)
