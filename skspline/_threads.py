@@ -48,11 +48,16 @@ def thread_map(
             errors.append(error)
 
     helpers = [threading.Thread(target=drain, daemon=True) for _ in range(count - 1)]
-    for helper in helpers:
-        helper.start()
-    drain()
-    for helper in helpers:
-        helper.join()
+    try:
+        for helper in helpers:
+            helper.start()
+        drain()
+        for helper in helpers:
+            helper.join()
+    except BaseException as error:  # Ctrl-C while starting or awaiting a thread
+        errors.append(error)
+        for helper in filter(threading.Thread.is_alive, helpers):
+            helper.join()
     if errors:
         raise errors[0]
     return results

@@ -257,7 +257,8 @@ def test_gmt_reads_names_in_any_script(rng, tmp_path, crs):
 
 
 def test_crs_survives_arithmetic_and_rioxarray(dem, tmp_path):
-    (dem.to_xarray(2.0, crs=2949).value * 2).rio.to_raster(tmp_path / "a.tif")
+    with xr.set_options(keep_attrs=True):  # older xarray drops all attributes otherwise
+        (dem.to_xarray(2.0, crs=2949).value * 2).rio.to_raster(tmp_path / "a.tif")
     with rasterio.open(tmp_path / "a.tif") as raster:
         assert raster.crs.to_epsg() == 2949
         place = [CORNER + (20, 10)]  # noqa: RUF005
