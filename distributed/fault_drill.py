@@ -59,7 +59,7 @@ def kill_a_worker(client, cells, X, y):
     model = TwoStageEBSplineRegressor(1 / cells, **FIXED)
     expected = coefficients(model.fit(X, y))
     for stage in ("sum-cells", "solve-tiles"):
-        client.wait_for_workers(2)
+        client.wait_for_workers(2, timeout=60)
         victim = psutil.Process(min(client.run(os.getpid).values()))
         with once_running(client, stage, victim.kill):
             model.fit(X, y)
@@ -98,7 +98,8 @@ if __name__ == "__main__":
     X, y = lazy_cloud(n_points, n_points // 20)
     with cluster(2) as client:
         kill_a_worker(client, 256, X, y)  # sums merged in a tree
+    with cluster(2) as client:
         kill_a_worker(client, 1024, X, y)  # points shuffled
-        client.wait_for_workers(2)
+        client.wait_for_workers(2, timeout=60)
         feed_a_nan(client, X, y)
         interrupt(client, 1024, X, y)
