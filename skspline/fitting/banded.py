@@ -11,10 +11,24 @@ from scipy import sparse
 
 from skspline._arrays import Array, mesh
 from skspline._compile import kernel
-from skspline.splines.vectors import LANES, PANEL_COLUMNS, PANEL_ROWS, combine, subtract_panel
+from skspline._vectors import (
+    LANES,
+    LINE,
+    REGISTER,
+    add_outer,
+    lane,
+    like,
+    load,
+    prefetch,
+    scratch,
+    store,
+    zero_block,
+)
 
 # Up to this width our kernel is up to three times as fast as LAPACK's, which wins beyond it.
 NARROW_BAND = 600
+# The rows of a panel that fit the registers; it has one register of columns.
+PANEL = like(2 * LANES)
 
 
 @cache
@@ -58,36 +72,62 @@ def _subtract_product(stencil: Array, starts: Array, like: Any, values: Array, o
 
 
 @kernel
-def _fill_band(stencil: Array, offsets: Array, ahead: Array, number: Array, band: Array) -> None:
-    for i in range(len(stencil)):
-        if number[i] >= 0:
-            for o in ahead:
-                if stencil[i, o] != 0:
-                    other = number[np.uint64(i + offsets[o])]
-                    if other >= 0:
-                        band[np.uint64(number[i]), np.uint64(other - number[i])] = stencil[i, o]
+def _fill_columns(
+    stencil: Array, offsets: Array, numbering: Any, first: int, last: int, band: Array
+) -> None:
+    """Write some columns of the band from the stencil."""
+    unknowns, number, ahead = numbering
+    for column in range(first, min(last, len(unknowns))):
+        i = np.uint64(unknowns[column])
+        for o in ahead:
+            if stencil[i, o] != 0:
+                other = number[np.uint64(np.int64(i) + offsets[o])]
+                if other >= 0:
+                    band[np.uint64(column), np.uint64(other - column)] = stencil[i, o]
 
 
 @kernel
-def _cholesky(band: Array, size: int, width: int) -> bool:
-    """Factorise in place, a panel of columns at a time. ``band`` is padded with zeros."""
-    step = band.shape[1] - 1
-    for j in range(0, size, PANEL_COLUMNS):
-        for row in range(j, min(j + width - 1, size), PANEL_ROWS):
-            first = max(row - width + 1, 0)
-            subtract_panel(band, first, j - first, row, j, step)
-        for column in range(j, min(j + PANEL_COLUMNS, size)):
-            own = column * band.shape[1]
-            for k in range(j, column):
-                factor = band[k, column - k]
-                for i in range(0, width, LANES):
-                    combine(band, own + i, 1.0, k * step + column + i, -factor)
-            if not band[column, 0] > 0:
-                return False
-            factor = 1 / np.sqrt(band[column, 0])
-            for i in range(0, width, LANES):
-                combine(band, own + i, factor, own + i, 0.0)
+def _cholesky(stencil: Array, offsets: Array, numbering: Any, width: int, band: Array) -> bool:
+    """Factorise in place, a panel of columns at a time, each from the columns before it.
+
+    Entry (i, j) is at ``i + j * step``. Unless the stencil is empty, a panel is filled from it
+    only when its turn comes, and so is still in the cache.
+    """
+    size, step = len(numbering[0]), band.shape[1] - 1
+    zero, inverses = zero_block(REGISTER, REGISTER)[0], np.empty(LANES)
+    for j in range(0, size, LANES):
+        if len(stencil):
+            for at in range(j * band.shape[1], (j + LANES) * band.shape[1], LANES):
+                store(band, at, zero)
+            _fill_columns(stencil, offsets, numbering, j, j + LANES, band)
+        for column in range(size, j + LANES):
+            band[column, 0] = 1.0
+        for row in range(j, min(j + LANES - 1 + width, size), len(PANEL)):
+            for c in range(j + LANES, j + 2 * LANES):
+                prefetch(band, row + LANES + c * step)
+                prefetch(band, row + LANES + LINE + c * step)
+            products = zero_block(REGISTER, PANEL)
+            for k in range(max(row - width + 1, 0), j):
+                line = load(band, row + k * step, PANEL)
+                products = add_outer(products, band, j + k * step, 1, line)
+            for c in range(LANES):
+                start = (j + c) * step
+                line = load(band, row + start, PANEL) - products[c]
+                if row == j:
+                    if not lane(line, c) > 0:
+                        return False
+                    inverses[c] = 1 / np.sqrt(lane(line, c))
+                line = line * inverses[c]
+                store(band, row + start, line)
+                products = add_outer(products, band, j + start, 1, line)
     return True
+
+
+def _empty_band(size: int, width: int) -> Array:
+    """Room for whole panels that start on cache lines, and for their part above the diagonal."""
+    step = -(-(width + len(PANEL) + LANES - 2) // LINE) * LINE
+    columns = -(-size // LANES) * LANES
+    return scratch(columns * (step + 1)).reshape(columns, step + 1)
 
 
 def residual(stencil: Array, degree: int, load: Array, values: Array) -> Array:
@@ -156,7 +196,7 @@ def _numbering(mask: bytes, shape: tuple[int, ...], degree: int) -> _Numbering:
     number = np.full(free.size, -1)
     number[unknowns] = np.arange(len(unknowns))
     width = int((passed[reach] - passed[ordered]).max()) + 1
-    return _Numbering(unknowns, number, np.flatnonzero(steps >= 0), width)
+    return _Numbering(unknowns, number, np.flatnonzero(steps >= 0).astype(np.uint64), width)
 
 
 def factorise(stencil: Array, degree: int, free: Array, ties: sparse.csr_array | None) -> Factor:
@@ -172,19 +212,20 @@ def factorise(stencil: Array, degree: int, free: Array, ties: sparse.csr_array |
         )
         upper = sparse.triu(ties.T.tocsr() @ matrix @ ties, format="coo")
         width = int((upper.col - upper.row).max()) + 1
+    numbering, narrow = (unknowns, number, ahead), width <= NARROW_BAND
     for shift in (0.0, 1e-13, 1e-10):
-        size = len(unknowns)
-        band = np.zeros((size + PANEL_COLUMNS, width + PANEL_ROWS + PANEL_COLUMNS))
-        if ties is None:
-            _fill_band(rows, offsets, ahead, number, band)
-        else:
-            band[upper.row, upper.col - upper.row] = upper.data
-        if shift:
+        band, unfilled = _empty_band(len(unknowns), width), rows
+        if shift or ties is not None or not narrow:
+            band[:], unfilled = 0, rows[:0]
+            if ties is None:
+                _fill_columns(rows, offsets, numbering, 0, len(unknowns), band)
+            else:
+                band[upper.row, upper.col - upper.row] = upper.data
             band[:, 0] *= 1 + shift
         if (
-            _cholesky(band, size, width)
-            if width <= NARROW_BAND
-            else _call("dpbtrf", size, width - 1, band, band.shape[1]) == 0
+            _cholesky(unfilled, offsets, numbering, width, band)
+            if narrow
+            else _call("dpbtrf", len(unknowns), width - 1, band, band.shape[1]) == 0
         ):
             return Factor(band, width, unknowns, ties, shift > 0)
     raise np.linalg.LinAlgError(

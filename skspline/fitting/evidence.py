@@ -14,7 +14,7 @@ import numpy as np
 
 from skspline._arrays import Array, frozen, mesh
 from skspline._threads import slices, thread_count, thread_map
-from skspline.fitting import moments
+from skspline.fitting import moments, sorting
 from skspline.splines.basis import powers_in_bernstein
 from skspline.splines.grid import Index, Indexing, paste
 
@@ -71,23 +71,15 @@ class Layout:
         return (flat @ functional).reshape(sums.shape[:-1])
 
     def add_moments(self, rows: Array, *where: Any, softness: float, sums: Array) -> None:
-        wide, narrow = (0,) * (2 * self.degree + 1), (0,) * (self.degree + 1)
+        sizes = (moments.basis_sizes(self.ndim, n * self.degree) for n in (2, 1))
         moments.add_moments(
-            frozen(rows),
-            *where,
-            self.cells,
-            self.bits,
-            self.n_outputs,
-            softness,
-            wide,
-            narrow,
-            sums,
+            frozen(rows), *where, self.cells, self.bits, self.n_outputs, softness, *sizes, sums
         )
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """Blocks held as rows (see ``moments``), and other blocks held as sums. Keys are sorted."""
+    """Blocks held as rows (see ``sorting``), and other blocks held as sums. Keys are sorted."""
 
     layout: Layout
     keys: Array
@@ -123,7 +115,7 @@ class Evidence:
             (indexing, y, weight), (_, counts, buckets) = batches[number], located[number]
             counts[counts > 0] = cursors[number] + starts[places[number]]
             values = frozen(y), frozen(offset), frozen([] if weight is None else weight)
-            moments.sort_rows(*map(frozen, indexing), layout.cells, *values, buckets, counts, rows)
+            sorting.sort_rows(*map(frozen, indexing), layout.cells, *values, buckets, counts, rows)
 
         thread_map(write, range(len(batches)), n_jobs)
         sums = np.empty((0, prod(layout.block_shape), layout.n_sums))
@@ -212,14 +204,14 @@ def _locate(layout: Layout, indexing: Indexing) -> tuple[Array, Array, Array]:
     """Keys of blocks, the points in each, and for each point its block's position among them."""
     size, dense = len(indexing[0]), prod(layout.blocks) <= max(len(indexing[0]), 2**12)
     buckets = np.empty(size, dtype=np.int32 if dense else np.int64)
-    moments.block_keys(*map(frozen, indexing), layout.cells, layout.bits, buckets)
+    sorting.block_keys(*map(frozen, indexing), layout.cells, layout.bits, buckets)
     if dense:
         keys = np.arange(prod(layout.blocks))
     else:
         keys, which = np.unique(buckets, return_inverse=True)
         buckets = which.astype(np.int32)
     counts = np.zeros(len(keys), dtype=np.int64)
-    moments.count_buckets(buckets, counts)
+    sorting.count_buckets(buckets, counts)
     return keys, counts, buckets
 
 
@@ -244,7 +236,7 @@ def _positions(keys: Array, wanted: list[int]) -> Array:
 def _copy_runs(rows: Array, first: Array, last: Array, targets: Array, out: Array) -> None:
     width = rows.shape[1]
     flat = frozen(rows).reshape(-1)
-    moments.copy_runs(flat, first * width, last * width, targets * width, out.reshape(-1))
+    sorting.copy_runs(flat, first * width, last * width, targets * width, out.reshape(-1))
 
 
 def merge(
@@ -303,7 +295,7 @@ def _thin(evidence: Evidence) -> Evidence:
         return evidence
     layout = evidence.layout
     sites = evidence.rows[:, : layout.ndim]
-    cells = moments.cell_indices(sites, layout.cells)
+    cells = sorting.cell_indices(sites, layout.cells)
     number = np.ravel_multi_index(tuple(cells.T), layout.cells)
     order = np.lexsort([*sites.T, ((sites - cells - 0.5) ** 2).sum(axis=1), number])
     new = np.r_[True, np.diff(number[order]) != 0]

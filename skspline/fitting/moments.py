@@ -1,97 +1,146 @@
-"""The kernels that touch points: sorting them into blocks of cells and summing their moments.
+"""Kernels that reduce a block's rows (see ``sorting``) to sums or means on its cells.
 
-A row is (index coordinates, values[, weight]). A cell's sums are the (2 degree + 1)^ndim moments
-of the weight, then for each output the (degree + 1)^ndim moments of weight times value, all in
-the basis t^k (1 - t)^(n - k). Products of B-splines have no negative coefficient in that basis,
-so assembling the normal equations cancels no digits.
+A cell's sums are the (2 degree + 1)^ndim moments of the weight, then for each output the
+(degree + 1)^ndim moments of weight times value, all in the basis t^k (1 - t)^(n - k). Products of
+B-splines have no negative coefficient in that basis, so assembling the normal equations cancels
+no digits.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from skspline._arrays import Array
 from skspline._compile import kernel
+from skspline._vectors import (
+    LANES,
+    LINE,
+    REGISTER,
+    add_outer,
+    bernstein,
+    like,
+    load,
+    load_block,
+    prefetch,
+    scratch,
+    store,
+    store_block,
+    store_transposed,
+)
+from skspline.fitting.sorting import EDGE, cell_of
 from skspline.splines.grid import Index
-from skspline.splines.vectors import add_cell, prefetch
 
-# A point on a knot line belongs to the upper cell, whatever rounding did to it.
-EDGE = 2.0**-20
-# Rows of a block that are sorted by cell at once; they fit the L2 cache.
+# Rows that are sorted by cell at once, to fit the L2 cache, and then summed at once, to fit L1.
 RUN = 2**14
+CHUNK = 128
 
 
-def cell_indices(indices: Array, cells: Index) -> Array:
-    """The cell of each point given in index coordinates."""
-    return np.minimum((indices + EDGE).astype(np.int64), np.subtract(cells, 1))
-
-
-@kernel
-def _cell(index: float, cells: int) -> int:
-    return min(int(index + EDGE), cells - 1)
-
-
-@kernel
-def _index(x: float, origin: float, scale: float, cells: int) -> float:
-    return min(max((x - origin) * scale, 0.0), float(cells))
+@cache
+def basis_sizes(ndim: int, degree: int) -> tuple[Any, ...]:
+    """For ``add_moments``: the terms of a basis, as many padded, and those of one leading axis."""
+    terms = degree + 1
+    return like(terms), like(1 << degree.bit_length()), like(terms if ndim > 1 else 1)
 
 
 @kernel
-def block_keys(X: Array, origin: Array, scale: Array, cells: Index, bits: int, keys: Array) -> None:
-    """The row-major number of each point's block of 2^bits cells a side."""
-    flat, ndim = X.ravel(), len(cells)
-    for i in range(len(keys)):
-        key = 0
-        for a in range(ndim):
-            cell = _cell(
-                _index(flat[np.uint64(i * ndim + a)], origin[a], scale[a], cells[a]), cells[a]
-            )
-            key = key * (((cells[a] - 1) >> bits) + 1) + (cell >> bits)
-        keys[i] = key
+def _sort_by_cell(
+    run: Array, cells: Index, bits: int, places: Array, order: Array, cuts: Array, used: Array
+) -> int:
+    """List the rows of the cells that have a place, and return the number of those cells.
+
+    The s-th of them has the place ``used[s]`` and the rows ``order[cuts[s]:cuts[s + 1]]``.
+    """
+    own, cursors = np.empty(len(run), dtype=np.uint16), np.empty(len(places), dtype=np.uint16)
+    for cell in range(len(places)):
+        cursors[cell] = 0
+    for j in range(len(run)):
+        cell = 0
+        for a in range(len(cells)):
+            cell = (cell << bits) + (cell_of(run[j, a], cells[a]) & ((1 << bits) - 1))
+        own[j] = cell
+    for number in own:
+        cursors[number] += 1
+    count = total = cuts[0] = 0
+    for cell in range(len(places)):
+        size = cursors[cell] * (places[cell] >= 0)
+        cursors[cell] = total if size else RUN  # the other rows go to the spare half of the list
+        total += size
+        used[np.uint64(count)], cuts[np.uint64(count + 1)] = places[cell], total
+        count += size > 0
+    for j in range(len(run)):
+        order[cursors[own[j]]] = j
+        cursors[own[j]] += 1
+    return count
 
 
 @kernel
-def count_buckets(buckets: Array, counts: Array) -> None:
-    for bucket in buckets:
-        counts[np.uint64(bucket)] += 1
-
-
-@kernel
-def sort_rows(
-    X: Array,
-    origin: Array,
-    scale: Array,
-    cells: Index,
-    y: Array,
-    offset: Array,
-    weight: Array,
-    buckets: Array,
-    cursors: Array,
-    rows: Array,
+def _gather(
+    run: Array, members: Array, cells: Index, n_outputs: int, softness: float, columns: Array
 ) -> None:
-    """Write each point to the row that its bucket's cursor names, and advance the cursor."""
-    ndim, ahead = len(cells), 16
-    for i in range(len(X)):
-        if i + ahead < len(X):
-            prefetch(rows, (cursors[np.uint64(buckets[i + ahead])] + 2) * rows.shape[1])
-        bucket = np.uint64(buckets[i])
-        at = np.uint64(cursors[bucket])
-        cursors[bucket] += 1
-        for a in range(ndim):
-            rows[at, a] = _index(X[i, a], origin[a], scale[a], cells[a])
-        rows[at, ndim] = y[i, 0] - offset[0]
-        for output in range(1, len(offset)):
-            rows[at, ndim + output] = y[i, output] - offset[output]
-        if len(weight):
-            rows[at, ndim + len(offset)] = weight[i]
+    """Columns of the members' positions in their cells, weights, and weights times values."""
+    ndim, weighted = len(cells), run.shape[1] > len(cells) + n_outputs
+    for n in range(len(members)):
+        for a in range(ndim + 1):
+            columns[np.uint64((a + (a == ndim)) * CHUNK + n)] = run[members[n], a]
+    for a in range(ndim + 1, run.shape[1]):
+        column = a + 1 if a < ndim + n_outputs else ndim
+        for n in range(len(members)):
+            columns[np.uint64(column * CHUNK + n)] = run[members[n], a]
+    for a in range(ndim):
+        last = cells[a] - 1.0
+        for n in range(a * CHUNK, (a + 1) * CHUNK):
+            cell = np.floor(columns[np.uint64(n)] + EDGE)
+            columns[np.uint64(n)] -= cell if cell < last else last
+    if weighted or softness:
+        for n in range(ndim * CHUNK, ndim * CHUNK + len(members)):
+            weight = columns[np.uint64(n)] if weighted else 1.0
+            columns[np.uint64(n)] = weight / (1 + weight * softness)
+        for n in range(0, n_outputs * CHUNK, LANES):
+            at, weights = (ndim + 1) * CHUNK + n, load(columns, ndim * CHUNK + n % CHUNK, REGISTER)
+            store(columns, at, load(columns, at, REGISTER) * weights)
 
 
 @kernel
-def copy_runs(source: Array, first: Array, last: Array, targets: Array, out: Array) -> None:
-    """Copy ``source[first[k]:last[k]]`` to ``out[targets[k]:]``, all flat."""
-    for k in range(len(first)):
-        for i in range(last[k] - first[k]):
-            out[np.uint64(targets[k] + i)] = source[np.uint64(first[k] + i)]
+def _add_chunk(
+    columns: Array,
+    first: int,
+    count: int,
+    cuts: Array,
+    places: Array,
+    cells: Index,
+    sizes: Any,
+    work: Array,
+    sums: Array,
+    offset: int,
+) -> None:
+    """Add the moments of ``count`` columns from ``first`` on, at ``offset`` in each cell's sums.
+
+    A cell's moments are a matrix product over its points: of the column times the leading axes'
+    bases, and the last axis's basis. Both factors are made for a register of points at a time.
+    """
+    (terms, padded, leading), last = sizes, len(cells) - 1
+    begin, left = cuts[0] // CHUNK * CHUNK, len(padded) * CHUNK
+    for n in range(0, cuts[-1] - begin, LANES):
+        for r in range(count):
+            store(work, left + r * CHUNK + n, load(columns, (first + r) * CHUNK + n, REGISTER))
+        rows = count
+        for a in range(last):
+            basis = bernstein(load(columns, a * CHUNK + n, REGISTER), terms)
+            for r in range(rows - 1, -1, -1):
+                scale = load(work, left + r * CHUNK + n, REGISTER)
+                store_block(work, left + r * len(terms) * CHUNK + n, CHUNK, basis, scale)
+            rows *= len(terms)
+        basis = bernstein(load(columns, last * CHUNK + n, REGISTER), terms)
+        store_transposed(work, n * len(padded), basis)
+    for r in range(0, count * len(terms) ** last, len(leading)):
+        for s in range(len(places)):
+            at = places[s] + offset + r * len(terms)
+            block = load_block(sums, at, len(terms), leading, terms)
+            for n in range(cuts[s] - begin, cuts[s + 1] - begin):
+                right = load(work, n * len(padded), terms)
+                block = add_outer(block, work, left + r * CHUNK + n, CHUNK, right)
+            store_block(sums, at, len(terms), block, None)
 
 
 @kernel
@@ -112,51 +161,52 @@ def add_moments(
 ) -> None:
     """Add a block's ``rows[first[k]:last[k]]`` to ``sums[targets[k]]``, a box at ``corners[k]``.
 
-    Rows outside the box are passed over. A weight w counts as 1 / (1 / w + softness).
+    Rows outside the box are passed over. A weight w counts as 1 / (1 / w + softness). ``wide``
+    and ``narrow`` are the ``basis_sizes`` of the weights' and the values' moments.
     """
-    ndim = len(cells)
-    weighted, mask = rows.shape[1] > ndim + n_outputs, (1 << bits) - 1
-    # Sorted by cell, a run of rows is summed in registers and written once.
-    own, order = np.empty(RUN, dtype=np.uint16), np.empty(RUN, dtype=np.uint16)
-    ends = np.empty((1 << bits * ndim) + 1, dtype=np.uint16)
-    weights, corner = np.empty(RUN), np.empty(ndim)
+    ndim, size, mask = len(cells), 1 << bits * len(cells), (1 << bits) - 1
+    n_sums, n_wide = sums.shape[2], len(wide[0]) ** ndim
+    order = np.empty(2 * RUN, dtype=np.uint16)
+    places, used, cuts = (
+        np.empty(size, np.int64),
+        np.empty(size, np.int64),
+        np.empty(size + 1, np.int64),
+    )
+    columns = scratch((ndim + 1 + n_outputs) * CHUNK)
+    for n in range(len(columns)):
+        columns[n] = 1.0
+    work = scratch((len(wide[1]) + max(n_wide // len(wide[0]), n_sums - n_wide)) * CHUNK)
     for k in range(len(first)):
+        if first[k] == last[k]:
+            continue
+        for cell in range(size):
+            place, inside = targets[k], True
+            for a in range(ndim):
+                local = cell_of(rows[first[k], a], cells[a]) & ~mask
+                local += (cell >> bits * (ndim - 1 - a) & mask) - corners[k, a]
+                inside &= (local >= 0) & (local < shape[a])
+                place = place * shape[a] + local
+            places[cell] = place * n_sums if inside else -1
         for start in range(first[k], last[k], RUN):
             run = rows[start : min(start + RUN, last[k])]
-            for cell in range(len(ends)):
-                ends[cell] = 0
-            for j in range(len(run)):
-                cell = 0
-                for a in range(ndim):
-                    cell = (cell << bits) + (_cell(run[j, a], cells[a]) & mask)
-                own[j] = cell
-            for j in range(len(run)):
-                ends[own[j] + np.uint16(1)] += 1
-            for cell in range(1, len(ends)):
-                ends[cell] += ends[cell - 1]
-            for j in range(len(run)):
-                order[ends[own[j]]] = j
-                ends[own[j]] += 1
-
-            end = np.uint64(0)
-            while end < len(run):
-                j = order[end]
-                begin, end = end, np.uint64(ends[own[j]])
-                place, inside = targets[k], True
-                for a in range(ndim):
-                    corner[a] = _cell(run[j, a], cells[a])
-                    local = _cell(run[j, a], cells[a]) - corners[k, a]
-                    inside &= (local >= 0) & (local < shape[a])
-                    place = place * shape[a] + local
-                if not inside:
-                    continue
-                at, members = place * sums.shape[2], order[begin:end]
-                for n in range(len(members)):
-                    weight = run[members[n], ndim + n_outputs] if weighted else 1.0
-                    weights[n] = weight / (1 + weight * softness) if softness else weight
-                at = add_cell(sums, at, run, members, weights, None, corner, wide, cells)
-                for column in range(ndim, ndim + n_outputs):
-                    at = add_cell(sums, at, run, members, weights, column, corner, narrow, cells)
+            count = _sort_by_cell(run, cells, bits, places, order, cuts, used)
+            low = high = 0
+            for begin in range(0, cuts[count], CHUNK):
+                end = min(begin + CHUNK, cuts[count])
+                while cuts[high] < end:
+                    high += 1
+                # Reading what comes next from memory overlaps with the arithmetic.
+                for n in range(begin * rows.shape[1], end * rows.shape[1], LINE):
+                    prefetch(run, run.size + n)
+                for s in range(high, min(2 * high - low, count)):
+                    for n in range(0, n_sums, LINE):
+                        prefetch(sums, used[s] + n)
+                _gather(run, order[begin:end], cells, n_outputs, softness, columns)
+                whole, cuts[low], cuts[high] = cuts[high], begin, end
+                own, at = cuts[low : high + 1], used[low:high]
+                _add_chunk(columns, ndim, 1, own, at, cells, wide, work, sums, 0)
+                _add_chunk(columns, ndim + 1, n_outputs, own, at, cells, narrow, work, sums, n_wide)
+                low, cuts[high] = high - (whole > end), whole
 
 
 @kernel
@@ -167,15 +217,19 @@ def mean_rows(
 
     ``totals`` is zeroed scratch space with a row for each cell of a block.
     """
-    last = means.shape[1] - 1
+    ndim, last = len(cells), means.shape[1] - 1
     count = 0
     for block in range(len(starts) - 1):
         for i in range(np.uint64(starts[block]), np.uint64(starts[block + 1])):
+            prefetch(rows, np.int64(i) * rows.shape[1] + 32 * LINE)
             cell = 0
-            for a in range(len(cells)):
-                cell = (cell << bits) + (_cell(rows[i, a], cells[a]) & ((1 << bits) - 1))
+            for a in range(ndim):
+                cell = (cell << bits) + (cell_of(rows[i, a], cells[a]) & ((1 << bits) - 1))
             weight = rows[i, last] if rows.shape[1] > last else 1.0
-            for column in range(last):
+            # The first loop has a fixed length, and the second runs only for further outputs.
+            for column in range(ndim + 1):
+                totals[np.uint64(cell), column] += weight * rows[i, column]
+            for column in range(ndim + 1, last):
                 totals[np.uint64(cell), column] += weight * rows[i, column]
             totals[np.uint64(cell), last] += weight
         for cell in range(len(totals)):

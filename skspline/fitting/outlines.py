@@ -11,7 +11,7 @@ from scipy.spatial import ConvexHull, KDTree, QhullError
 from skspline._arrays import Array
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box, Domain, Hull, Raster
-from skspline.fitting import moments
+from skspline.fitting import sorting
 from skspline.fitting.batches import Reduction
 from skspline.fitting.cloud import Cloud
 from skspline.fitting.points import Points
@@ -82,7 +82,7 @@ def presence(grid: Grid) -> Reduction:
 
 def _mark(grid: Grid, points: Points) -> Array:
     keys, marks = np.empty(points.size, dtype=np.int32), np.zeros(prod(grid.cells), dtype=bool)
-    moments.block_keys(*grid.indexing(points.X), grid.cells, 0, keys)
+    sorting.block_keys(*grid.indexing(points.X), grid.cells, 0, keys)
     marks[keys] = True
     return np.packbits(marks)
 

@@ -11,8 +11,8 @@ from skspline._arrays import Array
 from skspline._threads import thread_map
 from skspline.domains.shapes import WHOLE, Domain
 from skspline.fitting.evidence import Evidence, Layout
-from skspline.fitting.moments import EDGE
 from skspline.fitting.points import Points
+from skspline.fitting.sorting import EDGE
 from skspline.fitting.stencils import join_subcells
 from skspline.splines.grid import Grid, Index, Indexing
 from skspline.splines.hierarchy import Tiling

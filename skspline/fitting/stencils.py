@@ -4,7 +4,7 @@ A stencil has shape (*coefficients, *offsets): entry [i, degree + o] couples i w
 """
 
 from collections.abc import Sequence
-from functools import lru_cache, reduce
+from functools import cache, lru_cache, reduce
 from itertools import combinations_with_replacement, product
 from math import prod
 
@@ -12,15 +12,26 @@ import numpy as np
 
 from skspline._arrays import Array, frozen
 from skspline._compile import kernel
+from skspline._vectors import add_outer, like, load, load_block, store_block, zero_block
 from skspline.fitting.evidence import Layout
 from skspline.splines.basis import along_axes, bernstein_pieces, multiply, power_pieces
 from skspline.splines.grid import Grid, Index
-from skspline.splines.vectors import add_product
+
+_NOTHING = frozen([])
+
+
+def _by_offset(table: Array) -> Array:
+    """From [cell, a, term, b] for B-splines a and b, to [cell, a, term, degree + b - a]."""
+    splines = table.shape[1]
+    shifted = np.zeros((*table.shape[:3], 2 * splines - 1))
+    for a in range(splines):
+        shifted[:, a, :, splines - 1 - a : 2 * splines - 1 - a] = table[:, a]
+    return shifted
 
 
 def _product_table(local_knots: Array) -> Array:
     pieces = bernstein_pieces(local_knots)
-    return multiply(pieces[:, :, None], pieces[:, None]).transpose(0, 1, 3, 2)
+    return _by_offset(multiply(pieces[:, :, None], pieces[:, None]).transpose(0, 1, 3, 2))
 
 
 def _value_table(local_knots: Array) -> Array:
@@ -34,44 +45,59 @@ def _penalty_table(local_knots: Array, mixed: bool) -> Array:
     hilbert = 1 / (1 + np.add.outer(np.arange(degree + 1), np.arange(degree + 1)))
     pairs = product(range(3), repeat=2) if mixed else [(a, a) for a in range(3)]
     table = np.stack([derivatives[a] @ hilbert @ derivatives[b].mT for a, b in pairs], axis=2)
-    return table * np.diff(local_knots)[:, degree, None, None, None]
+    return _by_offset(table * np.diff(local_knots)[:, degree, None, None, None])
 
 
 @kernel
-def _contract(source: Array, table: Array, rows: Index, columns: Index, out: Array) -> None:
-    """Turn one axis of cells into coefficients, and the leading moments into trailing offsets."""
+def _contract(
+    source: Array, table: Array, rows: Index, width: Index, base: Array, out: Array
+) -> None:
+    """Turn one axis of cells into coefficients, and the leading moments into trailing offsets.
+
+    ``out`` becomes the result plus ``base``, unless that is empty.
+    """
     before, cells, after, stride = source.shape
-    splines, rest, width = table.shape[1], out.shape[3], out.shape[4]
+    splines, terms, rest = table.shape[1], table.shape[2], out.shape[3]
     per_cell = splines if len(table) > 1 else 0
+    at = 0
     for outer in range(before):
-        for cell in range(cells):
-            for a in range(splines):
-                corner = (cell * per_cell + a) * len(rows) * len(columns)
-                start = (outer * cells + cell) * after * stride
-                at = (outer * out.shape[1] + cell + a) * after * rest * width
-                at += splines - 1 - a if width > 1 else 0
-                for _ in range(after):
-                    for r in range(rest):
-                        add_product(out, at, source, start + r, rest, table, corner, rows, columns)
-                        at += width
-                    start += stride
+        for i in range(out.shape[1]):
+            for inner in range(after):
+                for r in range(0, rest, len(rows)):
+                    block = zero_block(rows, width)
+                    if len(base):
+                        block = load_block(base, at, len(width), rows, width)
+                    for cell in range(max(i - splines + 1, 0), min(i + 1, cells)):
+                        start = ((outer * cells + cell) * after + inner) * stride + r
+                        corner = (cell * per_cell + i - cell) * terms * table.shape[3]
+                        for k in range(terms):
+                            line = load(table, corner + k * table.shape[3], width)
+                            block = add_outer(block, source, start + k * rest, 1, line)
+                    store_block(out, at, len(width), block, None)
+                    at += len(rows) * len(width)
 
 
 def _assemble(
-    sums: Array, cells: Index, tables: Sequence[Array], out: Array | None = None
+    sums: Array, cells: Index, tables: Sequence[Array], base: Array | None = None
 ) -> Array:
-    """Contract all axes of ``sums`` (*cells, [outputs,] moments), adding to ``out`` if given."""
+    """Contract all axes of ``sums`` (*cells, [outputs,] moments), and add ``base`` if given."""
     sizes, inner = [*cells, prod(sums.shape[len(cells) : -1])], prod(t.shape[2] for t in tables)
     for axis, table in enumerate(tables):
-        _, splines, count, columns = table.shape
+        _, splines, terms, width = table.shape
         before, after = prod(sizes[:axis]), prod(sizes[axis + 1 :])
         source = frozen(sums).reshape(before, sizes[axis], after, -1)
         sizes[axis] += splines - 1
-        shape = (before, sizes[axis], after, inner // count, 2 * columns - 1)
-        sums = out.reshape(shape) if out is not None and axis == len(cells) - 1 else np.zeros(shape)
-        _contract(source, table, (0,) * count, (0,) * columns, sums)
-        inner = shape[3] * shape[4]
+        rest = inner // terms
+        sums, inner = np.empty((before, sizes[axis], after, rest, width)), rest * width
+        added = _NOTHING if base is None or axis < len(cells) - 1 else frozen(base).reshape(-1)
+        _contract(source, table, _block_rows(rest), like(width), added, sums)
     return sums.reshape(*sizes[:-1], -1)
+
+
+@cache
+def _block_rows(count: int) -> Index:
+    """The most rows that divide ``count`` and leave a few registers free."""
+    return like(max(n for n in range(1, 12) if count % n == 0))
 
 
 def _tables(grid: Grid, low: Index, cells: Index, *make: object) -> list[Array]:
@@ -96,9 +122,9 @@ def penalty_term(
     weight: Array,
     tension: float | Array,
     metric: Array | None = None,
-    out: Array | None = None,
+    base: Array | None = None,
 ) -> Array:
-    """The stencil of the integral of weight * (tr(G H G H) + ∇s' T ∇s), added to ``out``.
+    """The stencil of the integral of weight * (tr(G H G H) + ∇s' T ∇s), plus ``base``.
 
     H is the Hessian. The weight, the metric G and the tension T are constant on each cell. G and
     T have shape (ndim, ndim, *cells); without a metric G is the identity and T a number.
@@ -120,7 +146,7 @@ def penalty_term(
         for i, k in product(range(ndim), repeat=2):
             field[(..., *(3 * unit[i] + unit[k]))] = weight * np.asarray(tension)[i, k]
     tables = _tables(grid, low, cells, _penalty_table, metric is not None)
-    return _assemble(field.reshape(*cells, -1), cells, tables, out)
+    return _assemble(field.reshape(*cells, -1), cells, tables, base)
 
 
 @lru_cache(16)

@@ -175,8 +175,7 @@ class Window:
         if metric is not None:
             tension = tension * metric + (0 if self.extra_tension is None else self.extra_tension)
         weight = smoothing * self.coverage
-        stencils.penalty_term(self.grid, self.low, weight, tension, metric, stencil)
-        return stencil
+        return stencils.penalty_term(self.grid, self.low, weight, tension, metric, stencil)
 
     def factorise(self, stencil: Array) -> banded.Factor:
         return banded.factorise(stencil, self.grid.degree, self.free, self.ties)

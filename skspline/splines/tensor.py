@@ -9,11 +9,11 @@ import numpy as np
 from skspline._arrays import Array, State, frozen
 from skspline._compile import kernel
 from skspline._limits import MAX_DEGREE, MAX_DIMENSIONS, require_memory
+from skspline._vectors import like, polynomials
 from skspline.splines.base import Order, Spline
 from skspline.splines.basis import power_pieces
 from skspline.splines.grid import Grid, Index, paste
 from skspline.splines.hierarchy import Hierarchy
-from skspline.splines.vectors import padded_likes, polynomials
 
 # Cells along a block's side, as a power of two, by dimension.
 BLOCK_BITS = (8, 5, 4, 2)
@@ -101,7 +101,8 @@ class TensorSpline(Spline):
             np.prod(
                 (grid.step * 2.0 ** np.arange(_LEVELS)[:, None]) ** -np.minimum(order, size), 1
             ),
-            *padded_likes(size, grid.ndim),
+            *[like(1)] * (4 - grid.ndim),  # of four nested loops, the spare ones run once
+            *[like(size)] * grid.ndim,
             out,
         )
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from skspline._arrays import Array, mesh
 from skspline.fitting.evidence import merge
-from skspline.fitting.moments import cell_indices
 from skspline.fitting.options import Choice
 from skspline.fitting.points import Points
 from skspline.fitting.problem import solve_work
+from skspline.fitting.sorting import cell_indices
 from skspline.fitting.tiles import Stage, Window
 from skspline.fitting.tuning.folds import validation_weights
 from skspline.fitting.tuning.judge import FLOPS_PER_UNIT, Judge, Setting, Verdict

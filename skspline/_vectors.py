@@ -1,0 +1,268 @@
+"""A short vector of doubles as a numba type, and the few operations that kernels need of it.
+
+numba turns loops of four or seven terms into scalar code; these emit vector instructions.
+
+- A *vector* supports ``+``, ``-`` and ``*`` with another or with a number.
+- A *block* is a tuple of vectors: a small matrix that stays in registers.
+- A ``like`` is a tuple that stands for its length, which numba knows when it compiles.
+- ``at`` and ``stride`` count doubles in a contiguous array, whatever its shape.
+
+numba's cache does not notice edits here: clear ``__pycache__`` after making one.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba.extending
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from skspline._arrays import Array
+from skspline._compile import kernel
+
+# It hides the first parameter from callers, which a type checker cannot follow.
+intrinsic: Any = numba.extending.intrinsic
+
+# Doubles in a cache line, and in a vector register.
+LINE = 8
+LANES = 8 if "+avx512f" in (vars(numba.config)["CPU_FEATURES"] or get_host_cpu_features()) else 4
+
+
+def like(length: int) -> tuple[int, ...]:
+    return (0,) * length
+
+
+REGISTER = like(LANES)
+_DOUBLE, _WORD, _INDEX = ir.DoubleType(), ir.IntType(32), types.intp
+_FUSED = ("contract",)
+
+
+@kernel
+def scratch(size: int) -> Array:
+    """An uninitialised array that starts on a cache line."""
+    array = np.empty(size + LINE)
+    start = -np.int64(array.ctypes.data >> 3) % LINE
+    return array[start : start + size]
+
+
+class Vector(types.Type):
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(f"Vector({lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(_DOUBLE, kind.lanes))
+
+
+class _Code:
+    """Emits LLVM instructions. An array is a pair of its numba type and its value."""
+
+    def __init__(self, context: Any, builder: Any) -> None:
+        self.context, self.builder = context, builder
+
+    def pointer(self, array: Any, at: Any, lanes: int | None = None, *, check: bool = True) -> Any:
+        """To one double, or to a vector of them; checked when numba checks bounds."""
+        builder = self.builder
+        structure = self.context.make_array(array[0])(self.context, builder, array[1])
+        if check and self.context.enable_boundscheck:
+            for index in (at, builder.add(at, at.type((lanes or 1) - 1))):
+                cgutils.do_boundscheck(self.context, builder, index, structure.nitems)
+        pointer = builder.gep(structure.data, [at], inbounds=check)
+        if lanes is None:
+            return pointer
+        return builder.bitcast(pointer, ir.VectorType(_DOUBLE, lanes).as_pointer())
+
+    def load(self, array: Any, at: Any, lanes: int | None = None) -> Any:
+        return self.builder.load(self.pointer(array, at, lanes), align=8)
+
+    def store(self, array: Any, at: Any, vector: Any) -> None:
+        self.builder.store(vector, self.pointer(array, at, vector.type.count), align=8)
+
+    def steps(self, at: Any, stride: Any, count: int) -> list[Any]:
+        return [self.builder.add(at, self.builder.mul(stride, at.type(k))) for k in range(count)]
+
+    def pick(self, first: Any, second: Any, lanes: list[int]) -> Any:
+        return self.builder.shuffle_vector(first, second, ir.VectorType(_WORD, len(lanes))(lanes))
+
+    def repeat(self, number: Any, lanes: int) -> Any:
+        one = self.builder.insert_element(ir.VectorType(_DOUBLE, 1)(None), number, _WORD(0))
+        return self.pick(one, one, [0] * lanes)
+
+    def times(self, a: Any, b: Any) -> Any:
+        return self.builder.fmul(a, b, flags=_FUSED)
+
+    def plus(self, a: Any, b: Any) -> Any:
+        return self.builder.fadd(a, b, flags=_FUSED)
+
+    def rows(self, block: Any) -> list[Any]:
+        return cgutils.unpack_tuple(self.builder, block)
+
+    def block(self, rows: list[Any]) -> Any:
+        return cgutils.pack_array(self.builder, rows)
+
+
+def _emitter(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """numba's form of ``emit(code, *arguments)``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(signature.args, values, strict=True)
+        arguments = [pair if isinstance(pair[0], types.Array) else pair[1] for pair in pairs]
+        return emit(_Code(context, builder), *arguments)
+
+    return generate
+
+
+def _define_arithmetic(operation: Any, instruction: str) -> None:
+    def typer(a: Any, b: Any) -> Any:
+        vector = b if a == types.float64 else a
+        return vector if isinstance(vector, Vector) and b in (vector, types.float64) else None
+
+    def emit(code: _Code, *operands: Any) -> Any:
+        lanes = max(getattr(value.type, "count", 1) for value in operands)
+        vectors = [code.repeat(v, lanes) if v.type == _DOUBLE else v for v in operands]
+        return getattr(code.builder, instruction)(*vectors, flags=_FUSED)
+
+    type_callable(operation)(lambda _: typer)
+    for kinds in ((Vector, Vector), (Vector, types.Float), (types.Float, Vector)):
+        lower_builtin(operation, *kinds)(_emitter(emit))
+
+
+_define_arithmetic(operator.add, "fadd")
+_define_arithmetic(operator.sub, "fsub")
+_define_arithmetic(operator.mul, "fmul")
+
+
+def _block_type(rows: Any, columns: Any) -> Any:
+    return types.UniTuple(Vector(len(columns)), len(rows))
+
+
+@intrinsic
+def lane(_: Any, vector: Any, number: Any) -> Any:
+    """One of a vector's numbers."""
+    emit = _emitter(lambda code, vector, number: code.builder.extract_element(vector, number))
+    return types.float64(vector, _INDEX), emit
+
+
+@intrinsic
+def load(_: Any, array: Any, at: Any, columns: Any) -> Any:
+    """The vector of ``len(columns)`` numbers from ``at`` on."""
+    emit = _emitter(lambda code, array, at, _: code.load(array, at, len(columns)))
+    return Vector(len(columns))(array, _INDEX, columns), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
+    return types.void(array, _INDEX, vector), _emitter(_Code.store)
+
+
+@intrinsic
+def zero_block(_: Any, rows: Any, columns: Any) -> Any:
+    zero = ir.VectorType(_DOUBLE, len(columns))(None)
+    emit = _emitter(lambda code, *_: code.block([zero] * len(rows)))
+    return _block_type(rows, columns)(rows, columns), emit
+
+
+@intrinsic
+def load_block(_: Any, array: Any, at: Any, stride: Any, rows: Any, columns: Any) -> Any:
+    """The block whose rows start ``stride`` apart."""
+
+    def emit(code: _Code, array: Any, at: Any, stride: Any, *_: Any) -> Any:
+        starts = code.steps(at, stride, len(rows))
+        return code.block([code.load(array, start, len(columns)) for start in starts])
+
+    return _block_type(rows, columns)(array, _INDEX, _INDEX, rows, columns), _emitter(emit)
+
+
+@intrinsic
+def store_block(_: Any, array: Any, at: Any, stride: Any, block: Any, scale: Any) -> Any:
+    """Store the rows ``stride`` apart, each times the vector ``scale`` unless that is None."""
+
+    def emit(code: _Code, array: Any, at: Any, stride: Any, rows: Any, factor: Any) -> None:
+        for start, row in zip(code.steps(at, stride, len(block)), code.rows(rows), strict=True):
+            code.store(array, start, row if scale is types.none else code.times(row, factor))
+
+    return types.void(array, _INDEX, _INDEX, block, scale), _emitter(emit)
+
+
+@intrinsic
+def store_transposed(_: Any, array: Any, at: Any, block: Any) -> Any:
+    """Store the columns one after another, each padded with zeros to a power of two."""
+    lanes, count = block.dtype.lanes, 1 << (len(block) - 1).bit_length()
+    woven = [k // 2 + k % 2 * lanes for k in range(2 * lanes)]
+
+    def emit(code: _Code, array: Any, at: Any, block: Any) -> None:
+        rows = code.rows(block)
+        rows += [rows[0].type(None)] * (count - len(rows))
+        for _ in range(count.bit_length() - 1):
+            pairs = zip(rows, rows[count // 2 :], strict=False)
+            rows = [code.pick(*p, half) for p in pairs for half in (woven[:lanes], woven[lanes:])]
+        for start, row in zip(code.steps(at, at.type(lanes), count), rows, strict=True):
+            code.store(array, start, row)
+
+    return types.void(array, _INDEX, block), _emitter(emit)
+
+
+@intrinsic
+def add_outer(_: Any, block: Any, array: Any, at: Any, stride: Any, vector: Any) -> Any:
+    """The block with ``array[at + k * stride] * vector`` added to each row k."""
+
+    def emit(code: _Code, rows: Any, array: Any, at: Any, stride: Any, values: Any) -> Any:
+        numbers = [code.load(array, start) for start in code.steps(at, stride, len(block))]
+        terms = [code.times(code.repeat(number, vector.lanes), values) for number in numbers]
+        return code.block(list(map(code.plus, terms, code.rows(rows))))
+
+    return block(block, array, _INDEX, _INDEX, vector), _emitter(emit)
+
+
+@intrinsic
+def bernstein(_: Any, t: Any, rows: Any) -> Any:
+    """The block with t^k (1 - t)^(n - k) in row k, for k up to n = ``len(rows) - 1``."""
+
+    def emit(code: _Code, t: Any, _: Any) -> Any:
+        one = t.type([1.0] * t.type.count)
+        rising, falling = [one, t], [one, code.builder.fsub(one, t)]
+        for powers in (rising, falling):
+            for k in range(2, len(rows)):
+                powers.append(code.times(powers[k // 2], powers[k - k // 2]))
+        return code.block(list(map(code.times, rising, falling[len(rows) - 1 :: -1])))
+
+    return types.UniTuple(t, len(rows))(t, rows), _emitter(emit)
+
+
+@intrinsic
+def polynomials(_: Any, table: Any, at: Any, t: Any, columns: Any) -> Any:
+    """The tuple of sum_m table[at + m n + a] t^m for a < n = ``len(columns)``; (1,) if n is 1."""
+    count = len(columns)
+
+    def emit(code: _Code, table: Any, at: Any, t: Any, _: Any) -> Any:
+        if count == 1:
+            return code.block([_DOUBLE(1)])
+        *lower, total = (code.load(table, k, count) for k in code.steps(at, at.type(count), count))
+        for row in reversed(lower):
+            total = code.plus(code.times(code.repeat(t, count), total), row)
+        return code.block([code.builder.extract_element(total, _WORD(k)) for k in range(count)])
+
+    result = types.UniTuple(types.float64, count)
+    return result(table, _INDEX, types.float64, columns), _emitter(emit)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start loading a place that will be used soon. It may lie outside the array."""
+
+    def emit(code: _Code, array: Any, at: Any) -> None:
+        builder = code.builder
+        pointer = builder.bitcast(code.pointer(array, at, check=False), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _WORD, _WORD, _WORD])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, _WORD(1), _WORD(3), _WORD(1)])
+
+    return types.void(array, _INDEX), _emitter(emit)
