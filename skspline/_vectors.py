@@ -102,6 +102,9 @@ class _Code:
     def plus(self, a: Any, b: Any) -> Any:
         return self.builder.fadd(a, b, flags=_FUSED)
 
+    def choose(self, comparison: str, a: Any, b: Any) -> Any:
+        return self.builder.select(self.builder.fcmp_ordered(comparison, a, b), a, b)
+
     def rows(self, block: Any) -> list[Any]:
         return cgutils.unpack_tuple(self.builder, block)
 
@@ -149,6 +152,16 @@ def lane(_: Any, vector: Any, number: Any) -> Any:
     """One of a vector's numbers."""
     emit = _emitter(lambda code, vector, number: code.builder.extract_element(vector, number))
     return types.float64(vector, _INDEX), emit
+
+
+@intrinsic
+def least(_: Any, a: Any, b: Any) -> Any:
+    return a(a, a), _emitter(lambda code, a, b: code.choose("<", a, b))
+
+
+@intrinsic
+def greatest(_: Any, a: Any, b: Any) -> Any:
+    return a(a, a), _emitter(lambda code, a, b: code.choose(">", a, b))
 
 
 @intrinsic

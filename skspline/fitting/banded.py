@@ -2,14 +2,14 @@
 
 import ctypes
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import get_cython_function_address
 from scipy import sparse
 
-from skspline._arrays import Array, mesh
+from skspline._arrays import Array
 from skspline._compile import kernel
 from skspline._vectors import (
     LANES,
@@ -24,6 +24,7 @@ from skspline._vectors import (
     store,
     zero_block,
 )
+from skspline.fitting.stencils import flat_offsets, stencil_offsets
 
 # Up to this width our kernel is up to three times as fast as LAPACK's, which wins beyond it.
 NARROW_BAND = 600
@@ -31,44 +32,15 @@ NARROW_BAND = 600
 PANEL = like(2 * LANES)
 
 
-@cache
-def _lapack(name: str, arguments: int) -> Any:
-    """SciPy's LAPACK through ctypes, which releases the GIL where SciPy's wrappers do not."""
-    address = get_cython_function_address("scipy.linalg.cython_lapack", name)
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
-
-
-def _call(name: str, *arguments: Any, flags: tuple[bytes, ...] = ()) -> int:
-    info = ctypes.c_int()
-    pointers = [
-        ctypes.byref(ctypes.c_int(a)) if isinstance(a, int) else a.ctypes.data for a in arguments
-    ]
-    _lapack(name, len(flags) + len(pointers) + 2)(b"L", *flags, *pointers, ctypes.byref(info))
-    return info.value
-
-
-@cache
-def _offsets(degree: int, ndim: int) -> Array:
-    return mesh([np.arange(-degree, degree + 1)] * ndim)
-
-
-@lru_cache(64)
-def _flat_offsets(shape: tuple[int, ...], degree: int) -> Array:
-    return _offsets(degree, len(shape)) @ np.cumprod([1, *shape[:0:-1]])[::-1]
-
-
-# An offset that leaves the box wraps round, but its stencil entry is 0.
-@kernel
-def _subtract_product(stencil: Array, starts: Array, like: Any, values: Array, out: Array) -> None:
-    """``values`` is one output's, padded; ``starts`` holds where each line of offsets begins."""
-    for i in range(len(stencil)):
-        totals = 0.0
-        for line in range(len(starts)):
-            total = 0.0
-            for o in range(len(like)):
-                total += stencil[i, line * len(like) + o] * values[np.uint64(i + starts[line] + o)]
-            totals += total
-        out[i] -= totals
+def _lapack_cholesky(size: int, width: int, band: Array) -> bool:
+    """SciPy's dpbtrf through ctypes, which releases the GIL where SciPy's wrapper does not."""
+    address = get_cython_function_address("scipy.linalg.cython_lapack", "dpbtrf")
+    numbers = [ctypes.c_int(n) for n in (size, width - 1, band.shape[1], 0)]
+    order, diagonals, stride, info = map(ctypes.byref, numbers)
+    dpbtrf = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6)(address)
+    dpbtrf(b"L", order, diagonals, band.ctypes.data, stride, info)
+    band[size:, 0] = 1.0
+    return numbers[-1].value == 0
 
 
 @kernel
@@ -123,25 +95,47 @@ def _cholesky(stencil: Array, offsets: Array, numbering: Any, width: int, band: 
     return True
 
 
+@kernel
+def _substitute(
+    band: Array, width: int, unknowns: Array, loads: Array, back: bool, out: Array
+) -> None:
+    """Solve with the factor, and then with its transpose if ``back``, a panel at a time."""
+    size, step = len(band), band.shape[1] - 1
+    x, zero = scratch(size), zero_block(REGISTER, REGISTER)[0]
+    for column in range(loads.shape[1]):
+        store(x, size - LANES, zero)
+        for i in range(len(unknowns)):
+            x[i] = loads[np.uint64(unknowns[i]), column]
+        for j in range(0, size, LANES):
+            for c in range(j, j + LANES):
+                x[np.uint64(c)] *= 1 / band[np.uint64(c), 0]
+                for i in range(1, j + LANES - c):
+                    x[np.uint64(c + i)] -= band[np.uint64(c), np.uint64(i)] * x[np.uint64(c)]
+            for row in range(j + LANES, min(j + LANES - 1 + width, size), LANES):
+                line = load(x, row, REGISTER)
+                for c in range(LANES):
+                    line = line - load(band, row + (j + c) * step, REGISTER) * x[np.uint64(j + c)]
+                store(x, row, line)
+        for c in range(size * back - 1, -1, -1):
+            end, line = c // LANES * LANES + LANES, zero
+            for row in range(end, min(c + width, size), LANES):
+                prefetch(band, row + (c - LANES) * step)
+                line = line + load(band, row + c * step, REGISTER) * load(x, row, REGISTER)
+            total = x[np.uint64(c)]
+            for i in range(LANES):
+                total -= lane(line, i)
+            for i in range(end - c - 1, 0, -1):
+                total -= band[np.uint64(c), np.uint64(i)] * x[np.uint64(c + i)]
+            x[np.uint64(c)] = total * (1 / band[np.uint64(c), 0])
+        for i in range(len(unknowns)):
+            out[np.uint64(unknowns[i]), column] = x[i]
+
+
 def _empty_band(size: int, width: int) -> Array:
     """Room for whole panels that start on cache lines, and for their part above the diagonal."""
     step = -(-(width + len(PANEL) + LANES - 2) // LINE) * LINE
     columns = -(-size // LANES) * LANES
-    return scratch(columns * (step + 1)).reshape(columns, step + 1)
-
-
-def residual(stencil: Array, degree: int, load: Array, values: Array) -> Array:
-    """``load - stencil @ values``, for arrays of shape (*coefficients, n_outputs)."""
-    rows, offsets = (
-        stencil.reshape(-1, stencil.shape[-1]),
-        _flat_offsets(stencil.shape[:-1], degree),
-    )
-    like, pad = (0,) * (2 * degree + 1), int(offsets[-1])
-    out, padded = load.reshape(len(rows), -1).T.copy(), np.zeros(len(rows) + 2 * pad)
-    for column, target in zip(values.reshape(len(rows), -1).T, out, strict=True):
-        padded[pad:-pad] = column
-        _subtract_product(rows, offsets[:: len(like)] + pad, like, padded, target)
-    return out.T.reshape(load.shape)
+    return scratch.py_func(columns * (step + 1)).reshape(columns, step + 1)
 
 
 @dataclass(frozen=True)
@@ -151,29 +145,23 @@ class Factor:
     band: Array  # LAPACK's lower band storage, transposed and padded
     width: int
     unknowns: Array
-    ties: sparse.csr_array | None  # (coefficients, unknowns), if some follow others
+    ties: sparse.csr_array | None  # (coefficients, coefficients), if some follow others
     shifted: bool  # whether the diagonal had to be raised
 
-    def _substitute(self, name: str, loads: Array, *flags: bytes) -> Array:
-        right = loads[self.unknowns] if self.ties is None else self.ties.T @ loads
-        right, size = np.asfortranarray(right), len(self.unknowns)
-        matrix = self.band, self.band.shape[1]
-        _call(name, size, self.width - 1, right.shape[1], *matrix, right, size, flags=flags)
-        return right
+    def _substitute(self, loads: Array, *, back: bool) -> Array:
+        loads = np.ascontiguousarray(loads if self.ties is None else self.ties.T @ loads)
+        out = np.zeros(loads.shape)
+        _substitute(self.band, self.width, self.unknowns, loads, back, out)
+        return out
 
     def half_solve(self, loads: Array) -> Array:
         """Z such that Z'Z is ``loads' A⁻¹ loads``, for loads of shape (coefficients, n)."""
-        return self._substitute("dtbtrs", loads, b"N", b"N")
+        return self._substitute(loads, back=False)
 
     def solve(self, load: Array) -> Array:
         """The change of all coefficients that answers ``load`` (*coefficients, n_outputs)."""
-        flat = load.reshape(-1, load.shape[-1])
-        right = self._substitute("dpbtrs", flat)
-        if self.ties is not None:
-            return (self.ties @ right).reshape(load.shape)
-        change = np.zeros_like(flat)
-        change[self.unknowns] = right
-        return change.reshape(load.shape)
+        change = self._substitute(load.reshape(-1, load.shape[-1]), back=True)
+        return (change if self.ties is None else self.ties @ change).reshape(load.shape)
 
 
 class _Numbering(NamedTuple):
@@ -191,7 +179,7 @@ def _numbering(mask: bytes, shape: tuple[int, ...], degree: int) -> _Numbering:
     ordered = free.transpose(axes).ravel()
     unknowns = np.arange(free.size).reshape(shape).transpose(axes).ravel()[ordered]
     strides = np.cumprod([1, *np.take(shape, axes[:0:-1])])[::-1].astype(int)
-    steps, passed = _offsets(degree, free.ndim)[:, axes] @ strides, np.cumsum(ordered)
+    steps, passed = stencil_offsets(degree, free.ndim)[:, axes] @ strides, np.cumsum(ordered)
     reach = np.minimum(np.flatnonzero(ordered) + steps.max(), free.size - 1)
     number = np.full(free.size, -1)
     number[unknowns] = np.arange(len(unknowns))
@@ -201,16 +189,16 @@ def _numbering(mask: bytes, shape: tuple[int, ...], degree: int) -> _Numbering:
 
 def factorise(stencil: Array, degree: int, free: Array, ties: sparse.csr_array | None) -> Factor:
     """Factorise on the ``free`` coefficients; ``ties`` is the map of ``Extension.matrix``."""
-    rows, offsets = stencil.reshape(free.size, -1), _flat_offsets(free.shape, degree)
+    rows, offsets = stencil.reshape(free.size, -1), flat_offsets(free.shape, degree)
     unknowns, number, ahead, width = _numbering(free.tobytes(), free.shape, degree)
     if ties is not None:
-        ties = ties[:, unknowns]
         used = rows != 0
         columns = np.add.outer(np.arange(free.size), offsets)[used]
         matrix = sparse.csr_array(
             (rows[used], columns, np.append(0, np.cumsum(used.sum(axis=1)))), (free.size,) * 2
         )
-        upper = sparse.triu(ties.T.tocsr() @ matrix @ ties, format="coo")
+        leaders = ties[:, unknowns]
+        upper = sparse.triu(leaders.T.tocsr() @ matrix @ leaders, format="coo")
         width = int((upper.col - upper.row).max()) + 1
     numbering, narrow = (unknowns, number, ahead), width <= NARROW_BAND
     for shift in (0.0, 1e-13, 1e-10):
@@ -225,7 +213,7 @@ def factorise(stencil: Array, degree: int, free: Array, ties: sparse.csr_array |
         if (
             _cholesky(unfilled, offsets, numbering, width, band)
             if narrow
-            else _call("dpbtrf", len(unknowns), width - 1, band, band.shape[1]) == 0
+            else _lapack_cholesky(len(unknowns), width, band)
         ):
             return Factor(band, width, unknowns, ties, shift > 0)
     raise np.linalg.LinAlgError(

@@ -6,9 +6,9 @@ whichever is smaller, and a block without data is not held at all.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property, lru_cache, reduce
 from math import prod
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from skspline._arrays import Array, frozen, mesh
 from skspline._threads import slices, thread_count, thread_map
 from skspline.fitting import moments, sorting
 from skspline.splines.basis import powers_in_bernstein
-from skspline.splines.grid import Index, Indexing, paste
+from skspline.splines.grid import Index, Indexing
 
 # Cells along a block's side, as a power of two, by dimension: a block's sums fit the L2 cache.
 BLOCK_BITS = (8, 4, 3, 2)
@@ -163,22 +163,25 @@ class Evidence:
     def window(self, low: Index, high: Index, softness: float = 0.0) -> Array:
         """The sums of a box of cells, shape (*cells, n_sums); see ``add_moments`` for softness."""
         layout, bits = self.layout, self.layout.bits
-        shape = tuple(j - i for i, j in zip(low, high, strict=True))
-        wanted = [0]
-        for i, j, count in zip(low, high, layout.blocks, strict=True):
-            wanted = [key * count + b for key in wanted for b in range(i >> bits, -(-j >> bits))]
-        sums = np.zeros((*shape, layout.n_sums))
-        found = _positions(self.sum_keys, wanted)
-        if len(found):
-            for k, corner in zip(found, layout.corners(self.sum_keys[found]).tolist(), strict=True):
-                paste(sums, low, self.sums[k].reshape(*layout.block_shape, -1), corner)
-        found = _positions(self.keys, wanted)
-        if len(found):
-            corners = np.array([low] * len(found))
-            where = self.starts[found], self.starts[found + 1], corners, found * 0, shape
-            flat = sums.reshape(1, -1, layout.n_sums)
-            layout.add_moments(self.rows, *where, softness=softness, sums=flat)
-        return sums
+        shape = tuple([j - i for i, j in zip(low, high, strict=True)])
+        inset = tuple([i % (1 << bits) for i in low])
+        cover = _cover(layout.blocks, bits, inset, shape)
+        wanted = cover.keys + sum(
+            [(i >> bits) * n for i, n in zip(low, cover.strides, strict=True)]
+        )
+        sums = np.zeros((prod(shape), layout.n_sums))
+        if len(self.sum_keys):
+            places, present = _positions(self.sum_keys, wanted)
+            first = places[cover.block] * self.sums.shape[1] + cover.first
+            last = first + cover.length * present[cover.block]
+            _copy_runs(self.sums, first, last, cover.target, sums)
+        if len(self.keys):
+            places, present = _positions(self.keys, wanted)
+            found = places[present]
+            corners, targets = np.array([low]).repeat(len(found), 0), np.zeros(len(found), int)
+            where = self.starts[found], self.starts[found + 1], corners, targets, shape
+            layout.add_moments(self.rows, *where, softness=softness, sums=sums[None])
+        return sums.reshape(*shape, -1)
 
     def cell_means(self) -> Array:
         """For each occupied cell, a row of its centroid, mean values and total weight."""
@@ -226,17 +229,36 @@ def _mean_functionals(layout: Layout) -> Array:
     return matrix
 
 
-def _positions(keys: Array, wanted: list[int]) -> Array:
-    if not len(keys):
-        return keys
-    found = keys.searchsorted(wanted)
-    return found[keys.take(found, mode="clip") == wanted]
+class _Cover(NamedTuple):
+    """The blocks that a box overlaps, and the runs of cells in which they fill it."""
+
+    strides: list[int]  # of keys, along each axis
+    keys: Array  # less that of the first block
+    block: Array  # for each run, an index into ``keys``
+    first: Array  # its first cell in the block
+    length: Array
+    target: Array  # its first cell in the box
+
+
+@lru_cache(256)
+def _cover(blocks: Index, bits: int, inset: Index, shape: Index) -> _Cover:
+    """For a box that starts ``inset`` cells into a block."""
+    strides = [prod(blocks[axis + 1 :]) for axis in range(len(blocks))]
+    block, cell = np.divmod(mesh([np.arange(n) for n in shape]) + inset, 1 << bits)
+    target = np.flatnonzero((cell[:, -1] == 0) | (np.arange(len(cell)) % shape[-1] == 0))
+    keys, which = np.unique(block[target] @ strides, return_inverse=True)
+    first = np.ravel_multi_index(tuple(cell[target].T), (1 << bits,) * len(shape))
+    return _Cover(strides, keys, which, first, np.diff(target, append=len(cell)), target)
+
+
+def _positions(keys: Array, wanted: Array) -> tuple[Array, Array]:
+    """Where each wanted key is, and whether it is there at all."""
+    places = keys.searchsorted(wanted)
+    return places, keys.take(places, mode="clip") == wanted
 
 
 def _copy_runs(rows: Array, first: Array, last: Array, targets: Array, out: Array) -> None:
-    width = rows.shape[1]
-    flat = frozen(rows).reshape(-1)
-    sorting.copy_runs(flat, first * width, last * width, targets * width, out.reshape(-1))
+    sorting.copy_runs(frozen(rows).ravel(), rows.shape[-1], first, last, targets, out.ravel())
 
 
 def merge(

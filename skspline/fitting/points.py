@@ -8,6 +8,7 @@ import numpy as np
 
 from skspline._arrays import Array, frozen
 from skspline._compile import kernel
+from skspline._vectors import LANES, REGISTER, greatest, least, load, store
 
 # A cloud of at most this many rows is kept whole in its summary.
 FEW_POINTS = 200_000
@@ -62,9 +63,9 @@ class Points(NamedTuple):
             return self.of(X, y, weight)
         total = np.add.reduceat(weight, first)
         # About the least value, so that equal values keep every digit.
-        least = np.minimum.reduceat(y, first)
-        excess = y - np.repeat(least, np.diff(first, append=self.size), axis=0)
-        mean = least + np.add.reduceat(excess * weight[:, None], first) / total[:, None]
+        lowest = np.minimum.reduceat(y, first)
+        excess = y - np.repeat(lowest, np.diff(first, append=self.size), axis=0)
+        mean = lowest + np.add.reduceat(excess * weight[:, None], first) / total[:, None]
         return self.of(X[first], mean, total)
 
 
@@ -88,18 +89,23 @@ def column_ranges(values: Array, name: str) -> Array:
 
 @kernel
 def _column_ranges(flat: Array, ranges: Array) -> bool:
-    # Many rows side by side make one long loop, which vectorises for any number of columns.
+    # Many rows side by side fill whole registers, for any number of columns.
     columns = ranges.shape[1]
-    lanes = 64 * columns
+    lanes = 4 * LANES * columns
     low, high, zero = np.empty(lanes), np.empty(lanes), np.empty(lanes)
     for lane in range(lanes):
         low[lane], high[lane], zero[lane] = np.inf, -np.inf, 0.0
-    for start in range(0, len(flat), lanes):
-        for lane in range(min(lanes, len(flat) - start)):
-            value = flat[np.uint64(start + lane)]
-            low[lane] = value if value < low[lane] else low[lane]
-            high[lane] = value if value > high[lane] else high[lane]
-            zero[lane] += value - value
+    whole = len(flat) - len(flat) % lanes
+    for start in range(0, whole, lanes):
+        for lane in range(0, lanes, LANES):
+            values = load(flat, start + lane, REGISTER)
+            store(low, lane, least(values, load(low, lane, REGISTER)))
+            store(high, lane, greatest(values, load(high, lane, REGISTER)))
+            store(zero, lane, load(zero, lane, REGISTER) + (values - values))
+    for lane in range(len(flat) - whole):
+        value = flat[whole + lane]
+        low[lane], high[lane] = min(value, low[lane]), max(value, high[lane])
+        zero[lane] += value - value
     finite = True
     for lane in range(lanes):
         column = lane % columns
@@ -156,10 +162,10 @@ class Summary:
         """Check and summarise a batch. The sample is drawn from hashes below ``sample_share``."""
         ranges = column_ranges(points.X, "X"), column_ranges(points.y, "y")
         if points.weight is not None:
-            least = column_ranges(points.weight[:, None], "sample_weight")[0, 0]
-            if least < 0:
+            lightest = column_ranges(points.weight[:, None], "sample_weight")[0, 0]
+            if lightest < 0:
                 raise BadRow("sample_weight is negative", int((points.weight < 0).argmax()))
-            if least == 0:
+            if lightest == 0:
                 return cls.of(points.weighted(), sample_share)
         if points.size <= FEW_POINTS:
             return cls(points.size, *ranges, points)

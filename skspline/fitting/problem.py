@@ -13,7 +13,7 @@ from skspline.domains.shapes import WHOLE, Domain
 from skspline.fitting.evidence import Evidence, Layout
 from skspline.fitting.points import Points
 from skspline.fitting.sorting import EDGE
-from skspline.fitting.stencils import join_subcells
+from skspline.fitting.subcells import join_subcells
 from skspline.splines.grid import Grid, Index, Indexing
 from skspline.splines.hierarchy import Tiling
 

@@ -80,8 +80,10 @@ def sort_rows(
 
 
 @kernel
-def copy_runs(source: Array, first: Array, last: Array, targets: Array, out: Array) -> None:
-    """Copy ``source[first[k]:last[k]]`` to ``out[targets[k]:]``, all flat."""
+def copy_runs(
+    source: Array, width: int, first: Array, last: Array, targets: Array, out: Array
+) -> None:
+    """Copy rows ``first[k]:last[k]`` to those from ``targets[k]`` on, in flattened arrays."""
     for k in range(len(first)):
-        for i in range(last[k] - first[k]):
-            out[np.uint64(targets[k] + i)] = source[np.uint64(first[k] + i)]
+        for i in range((last[k] - first[k]) * width):
+            out[np.uint64(targets[k] * width + i)] = source[np.uint64(first[k] * width + i)]

@@ -4,20 +4,34 @@ A stencil has shape (*coefficients, *offsets): entry [i, degree + o] couples i w
 """
 
 from collections.abc import Sequence
-from functools import cache, lru_cache, reduce
+from functools import cache, lru_cache
 from itertools import combinations_with_replacement, product
 from math import prod
+from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array, frozen
+from skspline._arrays import Array, frozen, mesh
 from skspline._compile import kernel
-from skspline._vectors import add_outer, like, load, load_block, store_block, zero_block
+from skspline._vectors import add_outer, lane, like, load, load_block, store_block, zero_block
 from skspline.fitting.evidence import Layout
-from skspline.splines.basis import along_axes, bernstein_pieces, multiply, power_pieces
+from skspline.splines.basis import bernstein_pieces, multiply, power_pieces
 from skspline.splines.grid import Grid, Index
 
+# The most rows of a block that leave a few registers free.
+BLOCK_ROWS = 11
 _NOTHING = frozen([])
+
+
+@cache
+def stencil_offsets(degree: int, ndim: int) -> Array:
+    return mesh([np.arange(-degree, degree + 1)] * ndim)
+
+
+@lru_cache(64)
+def flat_offsets(shape: Index, degree: int) -> Array:
+    """The offsets in a flattened box. One that leaves it wraps round, but its entry is 0."""
+    return stencil_offsets(degree, len(shape)) @ np.cumprod([1, *shape[:0:-1]])[::-1]
 
 
 def _by_offset(table: Array) -> Array:
@@ -50,11 +64,12 @@ def _penalty_table(local_knots: Array, mixed: bool) -> Array:
 
 @kernel
 def _contract(
-    source: Array, table: Array, rows: Index, width: Index, base: Array, out: Array
+    source: Array, skip: int, table: Array, rows: Index, width: Index, base: Array, out: Array
 ) -> None:
     """Turn one axis of cells into coefficients, and the leading moments into trailing offsets.
 
-    ``out`` becomes the result plus ``base``, unless that is empty.
+    A cell's moments start ``skip`` into its entries. ``out`` becomes the result plus ``base``,
+    unless that is empty.
     """
     before, cells, after, stride = source.shape
     splines, terms, rest = table.shape[1], table.shape[2], out.shape[3]
@@ -68,7 +83,7 @@ def _contract(
                     if len(base):
                         block = load_block(base, at, len(width), rows, width)
                     for cell in range(max(i - splines + 1, 0), min(i + 1, cells)):
-                        start = ((outer * cells + cell) * after + inner) * stride + r
+                        start = ((outer * cells + cell) * after + inner) * stride + skip + r
                         corner = (cell * per_cell + i - cell) * terms * table.shape[3]
                         for k in range(terms):
                             line = load(table, corner + k * table.shape[3], width)
@@ -77,43 +92,48 @@ def _contract(
                     at += len(rows) * len(width)
 
 
+@lru_cache(256)
+def _steps(cells: Index, shapes: tuple[Index, ...]) -> list[tuple[Index, Index, Index, Index]]:
+    """For each axis, the shapes of its input and output, and of the blocks it is worked in."""
+    sizes, inner, steps = list(cells), prod(shape[2] for shape in shapes), []
+    for axis, (_, splines, terms, width) in enumerate(shapes):
+        before, after, rest = prod(sizes[:axis]), prod(sizes[axis + 1 :]), inner // terms
+        sizes[axis], inner = cells[axis] + splines - 1, rest * width
+        rows = max(n for n in range(1, BLOCK_ROWS + 1) if rest % n == 0)
+        result = before, sizes[axis], after, rest, width
+        steps.append(((before, cells[axis], after, -1), result, like(rows), like(width)))
+    return steps
+
+
 def _assemble(
-    sums: Array, cells: Index, tables: Sequence[Array], base: Array | None = None
+    sums: Array, tables: Sequence[Array], skip: int = 0, base: Array | None = None
 ) -> Array:
-    """Contract all axes of ``sums`` (*cells, [outputs,] moments), and add ``base`` if given."""
-    sizes, inner = [*cells, prod(sums.shape[len(cells) : -1])], prod(t.shape[2] for t in tables)
-    for axis, table in enumerate(tables):
-        _, splines, terms, width = table.shape
-        before, after = prod(sizes[:axis]), prod(sizes[axis + 1 :])
-        source = frozen(sums).reshape(before, sizes[axis], after, -1)
-        sizes[axis] += splines - 1
-        rest = inner // terms
-        sums, inner = np.empty((before, sizes[axis], after, rest, width)), rest * width
-        added = _NOTHING if base is None or axis < len(cells) - 1 else frozen(base).reshape(-1)
-        _contract(source, table, _block_rows(rest), like(width), added, sums)
-    return sums.reshape(*sizes[:-1], -1)
-
-
-@cache
-def _block_rows(count: int) -> Index:
-    """The most rows that divide ``count`` and leave a few registers free."""
-    return like(max(n for n in range(1, 12) if count % n == 0))
-
-
-def _tables(grid: Grid, low: Index, cells: Index, *make: object) -> list[Array]:
-    function, *args = make
-    assert callable(function)
-    return [grid.table(function, a, low[a], low[a] + cells[a], *args) for a in range(grid.ndim)]
-
-
-def data_term(grid: Grid, low: Index, layout: Layout, sums: Array) -> tuple[Array, Array]:
-    """The stencil of the least-squares term on a box of cells, and its right-hand sides."""
+    """Contract all axes of ``sums`` (*cells, entries); see ``_contract``."""
     cells = sums.shape[:-1]
-    values = sums[..., layout.n_weight_sums :].reshape(*cells, layout.n_outputs, -1)
-    return (
-        _assemble(sums, cells, _tables(grid, low, cells, _product_table)),
-        _assemble(values, cells, _tables(grid, low, cells, _value_table)),
-    )
+    steps = _steps(cells, tuple([table.shape for table in tables]))
+    added = [_NOTHING] * (len(cells) - 1) + [_NOTHING if base is None else frozen(base).ravel()]
+    for table, (shape, result, rows, width), more in zip(tables, steps, added, strict=True):
+        source, sums = np.ascontiguousarray(sums).reshape(shape), np.empty(result)
+        _contract(source, skip, table, rows, width, more, sums)
+        skip = 0
+    return sums.reshape(*[result[1] for _, result, _, _ in steps], -1)
+
+
+def _tables(make: Any, grid: Grid, low: Index, cells: Index, *options: Any) -> list[Array]:
+    return [grid.table(make, a, low[a], low[a] + cells[a], *options) for a in range(grid.ndim)]
+
+
+def data_term(grid: Grid, low: Index, sums: Array, base: Array | None = None) -> Array:
+    """The stencil of the least-squares term on a box of cells, plus ``base``."""
+    return _assemble(sums, _tables(_product_table, grid, low, sums.shape), 0, base)
+
+
+def right_sides(grid: Grid, low: Index, layout: Layout, sums: Array) -> Array:
+    """What goes with ``data_term``, shape (*coefficients, n_outputs)."""
+    tables = _tables(_value_table, grid, low, sums.shape)
+    starts = range(layout.n_weight_sums, layout.n_sums, (grid.degree + 1) ** grid.ndim)
+    sides = [_assemble(sums, tables, start) for start in starts]
+    return sides[0] if len(sides) == 1 else np.concatenate(sides, axis=-1)
 
 
 def penalty_term(
@@ -122,9 +142,8 @@ def penalty_term(
     weight: Array,
     tension: float | Array,
     metric: Array | None = None,
-    base: Array | None = None,
 ) -> Array:
-    """The stencil of the integral of weight * (tr(G H G H) + ∇s' T ∇s), plus ``base``.
+    """The stencil of the integral of weight * (tr(G H G H) + ∇s' T ∇s).
 
     H is the Hessian. The weight, the metric G and the tension T are constant on each cell. G and
     T have shape (ndim, ndim, *cells); without a metric G is the identity and T a number.
@@ -145,8 +164,8 @@ def penalty_term(
             field[(..., *(3 * (unit[i] + unit[j]) + unit[k] + unit[m]))] = weight * share
         for i, k in product(range(ndim), repeat=2):
             field[(..., *(3 * unit[i] + unit[k]))] = weight * np.asarray(tension)[i, k]
-    tables = _tables(grid, low, cells, _penalty_table, metric is not None)
-    return _assemble(field.reshape(*cells, -1), cells, tables, base)
+    tables = _tables(_penalty_table, grid, low, cells, metric is not None)
+    return _assemble(field.reshape(*cells, -1), tables)
 
 
 @lru_cache(16)
@@ -157,33 +176,31 @@ def even_penalty(degree: int, cells: Index, smoothing: float, tension: float) ->
     return frozen(penalty_term(grid, (0,) * ndim, np.full(cells, smoothing), tension))
 
 
-def join_subcells(layout: Layout, sums: Array, split: int) -> Array:
-    """The sums of cells from those of their subcells, with every occupied subcell weighing alike.
-
-    A cell whose subcells are all occupied gets weight 1.
-    """
-    ndim = layout.ndim
-    weight = layout.power_sums(sums, [0] * ndim)[..., None] * split**ndim
-    sums = np.divide(sums, weight, out=np.zeros_like(sums), where=weight > 0)
-    cells = [n // split for n in sums.shape[:-1]]
-    sums = sums.reshape(*(size for n in cells for size in (n, split)), -1)
-    joined = []
-    for part, degree in zip(
-        np.split(sums, [layout.n_weight_sums], axis=-1),
-        (2 * layout.degree, layout.degree),
-        strict=True,
-    ):
-        part = part.reshape(*sums.shape[:-1], -1, *(degree + 1,) * ndim)
-        leading = [axis for a in range(ndim) for axis in (2 * a + 1, 2 * ndim + 1 + a)]
-        part = part.transpose(*leading, *range(0, 2 * ndim + 1, 2))
-        matrix = _subcell_matrix(degree, split)
-        part = along_axes([matrix] * ndim, part.reshape(*(matrix.shape[1],) * ndim, -1))
-        joined.append(part.reshape((degree + 1) ** ndim, -1).T.reshape(*cells, -1))
-    return np.concatenate(joined, axis=-1)
+@kernel
+def _residual(
+    stencil: Array, offsets: Array, width: Index, sides: Array, values: Array, out: Array
+) -> None:
+    size, pad = len(stencil), offsets[-1]
+    padded = np.empty(size + 2 * pad)
+    for i in range(len(padded)):
+        padded[i] = 0.0
+    for column in range(values.shape[1]):
+        for i in range(size):
+            padded[np.uint64(pad + i)] = values[i, column]
+        for i in range(size):
+            products = zero_block(width, width)[0]
+            for o in range(0, len(offsets), len(width)):
+                near = load(padded, pad + i + offsets[np.uint64(o)], width)
+                products = products + load(stencil, i * len(offsets) + o, width) * near
+            total = 0.0
+            for o in range(len(width)):
+                total += lane(products, o)
+            out[i, column] = sides[i, column] - total
 
 
-def _subcell_matrix(degree: int, split: int) -> Array:
-    """Matrix [k, (subcell, m)] that writes a cell's basis in the bases of its subcells."""
-    rising = np.stack([np.arange(split), np.arange(1, split + 1)], axis=1) / split
-    rows = [reduce(multiply, [rising] * k + [1 - rising] * (degree - k)) for k in range(degree + 1)]
-    return np.reshape(rows, (degree + 1, -1))
+def residual(stencil: Array, degree: int, sides: Array, values: Array) -> Array:
+    """``sides - stencil @ values``, for arrays of shape (*coefficients, n_outputs)."""
+    out = np.empty(sides.shape)
+    rows, *columns = (a.reshape(-1, a.shape[-1]) for a in (stencil, sides, values, out))
+    _residual(rows, flat_offsets(stencil.shape[:-1], degree), like(2 * degree + 1), *columns)
+    return out

@@ -2,6 +2,7 @@
 
 from collections.abc import Container
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 from typing import Any
 
@@ -27,6 +28,8 @@ VANISHING_SMOOTHING = 1e-10
 LIGHT_SMOOTHING = 1e-3
 # A fit is wild if it strays this many half-ranges from the middle of the values.
 WILD = 5.0
+# Penalty stencils up to this size are kept for other windows.
+SHARED_PENALTY_ENTRIES = 2**19
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,18 @@ class Stage:
     evidence: Evidence
     guess: Hierarchy  # holds the coefficients around each window
     pilot: Hierarchy | None = None  # steers the anisotropy
+
+
+@lru_cache(64)
+def _groups(cells: Index, pool: int) -> Array:
+    """Each cell's group of ``pool`` a side; a single last cell joins the group before it."""
+    lines = [np.minimum(np.arange(n), max(n - 2, 0)) // pool for n in cells]
+    return np.ravel_multi_index(np.ix_(*lines), [line[-1] + 1 for line in lines]).ravel()
+
+
+@lru_cache(64)
+def _full_coverage(cells: Index) -> Array:
+    return np.broadcast_to(1.0, cells)
 
 
 class Window:
@@ -70,16 +85,12 @@ class Window:
     def is_dense(self, pool: int) -> bool:
         """Whether data outweigh the penalty in nearly every group of ``pool`` cells a side."""
         smoothing, tension = self.stage.problem.penalty(self.stage.level)
-        weight = self.weight
-        for axis in range(weight.ndim * (pool > 1)):
-            weight = np.add.reduceat(
-                weight, np.arange(0, max(weight.shape[axis] - 1, 1), pool), axis
-            )
-        enough = weight > 3 * smoothing * (1 + tension) * pool**weight.ndim
+        weight = np.bincount(_groups(self.weight.shape, pool), self.weight.ravel())
+        enough = weight > 3 * smoothing * (1 + tension) * pool**self.grid.ndim
         return np.count_nonzero(enough) > 0.97 * enough.size
 
     def assemble(self) -> bool:
-        """Set up the data term and the unknowns; False if there is nothing to solve for."""
+        """Settle the unknowns and the right-hand sides; False if there is nothing to solve for."""
         stage, grid, low = self.stage, self.grid, self.low
         problem, degree = stage.problem, grid.degree
         core = box_slices(*self.core, low)
@@ -89,7 +100,7 @@ class Window:
                     self.sums[(slice(None),) * axis + (rim,)] = 0
         self.whole = problem.is_whole(stage.level, self.high)
         if self.whole:
-            self.cut, self.coverage = False, np.broadcast_to(1.0, self.weight.shape)
+            self.cut, self.coverage = False, _full_coverage(self.weight.shape)
         else:
             coverage = problem.coverage(stage.level, low, self.high)
             self.whole = bool(coverage.min() >= WHOLE)
@@ -112,7 +123,7 @@ class Window:
                 self._tie_outer(core if self.detached else (slice(0, None),) * grid.ndim)
         if not self.free.any():
             return False
-        self.data, self.load = stencils.data_term(grid, low, self.layout, self.sums)
+        self.sides = stencils.right_sides(grid, low, self.layout, self.sums)
         return True
 
     def _tie_outer(self, cells: tuple[slice, ...]) -> None:
@@ -159,7 +170,7 @@ class Window:
         centroids -= centroids.mean(axis=0)
         return second + (centroids.T @ centroids - within.T @ within) / len(sums)
 
-    def add_penalty(self, smoothing: float, stencil: Array) -> Array:
+    def _penalty(self, smoothing: float) -> Array:
         stage, ndim = self.stage, self.grid.ndim
         tension: Any = stage.problem.penalty(stage.level)[1]
         metric = None
@@ -167,15 +178,17 @@ class Window:
             metric = pilot_metric(stage.problem, stage.pilot, stage.level, self.low, self.high)
         elif self.extra_tension is not None:
             metric = np.eye(ndim).reshape(ndim, ndim, *[1] * ndim)
-        if metric is None and self.whole and self.grid.uneven is None and stencil.nbytes < 2**22:
-            stencil += stencils.even_penalty(
-                self.grid.degree, self.weight.shape, smoothing, tension
-            )
-            return stencil
+        small = self.free.size * self.layout.n_weight_sums < SHARED_PENALTY_ENTRIES
+        if metric is None and self.whole and self.grid.uneven is None and small:
+            return stencils.even_penalty(self.grid.degree, self.weight.shape, smoothing, tension)
         if metric is not None:
             tension = tension * metric + (0 if self.extra_tension is None else self.extra_tension)
         weight = smoothing * self.coverage
-        return stencils.penalty_term(self.grid, self.low, weight, tension, metric, stencil)
+        return stencils.penalty_term(self.grid, self.low, weight, tension, metric)
+
+    def stencil(self, smoothing: float) -> Array:
+        penalty = self._penalty(smoothing) if smoothing else None
+        return stencils.data_term(self.grid, self.low, self.sums, penalty)
 
     def factorise(self, stencil: Array) -> banded.Factor:
         return banded.factorise(stencil, self.grid.degree, self.free, self.ties)
@@ -193,9 +206,11 @@ class Window:
                     return values, False
                 altered = True
             smoothing = LIGHT_SMOOTHING * typical
-        stencil = self.add_penalty(smoothing, self.data)
+        stencil = self.stencil(smoothing)
+        # While the stencil is still in the cache.
+        residual = stencils.residual(stencil, degree, self.sides, self.start)
         factor = self.factorise(stencil)
-        values = self.start + factor.solve(banded.residual(stencil, degree, self.load, self.start))
+        values = self.start + factor.solve(residual)
         if not np.isfinite(values).all():
             raise np.linalg.LinAlgError(
                 "A local fit overflowed. Rescale the values, the weights or the smoothing."
@@ -204,12 +219,13 @@ class Window:
 
     def _least_squares(self, smoothing: float) -> Array:
         """The plain fit; where the data leave it open, the smoothest one."""
-        stencil = self.add_penalty(smoothing, self.data.copy())
+        data = self.stencil(0.0)
+        stencil = data + self._penalty(smoothing)
         factor, values = self.factorise(stencil), self.start
         # Refining against the data alone takes the penalty's bias out again.
         previous = np.inf
-        for step, matrix in enumerate([stencil] + [self.data] * 30):
-            change = factor.solve(banded.residual(matrix, self.grid.degree, self.load, values))
+        for step, matrix in enumerate([stencil] + [data] * 30):
+            change = factor.solve(stencils.residual(matrix, self.grid.degree, self.sides, values))
             values, size = values + change, abs(change / self.stage.problem.amplitude).max()
             if size < 1e-14 or (step > 2 and size > 0.8 * previous):
                 break

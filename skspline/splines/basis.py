@@ -7,7 +7,7 @@ cell's own coordinate t, from 0 to 1.
 """
 
 from collections.abc import Sequence
-from math import comb
+from math import comb, prod
 
 import numpy as np
 
@@ -64,5 +64,5 @@ def along_axes(matrices: Sequence[Array], values: Array) -> Array:
         # Each step moves its axis to the back, so every product is one plain matrix product.
         values = values.reshape(shape[axis], -1).T @ matrix.T
         shape[axis] = len(matrix)
-    rest = int(np.prod(shape[len(matrices) :]))
+    rest = prod(shape[len(matrices) :])
     return np.ascontiguousarray(values.reshape(rest, -1).T).reshape(shape)

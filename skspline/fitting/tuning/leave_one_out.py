@@ -19,7 +19,6 @@ from skspline.splines.basis import power_pieces
 from skspline.splines.grid import Grid
 from skspline.splines.hierarchy import Hierarchy
 
-MOST_SITES = 640
 MOST_COEFFICIENTS = 6000
 
 
@@ -57,7 +56,7 @@ class LeaveOneOut(Judge):
         tile, guess = (0,) * ndim, Hierarchy(problem.tiling, problem.n_outputs)
         window = Window(Stage(problem, 0, {tile}, merge([problem.evidence([sites])]), guess), tile)
         window.assemble()
-        factor = window.factorise(window.add_penalty(reference, window.data))
+        factor = window.factorise(window.stencil(reference))
         half = factor.half_solve(_basis(problem.grid, sites.X) * np.sqrt(sites.counts))
         if len(half) >= sites.size:
             values, vectors = np.linalg.eigh(half.T @ half)
