@@ -30,7 +30,9 @@ intrinsic: Any = numba.extending.intrinsic
 
 # Doubles in a cache line, and in a vector register.
 LINE = 8
-LANES = 8 if "+avx512f" in (vars(numba.config)["CPU_FEATURES"] or get_host_cpu_features()) else 4
+_CHOSEN_FEATURES = vars(numba.config)["CPU_FEATURES"]
+_FEATURES = get_host_cpu_features() if _CHOSEN_FEATURES is None else _CHOSEN_FEATURES
+LANES = 8 if "+avx512f" in _FEATURES else 4
 
 
 def like(length: int) -> tuple[int, ...]:

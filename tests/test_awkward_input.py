@@ -173,16 +173,16 @@ def test_threads_and_forks(kind, rng):
 
 
 def test_ctrl_c_stops_the_tiles(monkeypatch, rng):
-    solved, solve, threads = [], levels.solve_tile, threading.active_count()
+    solved, solve, threads = [], levels.solve_strip, threading.active_count()
 
-    def interrupting(stage, tile):
+    def interrupting(stage, strip):
         if stage.level == 0:
-            solved.append(tile)
-            if tile == (0, 3):
+            solved.extend(strip)
+            if (0, 3) in strip:
                 _thread.interrupt_main()
-        return solve(stage, tile)
+        return solve(stage, strip)
 
-    monkeypatch.setattr(levels, "solve_tile", interrupting)
+    monkeypatch.setattr(levels, "solve_strip", interrupting)
     with pytest.raises(KeyboardInterrupt):
         Regressor(**fixed(1 / 448), n_jobs=2).fit(rng.random((9000, 2)), rng.random(9000))
     assert len(solved) < 100  # of 196

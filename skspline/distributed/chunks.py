@@ -8,7 +8,8 @@ from math import lcm, prod
 import numpy as np
 
 from skspline.fitting.anisotropy import RADIUS
-from skspline.fitting.evidence import Evidence, merge
+from skspline.fitting.evidence import Evidence
+from skspline.fitting.merging import merge
 from skspline.fitting.problem import Problem
 from skspline.splines.grid import Index
 
@@ -41,7 +42,7 @@ class Chunking:
         cells = min(
             CHUNK_CELLS[grid.ndim - 1], CHUNK_BYTES / max(per_cell, 1), prod(grid.cells) / 8
         )
-        side = lcm(problem.tiling.size, problem.layout(0).block_shape[0])
+        side = lcm(problem.tiling.size * problem.strip, problem.layout(0).block_shape[0])
         while side < max(grid.cells) and prod(min(2 * side, n) for n in grid.cells) <= cells:
             side *= 2
         return cls(problem, side)

@@ -14,7 +14,7 @@ from skspline.distributed.shipping import Opaque
 from skspline.fitting.evidence import Evidence
 from skspline.fitting.levels import solve_tiles
 from skspline.fitting.plan import Occupancy
-from skspline.fitting.tiles import Stage
+from skspline.fitting.window import Stage
 from skspline.splines.grid import Index
 from skspline.splines.hierarchy import Hierarchy
 

@@ -114,6 +114,7 @@ def _substitute(
             for row in range(j + LANES, min(j + LANES - 1 + width, size), LANES):
                 line = load(x, row, REGISTER)
                 for c in range(LANES):
+                    prefetch(band, row + LANES + (j + LANES + c) * step)
                     line = line - load(band, row + (j + c) * step, REGISTER) * x[np.uint64(j + c)]
                 store(x, row, line)
         for c in range(size * back - 1, -1, -1):

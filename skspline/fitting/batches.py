@@ -9,7 +9,8 @@ from typing import Any, NamedTuple, Self
 from skspline._arrays import Array
 from skspline._progress import progress
 from skspline._threads import slices, thread_map
-from skspline.fitting.evidence import Evidence, merge
+from skspline.fitting.evidence import Evidence
+from skspline.fitting.merging import merge
 from skspline.fitting.points import SAMPLE_SITES, BadRow, Points, Summary
 from skspline.fitting.problem import Problem
 

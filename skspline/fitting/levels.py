@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Self
 
 from skspline._arrays import Array
@@ -10,7 +11,8 @@ from skspline._threads import thread_map
 from skspline.fitting.evidence import Evidence
 from skspline.fitting.plan import Occupancy, plan_tiles
 from skspline.fitting.problem import Problem
-from skspline.fitting.tiles import Stage, extend_tile, solve_tile
+from skspline.fitting.tiles import Solved, extend_tile, solve_strip, strips
+from skspline.fitting.window import Stage
 from skspline.splines.grid import Index
 from skspline.splines.hierarchy import Hierarchy
 from skspline.splines.tensor import TensorSpline
@@ -43,14 +45,15 @@ def solve_tiles(
 ) -> tuple[Hierarchy, int]:
     """Some tiles of one round, and how many of them fell back on an altered problem."""
 
-    def solve(tile: Index) -> tuple:
-        result = solve_tile(stage, tile)
-        tick()
-        return result
+    def solve(strip: list[Index]) -> list[tuple[Index, Solved]]:
+        results = solve_strip(stage, strip)
+        for _ in strip:
+            tick()
+        return list(zip(strip, results, strict=True))
 
-    results = thread_map(solve, tiles, n_jobs)
-    solved = {(stage.level, tile): values for tile, (values, _) in zip(tiles, results, strict=True)}
-    return replace(stage.guess, tiles=solved), sum(altered for _, altered in results)
+    results = dict(chain(*thread_map(solve, strips(stage.problem, tiles), n_jobs)))
+    solved = {(stage.level, tile): results[tile][0] for tile in tiles}
+    return replace(stage.guess, tiles=solved), sum(altered for _, altered in results.values())
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from skspline._arrays import Array
 from skspline._limits import MAX_CELLS, MAX_CELLS_PER_AXIS, require_memory
 from skspline.domains.shapes import Box, Domain
 from skspline.fitting.points import Summary
-from skspline.fitting.problem import Problem, solve_work
+from skspline.fitting.problem import Problem
 from skspline.splines.grid import Grid
 
 
@@ -111,10 +111,8 @@ def _grid_of_knots(knots: tuple[Array, ...], degree: int, bounds: Array) -> Grid
 
 
 def _require_solvable(problem: Problem) -> None:
-    grid, window = problem.grid, problem.window_shape(0)
-    sums = 8.0 * prod(window) * problem.split(0) ** grid.ndim * problem.layout(0).n_sums
     require_memory(
-        solve_work(window, grid.degree)[1] + 2 * sums,
-        f"One tile of {' x '.join(map(str, window))} coefficients",
+        problem.window_bytes(),
+        f"One tile of {' x '.join(map(str, problem.window_shape(0)))} coefficients",
         "Use a smaller tile_size, halo, subcells or degree, or a larger spacing.",
     )

@@ -11,7 +11,7 @@ import numpy as np
 from skspline._arrays import Array
 from skspline._limits import require_memory
 from skspline.domains.footprint import Footprint
-from skspline.fitting.evidence import BLOCK_BITS
+from skspline.fitting.layout import BLOCK_BITS
 from skspline.fitting.problem import Problem
 from skspline.fitting.sorting import cell_indices
 from skspline.splines.grid import Grid, Index

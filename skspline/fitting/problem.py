@@ -10,7 +10,8 @@ import numpy as np
 from skspline._arrays import Array
 from skspline._threads import thread_map
 from skspline.domains.shapes import WHOLE, Domain
-from skspline.fitting.evidence import Evidence, Layout
+from skspline.fitting.evidence import Evidence
+from skspline.fitting.layout import Layout
 from skspline.fitting.points import Points
 from skspline.fitting.sorting import EDGE
 from skspline.fitting.subcells import join_subcells
@@ -20,6 +21,9 @@ from skspline.splines.hierarchy import Tiling
 # By dimension, in cells.
 TILE_SIZE = (256, 32, 8, 4)
 HALO = (32, 2, 0, 0)
+
+STRIP_TILES = 4
+STRIP_BYTES = 2**27
 
 # Floating-point operations up to which a level is solved in one piece. A domain that may have
 # inlets is worth more, since coarser B-splines would reach across them.
@@ -91,6 +95,25 @@ class Problem:
         whole = self.grid.at_level(level).coefficients
         reach = self.tiling.size + 2 * self.margin()
         return whole if level == self.tiling.top else tuple(min(n, reach) for n in whole)
+
+    def window_bytes(self) -> float:
+        """The memory that the solve of one tile of the finest level needs."""
+        window, grid = self.window_shape(0), self.grid
+        sums = 8.0 * prod(window) * self.split(0) ** grid.ndim * self.layout(0).n_sums
+        return solve_work(window, grid.degree)[1] + 2 * sums
+
+    @cached_property
+    def strip(self) -> int:
+        """The most tiles along the first axis that are solved as one.
+
+        The band is no wider than one tile's, and the margins between them are saved. Without
+        smoothing a wild fit would spoil them all.
+        """
+        length = STRIP_TILES if self.smoothing and self.tile_size is None else 1
+        most = min(STRIP_BYTES / self.window_bytes(), DIRECT_CELLS / self.tiling.size)
+        while length > max(most, 1):
+            length //= 2
+        return length
 
     def split(self, level: int) -> int:
         """Subcells along each side of a cell in this level's evidence."""

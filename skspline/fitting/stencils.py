@@ -14,7 +14,7 @@ import numpy as np
 from skspline._arrays import Array, frozen, mesh
 from skspline._compile import kernel
 from skspline._vectors import add_outer, lane, like, load, load_block, store_block, zero_block
-from skspline.fitting.evidence import Layout
+from skspline.fitting.layout import Layout
 from skspline.splines.basis import bernstein_pieces, multiply, power_pieces
 from skspline.splines.grid import Grid, Index
 
@@ -93,7 +93,7 @@ def _contract(
 
 
 @lru_cache(256)
-def _steps(cells: Index, shapes: tuple[Index, ...]) -> list[tuple[Index, Index, Index, Index]]:
+def _steps(cells: Index, shapes: tuple[Index, ...]) -> Sequence[tuple[Index, Index, Index, Index]]:
     """For each axis, the shapes of its input and output, and of the blocks it is worked in."""
     sizes, inner, steps = list(cells), prod(shape[2] for shape in shapes), []
     for axis, (_, splines, terms, width) in enumerate(shapes):
@@ -168,7 +168,7 @@ def penalty_term(
     return _assemble(field.reshape(*cells, -1), tables)
 
 
-@lru_cache(16)
+@lru_cache(6)
 def even_penalty(degree: int, cells: Index, smoothing: float, tension: float) -> Array:
     """``penalty_term`` on whole, uniform cells, which most windows of a level share."""
     ndim = len(cells)

@@ -13,7 +13,8 @@ from skspline._arrays import Array, frozen
 from skspline._compile import kernel
 from skspline.fitting.batches import Reduction
 from skspline.fitting.cloud import Cloud
-from skspline.fitting.evidence import Evidence, Layout
+from skspline.fitting.evidence import Evidence
+from skspline.fitting.layout import Layout
 from skspline.fitting.options import Options
 from skspline.fitting.points import Points, least_sites, site_hash
 from skspline.splines.base import Spline

@@ -10,8 +10,8 @@ import numpy as np
 from skspline._arrays import Array
 from skspline._threads import thread_map
 from skspline.domains.shapes import Domain
-from skspline.fitting.evidence import merge
 from skspline.fitting.levels import Pyramid, Solution
+from skspline.fitting.merging import merge
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points import Summary
 from skspline.fitting.problem import Problem, solve_work

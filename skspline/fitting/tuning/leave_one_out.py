@@ -7,14 +7,14 @@ from math import prod
 import numpy as np
 
 from skspline._arrays import Array, mesh
-from skspline.fitting.evidence import merge
+from skspline.fitting.merging import merge
 from skspline.fitting.options import Choice
 from skspline.fitting.points import Points
 from skspline.fitting.problem import solve_work
 from skspline.fitting.sorting import cell_indices
-from skspline.fitting.tiles import Stage, Window
 from skspline.fitting.tuning.folds import validation_weights
 from skspline.fitting.tuning.judge import FLOPS_PER_UNIT, Judge, Setting, Verdict
+from skspline.fitting.window import Stage, Window
 from skspline.splines.basis import power_pieces
 from skspline.splines.grid import Grid
 from skspline.splines.hierarchy import Hierarchy
@@ -54,7 +54,8 @@ class LeaveOneOut(Judge):
         reference = 0.01 * float(np.median(sites.counts)) / (1 + choice.tension)
         problem = self.setting.problem(replace(choice, smoothing=reference), self.bounds)
         tile, guess = (0,) * ndim, Hierarchy(problem.tiling, problem.n_outputs)
-        window = Window(Stage(problem, 0, {tile}, merge([problem.evidence([sites])]), guess), tile)
+        evidence = merge([problem.evidence([sites])])
+        window = Window(Stage(problem, 0, {tile}, evidence, guess), [tile])
         window.assemble()
         factor = window.factorise(window.stencil(reference))
         half = factor.half_solve(_basis(problem.grid, sites.X) * np.sqrt(sites.counts))

@@ -1,0 +1,110 @@
+"""How a grid is cut into blocks of cells, and what a cell's sums hold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skspline._arrays import Array, frozen, mesh
+from skspline.fitting import moments
+from skspline.splines.basis import powers_in_bernstein
+from skspline.splines.grid import Index
+
+# Cells along a block's side, as a power of two, by dimension: a block's sums fit the L2 cache.
+BLOCK_BITS = (8, 4, 3, 2)
+
+
+@cache
+def _power_functional(degree: int, powers: Index) -> Array:
+    return reduce(np.multiply.outer, powers_in_bernstein(degree)[list(powers)]).ravel()
+
+
+class Runs(NamedTuple):
+    """Runs of cells that are consecutive both in a block and in a box."""
+
+    block: Array  # which of the box's blocks
+    first: Array  # the first cell in the block
+    length: Array
+    target: Array  # the first cell in the box
+
+
+@lru_cache(256)
+def _cover(blocks: Index, bits: int, inset: Index, shape: Index) -> tuple[Array, Runs]:
+    """``Layout.cover`` for a box that starts ``inset`` cells into the first block."""
+    block, cell = np.divmod(mesh([np.arange(n) for n in shape]) + inset, 1 << bits)
+    target = np.flatnonzero((cell[:, -1] == 0) | (np.arange(len(cell)) % shape[-1] == 0))
+    keys = np.ravel_multi_index(tuple(block[target].T), blocks)
+    keys, which = np.unique(keys, return_inverse=True)
+    first = np.ravel_multi_index(tuple(cell[target].T), (1 << bits,) * len(shape))
+    return keys, Runs(which, first, np.diff(target, append=len(cell)), target)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The cells that evidence is summed on."""
+
+    cells: Index
+    degree: int
+    n_outputs: int
+    thinned: bool = False  # keep only the site nearest the centre of each cell
+
+    @property
+    def ndim(self) -> int:
+        return len(self.cells)
+
+    @property
+    def bits(self) -> int:
+        return BLOCK_BITS[self.ndim - 1]
+
+    @cached_property
+    def block_shape(self) -> Index:
+        return (1 << self.bits,) * self.ndim
+
+    @cached_property
+    def blocks(self) -> Index:
+        return tuple(-(-n >> self.bits) for n in self.cells)
+
+    @cached_property
+    def n_weight_sums(self) -> int:
+        return (2 * self.degree + 1) ** self.ndim
+
+    @cached_property
+    def n_sums(self) -> int:
+        return self.n_weight_sums + self.n_outputs * (self.degree + 1) ** self.ndim
+
+    def corners(self, keys: Array) -> Array:
+        """The first cell of each block."""
+        return np.stack(np.unravel_index(keys, self.blocks), axis=1) << self.bits
+
+    def power_sums(self, sums: Array, powers: Sequence[int] | Array) -> Array:
+        """Each cell's sum of weight times t^powers, with t the position within the cell."""
+        functional = _power_functional(2 * self.degree, tuple(powers))
+        flat = sums.reshape(-1, sums.shape[-1])[:, : len(functional)]
+        return (flat @ functional).reshape(sums.shape[:-1])
+
+    def mean_functionals(self) -> Array:
+        """Matrix from a cell's sums to the sums of weight times (position, values, 1)."""
+        ndim, identity = self.ndim, np.eye(self.n_weight_sums)
+        matrix = np.zeros((self.n_sums, ndim + self.n_outputs + 1))
+        for column, powers in zip([-1, *range(ndim)], np.eye(ndim + 1, ndim, -1, int), strict=True):
+            matrix[: len(identity), column] = self.power_sums(identity, powers)
+        unit = _power_functional(self.degree, (0,) * ndim)
+        matrix[len(identity) :, ndim:-1] = np.kron(np.eye(self.n_outputs), unit.reshape(-1, 1))
+        return matrix
+
+    def cover(self, low: Index, shape: Index) -> tuple[Array, Runs]:
+        """The keys of the blocks that a box overlaps, and the runs in which they fill it."""
+        first = 0
+        for i, count in zip(low, self.blocks, strict=True):
+            first = first * count + (i >> self.bits)
+        inset = tuple([i % (1 << self.bits) for i in low])
+        keys, runs = _cover(self.blocks, self.bits, inset, shape)
+        return keys + first, runs
+
+    def add_moments(self, rows: Array, *where: Any, softness: float, sums: Array) -> None:
+        sizes = (moments.basis_sizes(self.ndim, n * self.degree) for n in (2, 1))
+        moments.add_moments(
+            frozen(rows), *where, self.cells, self.bits, self.n_outputs, softness, *sizes, sums
+        )

@@ -1,0 +1,150 @@
+"""The compiled kernels against slow, plain versions."""
+
+import os
+import subprocess
+import sys
+from functools import reduce
+from math import prod
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.interpolate import BSpline
+
+from skspline._arrays import mesh
+from skspline.fitting import banded, moments, stencils
+from skspline.fitting.evidence import Evidence
+from skspline.fitting.layout import Layout
+from skspline.fitting.merging import merge
+from skspline.fitting.points import BadRow, column_ranges
+from skspline.splines.grid import Grid
+
+seeds = st.integers(0, 2**32 - 1)
+SHAPES = [((300,), 5), ((21, 35), 3), ((35, 18), 2), ((17, 5), 1), ((9, 4, 10), 3)]
+
+
+def outer_rows(factors):
+    return reduce(lambda a, b: np.einsum("ni,nj->nij", a, b).reshape(len(a), -1), factors)
+
+
+def plain_sums(layout, X, y, weight):
+    cells, t = np.divmod(X, 1)
+
+    def basis(degree):
+        k = np.arange(degree + 1)
+        return outer_rows([c[:, None] ** k * (1 - c[:, None]) ** (degree - k) for c in t.T])
+
+    terms = np.hstack([basis(2 * layout.degree), outer_rows([y, basis(layout.degree)])])
+    sums = np.zeros((*layout.cells, layout.n_sums))
+    np.add.at(sums, tuple(cells.astype(int).T), terms * weight[:, None])
+    return sums
+
+
+def evidence_of(layout, X, y, weight):
+    indexing = X, np.zeros(layout.ndim), np.ones(layout.ndim)
+    return merge([Evidence.of_points(layout, [(indexing, y, weight)], np.zeros(y.shape[1]))])
+
+
+def dense(stencil, degree):
+    shape = stencil.shape[:-1]
+    matrix = np.zeros((prod(shape),) * 2)
+    sites = mesh([np.arange(n) for n in shape])
+    for offset, entries in zip(
+        stencils.stencil_offsets(degree, len(shape)), stencil.reshape(len(sites), -1).T, strict=True
+    ):
+        inside = ((sites + offset >= 0) & (sites + offset < shape)).all(axis=1)
+        matrix[inside, np.ravel_multi_index((sites + offset)[inside].T, shape)] = entries[inside]
+    return matrix
+
+
+@pytest.mark.parametrize(("cells", "degree"), SHAPES)
+@pytest.mark.parametrize("n_outputs", [1, 3])
+def test_any_window_holds_the_sums_of_its_cells(rng, cells, degree, n_outputs):
+    layout = Layout(cells, degree, n_outputs)
+    # One cell crowded enough for its block to be held as sums, and to take several runs.
+    crowd = 4 * moments.RUN + 11
+    X = np.vstack([rng.random((900, len(cells))) * cells, rng.random((crowd, len(cells))) * 0.99])
+    y, weight = rng.normal(size=(len(X), n_outputs)), rng.random(len(X))
+    evidence, expected = evidence_of(layout, X, y, weight), plain_sums(layout, X, y, weight)
+    assert len(evidence.keys) and len(evidence.sum_keys)
+    boxes = [((0,) * len(cells), cells)]
+    for _ in range(20):
+        low = rng.integers(0, cells)
+        boxes.append((tuple(low.tolist()), tuple((rng.integers(low, cells) + 1).tolist())))
+    for low, high in boxes:
+        own = expected[tuple(map(slice, low, high))]
+        np.testing.assert_allclose(evidence.window(low, high), own, rtol=1e-10, atol=1e-11)
+
+
+@pytest.mark.parametrize(("cells", "degree"), SHAPES)
+def test_normal_equations_are_those_of_the_design_matrix(rng, cells, degree):
+    ndim, low = len(cells), (0,) * len(cells)
+    grid, layout = Grid(np.zeros(ndim), np.ones(ndim), cells, degree), Layout(cells, degree, 2)
+    X, y, weight = rng.random((500, ndim)) * cells, rng.normal(size=(500, 2)), rng.random(500)
+    design = outer_rows(
+        BSpline.design_matrix(x, np.arange(-degree, n + degree + 1), degree).toarray()
+        for x, n in zip(X.T, cells, strict=True)
+    )
+    sums, weighted = plain_sums(layout, X, y, weight), design.T * weight
+    stencil, sides = (
+        stencils.data_term(grid, low, sums),
+        stencils.right_sides(grid, low, layout, sums),
+    )
+    np.testing.assert_allclose(dense(stencil, degree), weighted @ design, atol=1e-13)
+    np.testing.assert_allclose(sides.reshape(-1, 2), weighted @ y, atol=1e-13)
+    values = rng.normal(size=sides.shape)
+    np.testing.assert_allclose(
+        stencils.residual(stencil, degree, sides, values).reshape(-1, 2),
+        weighted @ (y - design @ values.reshape(-1, 2)),
+        atol=1e-12,
+    )
+
+
+@pytest.mark.parametrize("narrow_band", [0, banded.NARROW_BAND], ids=["lapack", "kernel"])
+@given(seed=seeds, cells=st.tuples(st.integers(1, 14), st.integers(1, 14)), share=st.floats(0, 1))
+def test_banded_solve_is_the_dense_one(narrow_band, seed, cells, share):
+    rng, grid = np.random.default_rng(seed), Grid(np.zeros(2), np.ones(2), cells, 3)
+    stencil = stencils.penalty_term(grid, (0, 0), rng.random(cells), 0.5)
+    stencil[..., stencil.shape[-1] // 2] += 0.1
+    free = rng.random(grid.coefficients) <= share
+    free.flat[rng.integers(free.size)] = True
+    loads = rng.normal(size=(*free.shape, 3))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(banded, "NARROW_BAND", narrow_band)
+        factor = banded.factorise(stencil, 3, free, None)
+    expected = np.linalg.solve(dense(stencil, 3)[np.ix_(free.ravel(), free.ravel())], loads[free])
+    solved, half = factor.solve(loads), factor.half_solve(loads.reshape(-1, 3))
+    np.testing.assert_allclose(solved[free], expected, atol=1e-10)
+    assert not solved[~free].any()
+    np.testing.assert_allclose(half.T @ half, loads[free].T @ expected, atol=1e-9)
+
+
+@given(seed=seeds, rows=st.integers(1, 200), columns=st.integers(1, 5))
+def test_ranges_see_every_value(seed, rows, columns):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=(rows, columns))
+    np.testing.assert_array_equal(column_ranges(values, "X"), [values.min(0), values.max(0)])
+    row = rng.integers(rows)
+    values[row, rng.integers(columns)] = rng.choice([np.nan, np.inf, -np.inf])
+    with pytest.raises(BadRow) as raised:
+        column_ranges(values, "X")
+    assert raised.value.row == row
+
+
+def test_a_processor_without_wide_registers_gives_the_same(tmp_path):
+    settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": tmp_path}
+    chosen = "banded or cells1 or ranges"
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        "-k",
+        chosen,
+        __file__,
+    ]
+    run = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout
