@@ -13,24 +13,24 @@ NOISE = 0.05
 FIXED = {"smoothing": 1.0, "tension": 0.0, "anisotropy": False}
 
 
-def lazy_cloud(n_points, partition_rows=2_500_000):
-    """Unordered noisy samples of ``truth``, generated within the tasks that read them."""
-
-    def generate(block_info=None):
-        info = block_info[None]
-        rng = np.random.default_rng(info["chunk-location"][0])
-        x, y, noise = rng.random((3, info["chunk-shape"][0]))
-        noise = (noise - 0.5) * (NOISE * 12**0.5)
-        return np.stack([x, y, 16 * x * (1 - x) * y * (1 - y) * (x - y * y) + noise], axis=1)
-
-    chunks = da.core.normalize_chunks((partition_rows, 3), (n_points, 3))
-    table = da.map_blocks(generate, chunks=chunks, meta=np.empty((0, 3)))
-    return table[:, :2], table[:, 2]
-
-
 def truth(X):
     x, y = X.T
     return 16 * x * (1 - x) * y * (1 - y) * (x - y * y)
+
+
+def generate(block_info=None):
+    info = block_info[None]
+    rng = np.random.default_rng(info["chunk-location"][0])
+    columns = rng.random((3, info["chunk-shape"][0]))
+    noise = (columns[2] - 0.5) * (NOISE * 12**0.5)
+    return np.stack([*columns[:2], truth(columns[:2].T) + noise], axis=1)
+
+
+def lazy_cloud(n_points, partition_rows=2_500_000):
+    """Unordered noisy samples of ``truth``, generated within the tasks that read them."""
+    chunks = da.core.normalize_chunks((partition_rows, 3), (n_points, 3))
+    table = da.map_blocks(generate, chunks=chunks, meta=np.empty((0, 3)))
+    return table[:, :2], table[:, 2]
 
 
 def error_of(model):

@@ -6,6 +6,7 @@ Usage: python distributed/scale_run.py [billion] [parquet] [speedup] [--scale 0.
 import argparse
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -85,19 +86,25 @@ def parquet(scale):
 
 def speedup(scale):
     X, y = lazy_cloud(int(10**8 * scale))
-
-    def best_time():
-        warm_up()
-        return min(timed_fit(256, X, y, **FIXED)[1] for _ in range(3))
-
-    with dask.config.set(scheduler="threads", num_workers=2):
-        times = {"2 threads": best_time()}
-    for count in (1, 2):
-        with cluster(count):
-            times[f"{count} worker{'s' * (count > 1)}"] = best_time()
-    print(f"\n| {len(y):.0e} points to 256² cells | time | against 2 workers |\n|---|---|---|")
-    for name, seconds in times.items():
-        print(f"| {name} | {seconds:.1f} s | {seconds / times['2 workers']:.2f} |")
+    settings = {
+        "2 threads": partial(dask.config.set, scheduler="threads", num_workers=2),
+        "1 worker": partial(cluster, 1),
+        "2 workers": partial(cluster, 2),
+    }
+    times = {name: [] for name in settings}
+    # In turns, so that a slow spell of the machine falls on all alike.
+    for name in list(settings) * 3:
+        with settings[name]():
+            warm_up()
+            times[name] += [timed_fit(256, X, y, **FIXED)[1] for _ in range(3)]
+    print(f"\n| {len(y):.0e} points to 256² cells | median of 9 | range | against 2 workers |")
+    print("|---|---|---|---|")
+    for name, own in times.items():
+        ratio = np.median(own) / np.median(times["2 workers"])
+        print(
+            f"| {name} | {np.median(own):.1f} s | {min(own):.1f} to {max(own):.1f} s "
+            f"| {ratio:.2f} |"
+        )
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ from skspline.distributed.solve import SolveGraph, census
 from skspline.fitting.batches import Batches, Reduction
 from skspline.fitting.cloud import Cloud
 from skspline.fitting.levels import Solution
+from skspline.fitting.merging import merge
 from skspline.fitting.plan import Occupancy, plan_tiles
 from skspline.fitting.points import BadRow, Summary
 from skspline.fitting.problem import Problem
@@ -53,11 +54,18 @@ def _reduce(payload: _Payload, _: int, *blocks: Array) -> Any:
     return _batches(*blocks).reduce(*payload.open())
 
 
-def _sum_cells(payload: _Payload, _: int, *blocks: Array) -> list[Any]:
+def _sum_cells(payload: _Payload, _: int, *blocks: Array) -> Any:
     chunking, groups, reweight, beside = payload.open()
     batches = _batches(*blocks)
     message = shuffle.pack(chunking, groups, batches.evidence(chunking.problem, reweight))
-    return [message, beside and batches.reduce(beside, reweight)]
+    return (message, batches.reduce(beside, reweight)) if beside else message
+
+
+def _add_sums(combine: Callable[..., Any] | None, own: Any, before: Any) -> Any:
+    """Add up two results of ``_sum_cells``; ``combine`` is that of the pass beside it."""
+    if combine is None:
+        return merge([own, before], reuse=True)
+    return merge([own[0], before[0]], reuse=True), combine([own[1], before[1]])
 
 
 class DaskCloud(Cloud):
@@ -109,10 +117,14 @@ class DaskCloud(Cloud):
         count = shuffle.count_groups(chunking, evidence_bytes(problem, self.summary.size))
         with self._shipped(chunking, _Payload((chunking, count, self.reweight, beside))) as held:
             shipped, payload = held
-            parts = self.rows.map_objects("sum cells", _sum_cells, payload)
-            messages, extras = ([task("unpack", itemgetter(k), p) for p in parts] for k in (0, 1))
+            add = None if count else partial(_add_sums, beside and beside.combine)
+            messages, extra = self.rows.map_objects("sum cells", _sum_cells, payload, add), []
+            if beside:
+                messages, extras = (
+                    [task("unpack", itemgetter(k), pair) for pair in messages] for k in (0, 1)
+                )
+                extra = [tree(f"{beside.name} combine", beside.combine, extras)]
             groups = shuffle.gather(shipped, count, messages)
-            extra = [tree(f"{beside.name} combine", beside.combine, extras)] if beside else []
             # The evidence stays on the workers while the client plans which tiles to solve.
             with local_progress("sum cells", self.verbose):
                 held += dask.persist(*groups, *extra)

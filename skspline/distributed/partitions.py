@@ -11,6 +11,7 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from skspline._arrays import Array, is_dask
+from skspline.distributed.fusing import fused
 from skspline.distributed.graphs import run_task
 from skspline.distributed.shipping import ship
 
@@ -43,7 +44,7 @@ def _as_array(values: Any, name: str) -> Any:
     elif is_dask(values):
         values = getattr(values, "data", values)  # a DataArray
     else:
-        values, kinds = np.asarray(values), None
+        values = np.asarray(values)
     if values.dtype.kind not in "biuf":
         raise ValueError(f"Input {name} must hold real numbers only.")
     if not 1 <= values.ndim <= (1 if name == "sample_weight" else 2):
@@ -102,7 +103,7 @@ class Rows:
         return self.arrays[0].numblocks[0]
 
     def map(self, name: str, function: Callable[..., Any], payload: Delayed, like: Any) -> Any:
-        """``function(payload, partition, *blocks)`` for each block, fused with its reading.
+        """``function(payload, partition, *blocks)`` for each block.
 
         ``like`` is an empty result.
         """
@@ -126,18 +127,25 @@ class Rows:
             new_axes=extra,
             adjust_chunks={"i": self.arrays[0].chunks[0]},
             align_arrays=False,
-            concatenate=True,
+            concatenate=False,
             meta=like,
         )
 
     def map_objects(
-        self, name: str, function: Callable[..., Any], payload: Delayed
+        self,
+        name: str,
+        function: Callable[..., Any],
+        payload: Delayed,
+        add: Callable[..., Any] | None = None,
     ) -> list[Delayed]:
-        """Like ``map``, for results that are no arrays."""
-        return list(self.map(name, function, payload, np.empty(0, dtype=object)).to_delayed())
+        """Like ``map``, for results that are no arrays; see ``fused`` for ``add``."""
+        results = self.map(name, function, payload, np.empty(0, dtype=object)).to_delayed()
+        return fused(results, add and partial(run_task, add))
 
 
-def _call(function: Callable[..., Any], payload: Any, number: Array, *blocks: Array) -> Any:
+def _call(function: Callable[..., Any], payload: Any, number: Array, *given: Any) -> Any:
+    # A block of whole rows comes as a list of one; having Dask join that would copy it.
+    blocks = [block[0] if isinstance(block, list) else block for block in given]
     lengths, partition = [len(block) for block in blocks], int(number[0])
     if len(set(lengths)) > 1:
         raise Misaligned(

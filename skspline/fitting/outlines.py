@@ -92,7 +92,7 @@ def footprint_grid(grid: Grid) -> Grid | None:
     split = int((FOOTPRINT_CELLS / prod(grid.cells)) ** (1 / grid.ndim) + 1e-9)
     if prod(grid.cells) >= FOOTPRINT_CELLS // 16 and grid.uneven is None:
         return None
-    split = max(split, 1)  # uneven knots are few enough to be held whole
+    split = max(split, 1)
     return Grid(grid.start, grid.step / split, tuple(n * split for n in grid.cells), 1)
 
 

@@ -15,6 +15,17 @@ FEW_POINTS = 200_000
 SAMPLE_SITES = 16_384
 
 
+def _in_rows(values: Any) -> Array:
+    """``frozen``. NumPy gathers short rows three times as fast column by column."""
+    values = np.asarray(values)
+    if values.ndim != 2 or values.flags.c_contiguous or values.shape[1] > 4:
+        return frozen(values)
+    rows = np.empty(values.shape)
+    for target, column in zip(rows.T, values.T, strict=True):
+        target[:] = column
+    return frozen(rows)
+
+
 class Points(NamedTuple):
     """Contiguous float64 arrays: X (n, ndim), y (n, n_outputs) and weights or None."""
 
@@ -24,9 +35,9 @@ class Points(NamedTuple):
 
     @classmethod
     def of(cls, X: Any, y: Any, weight: Any = None) -> "Points":
-        values = frozen(y)
+        values = _in_rows(y)
         values = values[:, None] if values.ndim == 1 else values
-        return cls(frozen(X), values, None if weight is None else frozen(weight))
+        return cls(_in_rows(X), values, None if weight is None else frozen(weight))
 
     @classmethod
     def joined(cls, parts: Sequence["Points"]) -> "Points":

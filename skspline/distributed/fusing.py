@@ -1,0 +1,84 @@
+"""Making one task of a partition's reading and its use, so that its points never travel.
+
+Dask fuses chains only. X and y come by two branches, which it may run on different workers.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import dask
+import numpy as np
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias, Task, TaskRef
+
+from skspline._arrays import Array
+from skspline.distributed.shipping import active_client
+
+# More steps than this are a computation of their own, which may gain from running in parallel.
+MOST_STEPS = 16
+# Partitions that one running total takes in, all of which are read again if its worker is lost.
+LONGEST_CHAIN = 16
+
+
+def _inputs(node: Any) -> Any:
+    return getattr(node, "dependencies", ())
+
+
+def _own_steps(graph: Mapping[Any, Any], users: Counter[Any], key: Any) -> list[Any]:
+    """A task and those that serve it alone; none if they wait for other work, such as a shuffle."""
+    steps, uses = [key], Counter[Any]()
+    for step in steps:
+        if len(steps) > MOST_STEPS:
+            return []
+        for source in _inputs(graph[step]):
+            uses[source] += 1
+            if uses[source] == users[source] and isinstance(graph.get(source), Task | Alias):
+                steps.append(source)
+    shared = uses.keys() - steps
+    return [] if any(_inputs(graph.get(source)) for source in shared) else steps
+
+
+def _fuse(graph: dict[Any, Any], keys: Sequence[Any]) -> set[Any]:
+    """Fuse each key's own steps into it, and return the keys where that was possible."""
+    # A task in the older form of a tuple does not say what it uses.
+    opaque = any(isinstance(node, tuple | list) for node in graph.values())
+    if opaque or dask.config.get("optimization.fuse.active", None) is False:
+        return set()
+    users, done = Counter(source for node in graph.values() for source in _inputs(node)), set()
+    for key in keys:
+        if steps := _own_steps(graph, users, key):
+            graph[key] = Task.fuse(*map(graph.pop, steps), key=key)
+            done.add(key)
+    return done
+
+
+def _chains(count: int) -> list[Array]:
+    """Runs of partitions, equally many for each thread of the cluster."""
+    client = active_client()
+    threads = sum(client.nthreads().values()) if client else 0
+    chains = threads * max(2, -(-count // (LONGEST_CHAIN * threads))) if threads else count
+    return np.array_split(np.arange(count), min(chains, count))
+
+
+def fused(results: Sequence[Delayed], add: Callable[..., Any] | None = None) -> list[Delayed]:
+    """Results that share one graph, each with the steps that read its partition.
+
+    With ``add(own, before)``, which may overwrite ``own``, they are totals of runs of partitions.
+    A running total draws the next partition to its worker, and so does not travel either.
+    """
+    graph, keys = dict(results[0].dask), [result.key for result in results]
+    name = keys[0][0]
+    if len(_fuse(graph, keys)) == len(keys) and add is not None:
+        totals = []
+        for first, *others in _chains(len(keys)):
+            total = keys[first]
+            for number in map(int, others):
+                own, key = graph.pop(keys[number]), (f"also-{name}", number)
+                graph[key] = Task.fuse(own, Task(key, add, TaskRef(own.key), TaskRef(total)))
+                total = key
+            totals.append(total)
+        keys = totals
+    layers = HighLevelGraph.from_collections(name, graph, dependencies=())
+    return [Delayed(key, layers, layer=name) for key in keys]
