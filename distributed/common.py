@@ -21,9 +21,12 @@ def truth(X):
 def generate(block_info=None):
     info = block_info[None]
     rng = np.random.default_rng(info["chunk-location"][0])
-    columns = rng.random((3, info["chunk-shape"][0]))
-    noise = (columns[2] - 0.5) * (NOISE * 12**0.5)
-    return np.stack([*columns[:2], truth(columns[:2].T) + noise], axis=1)
+    table = np.empty(info["chunk-shape"])
+    # In pieces that fit the cache, so that making the points does not outweigh fitting them.
+    for start in range(0, len(table), 4096):
+        rows = rng.random(out=table[start : start + 4096])
+        rows[:, 2] = truth(rows[:, :2]) + (rows[:, 2] - 0.5) * (NOISE * 12**0.5)
+    return table
 
 
 def lazy_cloud(n_points, partition_rows=2_500_000):

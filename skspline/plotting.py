@@ -281,9 +281,8 @@ class ResidualDisplay:
         self.figure_, self.colorbar_ = ax.figure, None
         ax.set_title(f"RMSE {self.rmse_:.3g}")
         if kind == "histogram":
-            self.artist_ = ax.hist(residuals, **{"bins": 60, "histtype": "stepfilled"} | kwargs)[2][
-                0
-            ]
+            *_, patches = ax.hist(residuals, **{"bins": 60, "histtype": "stepfilled"} | kwargs)
+            self.artist_ = patches[0]
             _name_axes(ax, "residual", "points")
             return self
         if subsample is not None and len(rows) > subsample:

@@ -135,8 +135,8 @@ def test_geojson_domain(run, degrees):
 @pytest.mark.parametrize("output", ["a.tif", "a.nc"])
 def test_large_inputs_and_grids_go_in_pieces(run, monkeypatch, output):
     run(f"grid a.xyz whole.tif {FIXED} --resolution 0.5")
-    monkeypatch.setattr(cli, "memory_limit", lambda: 0)
-    monkeypatch.setattr(cli, "NODES_IN_MEMORY", 1)
+    monkeypatch.setattr(cli.grid, "memory_limit", lambda: 0)
+    monkeypatch.setattr(cli.grid, "NODES_IN_MEMORY", 1)
     monkeypatch.setattr("skspline.distributed.grid.AUTO_CHUNK_BYTES", 8 * 32**2)
     assert "1 partitions" in run(f"grid a.xyz {output} {FIXED} --resolution 0.5").out
     with rasterio.open("whole.tif") as whole, rasterio.open(output) as pieces:
@@ -246,7 +246,7 @@ def test_progress_shows_on_a_terminal(run, monkeypatch):
 
 
 def test_a_scheduler_that_is_not_running(run, monkeypatch):
-    monkeypatch.setattr(cli, "CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(cli.grid, "CONNECT_SECONDS", 0.2)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))  # held, but not listening
         said = run(f"grid a.xyz a.nc --scheduler 127.0.0.1:{ours.getsockname()[1]}", 1)

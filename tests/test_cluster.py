@@ -6,8 +6,10 @@ import time
 from pathlib import Path
 
 import dask.array as da
+import dask.dataframe as dd
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster, get_task_stream
 from sklearn.model_selection import GridSearchCV
@@ -46,6 +48,29 @@ def test_a_large_array_is_spread_over_the_workers(client, monkeypatch, tree_byte
     assert any("solve-tiles" in str(task["key"]) for task in stream.data)
     np.testing.assert_allclose(model.predict(X[:999]), expected, atol=1e-9)
     assert_empty(client)
+
+
+@pytest.mark.parametrize("cells", [40, 256], ids=["with a footprint pass", "alone"])
+def test_running_totals_match_memory(client, cells):
+    table = da.random.default_rng(0).random((400_000, 3), chunks=(20_000, 3))
+    lazy, eager = (Regressor(**fixed(1 / cells)) for _ in range(2))
+    with get_task_stream() as stream:
+        lazy.fit(table[:, :2], table[:, 2])
+    assert any("also-sum-cells" in str(task["key"]) for task in stream.data)
+    table = table.compute()
+    eager.fit(table[:, :2], table[:, 2])
+    grids = (model.to_xarray(0.002, max_distance=0.0005)["value"] for model in (lazy, eager))
+    np.testing.assert_allclose(*grids, rtol=0, atol=1e-9)
+    assert_empty(client)
+
+
+def test_input_from_a_shuffle_or_from_the_workers_memory(client):
+    frame = pd.DataFrame({"x": X[:9000, 0], "y": X[:9000, 1], "z": Y[:9000]})
+    expected = Regressor(**fixed(0.05)).fit(frame[["x", "y"]], frame["z"]).spline_(X[:99])
+    lazy = dd.from_pandas(frame, npartitions=12)
+    for table in (lazy.shuffle("x"), lazy.persist()):
+        model = Regressor(**fixed(0.05)).fit(table[["x", "y"]], table["z"])
+        np.testing.assert_allclose(model.spline_(X[:99]), expected, rtol=0, atol=1e-9)
 
 
 def test_a_failed_fit_leaves_nothing(client):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from dask.callbacks import Callback
 from hypothesis import given
 from hypothesis import strategies as st
 from surfaces import franke
@@ -54,6 +55,7 @@ def eager():
     [
         {},
         {"anisotropy": True},
+        {"anisotropy": True, "spacing": (0.0035, 0.007)},  # several chunks of strips
         {"domain": NOTCHED, "tile_size": 16, "spacing": 0.02},
         {"domain": "hull", "tile_size": 8, "halo": 12, "spacing": 0.03},
         {"domain": "data", "spacing": 0.02},
@@ -109,6 +111,36 @@ def test_partitioning_and_row_order_do_not_matter(eager, cuts, seed):
     order = np.random.default_rng(seed).permutation(len(X))
     lazy = Regressor(**FIXED).fit(da.from_array(X[order], (sizes, 2)), da.from_array(Y[order], 999))
     assert_same(lazy, eager)
+
+
+@pytest.mark.parametrize("source", ["array", "parquet"])
+def test_a_partition_is_read_in_the_task_that_uses_it(source, tmp_path):
+    table = da.from_array(np.c_[X, Y], (1000, 3)).map_blocks(np.copy)
+    inputs = table[:, :2], table[:, 2]
+    if source == "parquet":
+        dd.from_dask_array(table, columns=["x", "y", "z"]).to_parquet(tmp_path)
+        frame = dd.read_parquet(tmp_path)
+        inputs = frame[["x", "y"]], frame["z"]
+    made = []
+    with Callback(posttask=lambda key, result, *_: made.append(result)):
+        Regressor(**FIXED).fit(*inputs)
+    # The array's own chunks are literals in the graph, which no task returns.
+    assert made and not any(isinstance(item, np.ndarray | pd.DataFrame) for item in made)
+
+
+@pytest.mark.parametrize("values", ["z", ["z", "x"]])
+def test_columns_of_one_table_need_no_extra_pass(values, tmp_path):
+    table = pd.DataFrame({"x": X[:, 0], "y": X[:, 1], "z": Y, "w": np.arange(len(Y)) % 3})
+    dd.from_pandas(table.assign(note="unused"), npartitions=7).to_parquet(tmp_path)
+    frame, passes = dd.read_parquet(tmp_path), []
+    for source in (frame, table):
+        inputs = source[["x", "y"]], source[values], source["w"]
+        if source is table:
+            inputs = [da.from_array(part.to_numpy(), 1000) for part in inputs]
+        with dask.config.set(scheduler=(scheduler := CountingScheduler())):
+            passes.append((Regressor(**FIXED).fit(*inputs).spline_(QUERY), scheduler.calls))
+    assert passes[0][1] == passes[1][1]
+    np.testing.assert_allclose(passes[0][0], passes[1][0], rtol=0, atol=1e-9)
 
 
 def test_parquet_with_filtered_and_empty_partitions(tmp_path, eager):

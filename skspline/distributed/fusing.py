@@ -4,16 +4,14 @@ Dask fuses chains only. X and y come by two branches, which it may run on differ
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import dask
-import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias, Task, TaskRef
+from dask.task_spec import Task, TaskRef
 
-from skspline._arrays import Array
 from skspline.distributed.shipping import active_client
 
 # More steps than this are a computation of their own, which may gain from running in parallel.
@@ -26,6 +24,11 @@ def _inputs(node: Any) -> Any:
     return getattr(node, "dependencies", ())
 
 
+def _is_step(node: Any) -> bool:
+    """Whether it is a task or another name for one, and not data."""
+    return isinstance(node, Task) or type(node).__name__ == "Alias"
+
+
 def _own_steps(graph: Mapping[Any, Any], users: Counter[Any], key: Any) -> list[Any]:
     """A task and those that serve it alone; none if they wait for other work, such as a shuffle."""
     steps, uses = [key], Counter[Any]()
@@ -34,7 +37,7 @@ def _own_steps(graph: Mapping[Any, Any], users: Counter[Any], key: Any) -> list[
             return []
         for source in _inputs(graph[step]):
             uses[source] += 1
-            if uses[source] == users[source] and isinstance(graph.get(source), Task | Alias):
+            if uses[source] == users[source] and _is_step(graph.get(source)):
                 steps.append(source)
     shared = uses.keys() - steps
     return [] if any(_inputs(graph.get(source)) for source in shared) else steps
@@ -54,12 +57,15 @@ def _fuse(graph: dict[Any, Any], keys: Sequence[Any]) -> set[Any]:
     return done
 
 
-def _chains(count: int) -> list[Array]:
-    """Runs of partitions, equally many for each thread of the cluster."""
+def _chains(count: int) -> Iterator[range]:
+    """Runs of partitions. They get shorter, so that the cluster's threads finish together."""
     client = active_client()
     threads = sum(client.nthreads().values()) if client else 0
-    chains = threads * max(2, -(-count // (LONGEST_CHAIN * threads))) if threads else count
-    return np.array_split(np.arange(count), min(chains, count))
+    start = 0
+    while start < count:
+        length = min(-(-(count - start) // (2 * threads)), LONGEST_CHAIN) if threads else 1
+        yield range(start, start + length)
+        start += length
 
 
 def fused(results: Sequence[Delayed], add: Callable[..., Any] | None = None) -> list[Delayed]:
@@ -74,7 +80,7 @@ def fused(results: Sequence[Delayed], add: Callable[..., Any] | None = None) -> 
         totals = []
         for first, *others in _chains(len(keys)):
             total = keys[first]
-            for number in map(int, others):
+            for number in others:
                 own, key = graph.pop(keys[number]), (f"also-{name}", number)
                 graph[key] = Task.fuse(own, Task(key, add, TaskRef(own.key), TaskRef(total)))
                 total = key

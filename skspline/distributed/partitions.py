@@ -3,11 +3,13 @@
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import pandas as pd
+from dask.base import tokenize
 from dask.delayed import Delayed
 
 from skspline._arrays import Array, is_dask
@@ -35,12 +37,47 @@ def stand_in(X: Any) -> Any:
     return np.empty((0, X.shape[1]))
 
 
+def _is_frame(values: Any) -> bool:
+    return is_dask(values) and hasattr(values, "to_dask_array")
+
+
+def _kinds(frame: Any) -> list[Any]:
+    return list(frame.dtypes) if frame.ndim == 2 else [frame.dtype]
+
+
+def _is_real(frame: Any) -> bool:
+    return all(kind.kind in "biuf" for kind in _kinds(frame))
+
+
+def _side_by_side(*frames: Any) -> Array:
+    columns = (frame.astype(float).to_numpy().T for frame in frames)
+    return np.vstack(list(columns)).T
+
+
+def _read_together(inputs: list[Any]) -> list[Any]:
+    """Columns of one DataFrame as slices of one array; other inputs as they are.
+
+    Apart, Dask would read them separately, and group the files differently for each.
+    """
+    if len(inputs) < 2 or not all(_is_frame(v) and _is_real(v) for v in inputs):
+        return inputs
+    steps = [frame.expr for frame in inputs]
+    if any(type(step).__name__ != "Projection" for step in steps):
+        return inputs
+    if len({tokenize(step.frame) for step in steps}) > 1:
+        return inputs
+    ends = np.cumsum([0, *(len(_kinds(frame)) for frame in inputs)]).tolist()
+    table = inputs[0].map_partitions(_side_by_side, *inputs[1:], meta=np.empty((0, ends[-1])))
+    return [
+        table[:, start:stop] if frame.ndim == 2 else table[:, start]
+        for frame, (start, stop) in zip(inputs, pairwise(ends), strict=True)
+    ]
+
+
 def _as_array(values: Any, name: str) -> Any:
     """A Dask array in whole rows, or a NumPy array."""
-    if is_dask(values) and hasattr(values, "to_dask_array"):
-        kinds = list(values.dtypes) if values.ndim == 2 else [values.dtype]
-        real = all(kind.kind in "biuf" for kind in kinds)
-        values = values.astype(float).to_dask_array() if real else np.empty(0, dtype=object)
+    if _is_frame(values):
+        values = values.astype(float).to_dask_array() if _is_real(values) else np.empty(0, object)
     elif is_dask(values):
         values = getattr(values, "data", values)  # a DataArray
     else:
@@ -61,7 +98,9 @@ class Rows:
 
     def __init__(self, X: Any, y: Any = None, weight: Any = None, *, measure: bool = False) -> None:
         named = {"X": X, "y": y, "sample_weight": weight}
-        arrays = {name: _as_array(v, name) for name, v in named.items() if v is not None}
+        named = {name: values for name, values in named.items() if values is not None}
+        together = zip(named, _read_together(list(named.values())), strict=True)
+        arrays = {name: _as_array(values, name) for name, values in together}
         lazy = [array for array in arrays.values() if is_dask(array)]
         self.shipped: list[Delayed] = []
         if not any(np.isnan(array.shape[0]) for array in lazy):

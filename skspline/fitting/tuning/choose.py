@@ -14,7 +14,7 @@ from skspline.fitting.options import Choice, Options
 from skspline.fitting.points import Points
 from skspline.fitting.problem import TILE_SIZE
 from skspline.fitting.tuning import density, digests, ladder
-from skspline.fitting.tuning.folds import PARTS, Fold, make_folds
+from skspline.fitting.tuning.folds import PARTS, make_folds, window_folds
 from skspline.fitting.tuning.judge import HoldOut, Judge, Setting
 from skspline.fitting.tuning.leave_one_out import LeaveOneOut
 from skspline.fitting.tuning.search import Search, Step
@@ -30,6 +30,8 @@ HELD_SITES = 4000
 OVERVIEW_CELLS = 6000
 # Fits that a search of all sites should be able to afford on its first grid.
 TRIALS = 30
+# The finest cells tried on all sites, as a power of two of those that hold about two sites each.
+FINEST = -1.5
 # Budgets of work (see ``judge``): a search of few sites, of means, and of many by dimension.
 FEW_BUDGET = 230
 MEANS_BUDGET = 800
@@ -170,7 +172,7 @@ class _Chooser:
             search = self._search(
                 self._judge(sites, None), reference, sites, FEW_BUDGET * (1 if ndim < 3 else 4)
             )
-            first = ladder.first_step(search, -1.5, 9)
+            first = ladder.first_step(search, FINEST, 9)
             # Clusters may need finer cells than one solve can have.
             if first.mean_size <= 1 or search.target is not None or ndim > 2:
                 return self._from_few_sites(search, first, sites)
@@ -182,9 +184,9 @@ class _Chooser:
             each = judge.fit_cost(Choice(reference, 1.0, 0.0))
             judge = HoldOut(self.setting, judge.folds[: max(2, int(budget / TRIALS / each))])
         search = self._search(judge, reference, sites, budget)
-        step, limited = ladder.settle(search, ladder.first_step(search, 0.0, TRIALS), -1.5)
+        step, limited = ladder.settle(search, ladder.first_step(search, 0.0, TRIALS), FINEST)
         step = ladder.settle_anisotropy(search, step)
-        final = ladder.refined(search, step, -1.5, 0.8 * budget) if limited else step
+        final = ladder.refined(search, step, FINEST, 0.8 * budget) if limited else step
         return self._finish(search, step, final)
 
     def _from_few_sites(self, search: Search, first: Step, sites: Points) -> Choice:
@@ -193,7 +195,7 @@ class _Chooser:
         folds = make_folds(sites, self.cloud.summary.bounds, None, PARTS if sites.size < 200 else 4)
         check = self._search(HoldOut(self.setting, folds), search.reference, sites, np.inf)
         steered = ladder.gains_by_anisotropy(check, step)
-        final = ladder.refined(check, step, -1.5, 0.1 * search.budget) if limited else step
+        final = ladder.refined(check, step, FINEST, 0.1 * search.budget) if limited else step
         return self._finish(search, step, final._replace(anisotropy=steered))
 
     def _finish(self, search: Search, judged: Step, final: Step) -> Choice:
@@ -202,21 +204,6 @@ class _Chooser:
         if search.target is not None:
             final = final.resized(search.target - final.mean_size)
         return replace(search.choice(final), cv_error=search.verdicts[judged].error)
-
-    def _window_folds(
-        self, windows: Sequence[Points], block: Array | None, count: int
-    ) -> list[Fold]:
-        folds = []
-        for sites in windows:
-            bounds = np.stack([sites.X.min(axis=0), sites.X.max(axis=0)], axis=1)
-            # A window's rim is no edge of the data.
-            inner = (abs(sites.X - bounds.mean(axis=1)) <= 0.45 * np.ptp(bounds, axis=1)).all(
-                axis=1
-            )
-            folds += make_folds(
-                sites, bounds, block, count, inner=inner if inner.mean() > 0.3 else None
-            )
-        return folds
 
     def _from_means(self, digest: digests.Digest) -> Choice | None:
         """The best fit to cell means, provided that what they average out is mere noise."""
@@ -231,7 +218,7 @@ class _Chooser:
             count = 2 if summary.sample is not None and summary.n_sites > 3e6 else 4
             folds = make_folds(regions[0], summary.bounds, None, count)
         else:
-            folds = self._window_folds(regions, None, 1)
+            folds = window_folds(regions, None, 1)
         judge, ndim = HoldOut(setting, folds), len(digest.cell)
         budget = MEANS_BUDGET * (1 if ndim < 3 else 8)
         search = self._search(judge, digest.cell, Points.joined(regions), budget)
@@ -257,7 +244,7 @@ class _Chooser:
         middle = order[(len(order) - 1) // 2]
         reference, ndim = sizes[middle], len(shape)
         block = density.block_size(windows[middle].X, reference)
-        judge = HoldOut(self.setting, self._window_folds(windows, block, 1))
+        judge = HoldOut(self.setting, window_folds(windows, block, 1))
         search = self._search(
             judge, reference, Points.joined(windows), BUDGET[ndim - 1] * self.effort / 2
         )

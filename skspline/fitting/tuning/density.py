@@ -8,6 +8,9 @@ from skspline._arrays import Array
 # By dimension: steps of √2 below the extent at which a search for a cell size gives up.
 FINEST_STEP = (54, 52, 33, 24)
 LEAST_BLOCKS = 250
+# Cells start this far before the first site. It keeps a lattice's sites off their edges, where
+# rounding would decide.
+ODD_OFFSET = 0.381966
 
 
 def _least(X: Array) -> Array:
@@ -16,8 +19,7 @@ def _least(X: Array) -> Array:
 
 def cell_numbers(X: Array, size: Array) -> Array:
     """A number for each site's cell, which does not change when all sites are shifted."""
-    # The odd offset keeps a lattice's sites off the cell edges, where rounding would decide.
-    cells = ((X - _least(X)) / size + 0.381966).astype(np.int64)
+    cells = ((X - _least(X)) / size + ODD_OFFSET).astype(np.int64)
     return cells @ np.array([1, 2654435761, 2**41 + 40503, 2**52 + 2246822519][: X.shape[1]])
 
 

@@ -17,6 +17,8 @@ from skspline.fitting.evidence import Evidence
 from skspline.fitting.layout import Layout
 from skspline.fitting.options import Options
 from skspline.fitting.points import Points, least_sites, site_hash
+from skspline.fitting.tuning.density import ODD_OFFSET
+from skspline.fitting.tuning.judge import ERROR_FLOOR
 from skspline.splines.base import Spline
 from skspline.splines.grid import Grid
 
@@ -63,7 +65,7 @@ class Residuals(NamedTuple):
 
     def are_noise(self, amplitude: Array) -> bool:
         """Neighbours share no noise, and averaging divides its variance by the count."""
-        floor = (1e-11 * amplitude) ** 2
+        floor = (ERROR_FLOOR * amplitude) ** 2
         ratio = (self.means + floor) / (self.probes + floor)
         return bool(
             ((ratio > 0.6) & (ratio < 1.5) & ((self.shared < 0.12) | (self.squares < floor))).all()
@@ -85,8 +87,7 @@ def _joint_means(grid: Grid, offset: Array, parts: Sequence[Points]) -> Points:
 
 
 def _grid(bounds: Array, cell: Array) -> Grid:
-    # The odd offset keeps a lattice's sites off the cell edges.
-    return Options(origin=bounds[:, 0] - 0.381966 * cell).grid(bounds, cell)
+    return Options(origin=bounds[:, 0] - ODD_OFFSET * cell).grid(bounds, cell)
 
 
 def overview(cloud: Cloud, sites: Points, cell: Array, *, complete: bool) -> Digest:

@@ -3,6 +3,7 @@
 They are drawn by rank among the sorted sites, and so ignore row order, repeats and shifts.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,4 +46,18 @@ def make_folds(
         single = (singles == part) & ~in_block
         held = sites.take(single), sites.take(in_block)
         folds.append(Fold(sites.take(~single & ~in_block), held, bounds))
+    return folds
+
+
+def window_folds(windows: Sequence[Points], block: Array | None, count: int) -> list[Fold]:
+    """``make_folds`` in each of several windows into a larger cloud."""
+    folds = []
+    for sites in windows:
+        bounds = np.stack([sites.X.min(axis=0), sites.X.max(axis=0)], axis=1)
+        # A window's rim is no edge of the data.
+        offsets = abs(sites.X - bounds.mean(axis=1))
+        inner = (offsets <= 0.45 * np.ptp(bounds, axis=1)).all(axis=1)
+        folds += make_folds(
+            sites, bounds, block, count, inner=inner if inner.mean() > 0.3 else None
+        )
     return folds

@@ -98,9 +98,8 @@ def refined(search: Search, step: Step, finest: float, allowance: float) -> Step
     """Finer cells for the same surface, until they resolve it or the fit costs too much."""
     while step.mean_size - 0.5 >= finest - 1e-6:
         choice, finer = search.choice(step), search.finer(step)
-        if choice.smoothing >= RESOLVED_SMOOTHING[
-            len(step.size) - 1
-        ] * search.weight * search.crowding(step):
+        cell_weight = search.weight * search.crowding(step)
+        if choice.smoothing >= RESOLVED_SMOOTHING[len(step.size) - 1] * cell_weight:
             break
         if search.judge.fit_cost(search.choice(finer)) > allowance:
             break

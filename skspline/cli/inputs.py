@@ -1,10 +1,26 @@
-"""Which columns of a file the command line uses."""
+"""Which files the command reads, and which of their columns."""
 
+import argparse
+from pathlib import Path
 from typing import Any
 
 from skspline._limits import MAX_DIMENSIONS
 from skspline._names import direction, fold, horizontal
+from skspline.io.points import open_sources
 from skspline.io.source import Source
+
+
+def open_inputs(args: argparse.Namespace, wanted: list[str]) -> list[Source]:
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(args.delimiter, args.delimiter)
+    return open_sources(args.input, wanted, args.classes, args.encoding, delimiter, args.decimal)
+
+
+def require_separate(inputs: list[Path], outputs: list[Path]) -> None:
+    used = {path.resolve() for path in inputs}
+    for path in outputs:
+        if path.resolve() in used:
+            raise ValueError(f"{path} is already an input or an output; choose another name.")
+        used.add(path.resolve())
 
 
 def columns_to_fit(

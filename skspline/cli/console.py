@@ -1,0 +1,55 @@
+"""What the command says, and how it stops."""
+
+import argparse
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+
+def reporter(args: argparse.Namespace) -> Any:
+    return lambda line: None if args.quiet else print(line, flush=True)
+
+
+def say(message: str) -> None:
+    print("skspline:", *message.split(), file=sys.stderr, flush=True)
+
+
+def writing_progress(args: argparse.Namespace) -> Any:
+    """A bar for Dask's local scheduler, on a terminal."""
+    if args.quiet or args.scheduler or not sys.stderr.isatty():
+        return ExitStack()
+    from tqdm.dask import TqdmCallback
+
+    return TqdmCallback(desc="writing", leave=False)
+
+
+@contextmanager
+def one_line_warnings() -> Iterator[None]:
+    """Each warning once, though lazy input is read in several passes."""
+    seen: set[str] = set()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            say(f"warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
+
+
+@contextmanager
+def clean_up_when_terminated() -> Iterator[None]:
+    """Treat SIGTERM as Ctrl-C, so that unfinished outputs are removed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

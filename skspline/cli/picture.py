@@ -1,0 +1,43 @@
+"""The picture of ``--plot``."""
+
+from pathlib import Path
+from typing import Any
+
+from skspline._optional import require
+
+PLOTTED_POINTS = 50_000
+
+
+def new_figure(path: Path, ndim: int) -> Any:
+    figure = require("matplotlib.figure", "plot", "--plot").Figure((12, 5), layout="compressed")
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise ValueError(f"Cannot tell the format of {path}. End its name in .png, .pdf or .svg.")
+    if ndim != 2:
+        raise ValueError(f"--plot draws surfaces over 2 coordinates, not {ndim}.")
+    return figure
+
+
+def _sample(points: Any) -> Any:
+    """Few enough points to draw, in memory."""
+    if hasattr(points, "npartitions"):
+        share = -(-PLOTTED_POINTS // points.npartitions)
+        return points.map_partitions(_thin, share, meta=points._meta).compute()
+    return _thin(points, PLOTTED_POINTS)
+
+
+def _thin(frame: Any, count: int) -> Any:
+    return frame.sample(min(count, len(frame)), random_state=0)
+
+
+def draw(
+    figure: Any, model: Any, args: Any, points: Any, coordinates: list[str], values: list[str]
+) -> None:
+    from skspline.plotting import ResidualDisplay, SurfaceDisplay
+
+    points, (left, right) = _sample(points), figure.subplots(1, 2)
+    SurfaceDisplay.from_estimator(
+        model, region=args.region, max_distance=args.max_distance, ax=left
+    )
+    shown = ResidualDisplay.from_estimator(model, points[coordinates], points[values], ax=right)
+    right.set(title=f"residuals of the fit: RMSE {shown.rmse_:.3g}")
+    right.set(xlim=left.get_xlim(), ylim=left.get_ylim())
