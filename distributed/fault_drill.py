@@ -58,7 +58,7 @@ def coefficients(model):
 def kill_a_worker(client, cells, X, y):
     model = TwoStageEBSplineRegressor(1 / cells, **FIXED)
     expected = coefficients(model.fit(X, y))
-    for stage in ("sum-cells", "solve-tiles"):
+    for stage in ("sum-cells", "add-cells", "solve-tiles"):
         client.wait_for_workers(2, timeout=60)
         victim = psutil.Process(min(client.run(os.getpid).values()))
         with once_running(client, stage, victim.kill):
