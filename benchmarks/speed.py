@@ -45,7 +45,7 @@ def error(predict, ndim=2):
 
 
 def peak_bytes(task):
-    """The most memory that NumPy held at once; the kernels allocate none of their own."""
+    """The most memory that NumPy held at once; the kernels add only small scratch arrays."""
     tracemalloc.start()
     task()
     peak = tracemalloc.get_traced_memory()[1]
@@ -222,7 +222,10 @@ def start():
 LISTING = """
 from skspline.fitting import banded, moments, points, stencils
 from skspline.splines import tensor
-for kernel in (points._column_ranges, moments.add_moments, stencils._contract, tensor._evaluate):
+for kernel in (
+    points._column_ranges, moments.add_moments, stencils._contract, stencils._residual,
+    banded._cholesky, banded._substitute, tensor._evaluate,
+):
     print("KERNEL", kernel.__name__, *kernel.inspect_asm().values())
 """
 
@@ -232,7 +235,7 @@ def vectors():
     with tempfile.TemporaryDirectory() as cache:
         for listing in in_new_process(SMALL_FIT + LISTING, cache).split("KERNEL ")[1:]:
             counts = (
-                len(re.findall(rf"\bv(?:fmadd\d+|mul|add|min|max){kind}d\b", listing))
+                len(re.findall(rf"\bv(?:fn?madd\d+|mul|add|min|max){kind}d\b", listing))
                 for kind in "ps"
             )
             row(f"`{listing.split()[0]}`", *counts)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from skspline._arrays import Array
-from skspline._compile import kernel
+from skspline._compile import kernel, subkernel
 from skspline._vectors import (
     LANES,
     LINE,
@@ -43,7 +43,7 @@ def basis_sizes(ndim: int, degree: int) -> tuple[Any, ...]:
     return like(terms), like(1 << degree.bit_length()), like(terms if ndim > 1 else 1)
 
 
-@kernel
+@subkernel
 def _sort_by_cell(
     run: Array, cells: Index, bits: int, places: Array, order: Array, cuts: Array, used: Array
 ) -> int:
@@ -74,7 +74,7 @@ def _sort_by_cell(
     return count
 
 
-@kernel
+@subkernel
 def _gather(
     run: Array, members: Array, cells: Index, n_outputs: int, softness: float, columns: Array
 ) -> None:
@@ -101,7 +101,7 @@ def _gather(
             store(columns, at, load(columns, at, REGISTER) * weights)
 
 
-@kernel
+@subkernel
 def _add_chunk(
     columns: Array,
     first: int,

@@ -6,7 +6,7 @@ A row is (index coordinates, values[, weight]).
 import numpy as np
 
 from skspline._arrays import Array
-from skspline._compile import kernel
+from skspline._compile import kernel, subkernel
 from skspline._vectors import LINE, prefetch
 from skspline.splines.grid import Index
 
@@ -19,12 +19,12 @@ def cell_indices(indices: Array, cells: Index) -> Array:
     return np.minimum((indices + EDGE).astype(np.int64), np.subtract(cells, 1))
 
 
-@kernel
+@subkernel
 def cell_of(index: float, cells: int) -> int:
     return min(int(index + EDGE), cells - 1)
 
 
-@kernel
+@subkernel
 def _index(x: float, origin: float, scale: float, cells: int) -> float:
     # Each of these is one instruction, which numba's min and max of floats are not.
     index = (x - origin) * scale
