@@ -269,15 +269,24 @@ def polynomials(_: Any, table: Any, at: Any, t: Any, columns: Any) -> Any:
     return result(table, _INDEX, types.float64, columns), _emitter(emit)
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, at: Any) -> Any:
-    """Start loading a place that will be used soon. It may lie outside the array."""
-
+def _prefetcher(locality: int) -> Any:
     def emit(code: _Code, array: Any, at: Any) -> None:
         builder = code.builder
         pointer = builder.bitcast(code.pointer(array, at, check=False), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, _WORD, _WORD, _WORD])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [pointer, _WORD(1), _WORD(3), _WORD(1)])
+        builder.call(function, [pointer, _WORD(0), _WORD(locality), _WORD(1)])
 
-    return types.void(array, _INDEX), _emitter(emit)
+    return _emitter(emit)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start loading a place that will be used soon. It may lie outside the array."""
+    return types.void(array, _INDEX), _prefetcher(3)
+
+
+@intrinsic
+def prefetch_far(_: Any, array: Any, at: Any) -> Any:
+    """The same into the L2 cache, for a place that will be used later."""
+    return types.void(array, _INDEX), _prefetcher(2)

@@ -11,9 +11,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
+from surfaces import fixed
 
+from skspline import TwoStageEBSplineRegressor
 from skspline._arrays import mesh
-from skspline.fitting import banded, moments, stencils
+from skspline.fitting import banded, batches, moments, stencils
 from skspline.fitting.evidence import Evidence
 from skspline.fitting.layout import Layout
 from skspline.fitting.merging import merge
@@ -130,6 +132,18 @@ def test_ranges_see_every_value(seed, rows, columns):
     with pytest.raises(BadRow) as raised:
         column_ranges(values, "X")
     assert raised.value.row == row
+
+
+@pytest.mark.parametrize("cells", [4, 20, 40])
+@pytest.mark.parametrize("weighting", ["uniform", "thinned"])
+def test_summing_in_rounds_changes_nothing(monkeypatch, rng, cells, weighting):
+    X, y = rng.random((60_000, 2)) ** 3, rng.normal(size=60_000)
+    weight = rng.integers(0, 3, len(X))  # zeros make the rounds differ in size
+    model = TwoStageEBSplineRegressor(**fixed(1 / cells, weighting=weighting))
+    expected = model.fit(X, y, weight).predict(X[:500])
+    monkeypatch.setattr(batches, "BATCH_ROWS", 1000)
+    monkeypatch.setattr(batches, "ROUND_ROWS", 4000)
+    np.testing.assert_allclose(model.fit(X, y, weight).predict(X[:500]), expected, atol=1e-9)
 
 
 def test_a_processor_without_wide_registers_gives_the_same(tmp_path):

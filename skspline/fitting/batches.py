@@ -87,13 +87,14 @@ class Batches:
         width = layout.ndim + layout.n_outputs
         at_once = count * BATCH_ROWS * width < prod(layout.cells) * layout.n_sums
         held: list[Evidence] = []
-        done = 0
+        done, spare = 0, None
         with progress(self.verbose, "sum cells", count) as tick:
             while done < count:
                 rows = max(ROUND_ROWS, len(held[0].rows) if held else 0)
                 group = slice(done, count if at_once else done + rows // BATCH_ROWS)
-                held.append(
-                    problem.evidence(self._map(lambda p: p, reweight, group, tick), self.n_jobs)
-                )
-                held, done = [merge(held, self.n_jobs, reuse=True)], group.stop
+                points = self._map(lambda batch: batch, reweight, group, tick)
+                fresh = problem.evidence(points, self.n_jobs, spare)
+                del points
+                held, done = [merge([*held, fresh], self.n_jobs, reuse=True)], group.stop
+                spare = None if held[0] is fresh else fresh.rows
         return held[0]

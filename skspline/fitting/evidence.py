@@ -39,8 +39,12 @@ class Evidence:
         batches: Sequence[tuple[Indexing, Array, Array | None]],
         offset: Array,
         n_jobs: int | None = 1,
+        spare: Array | None = None,
     ) -> Self:
-        """Sort batches of (``Grid.indexing``, values, weights) into blocks, by counting."""
+        """Sort batches of (``Grid.indexing``, values, weights) into blocks, by counting.
+
+        The rows overwrite ``spare`` if they fit it, since fresh memory must first be zeroed.
+        """
         located = thread_map(lambda batch: _locate(layout, batch[0]), batches, n_jobs)
         keys = np.unique(np.concatenate([own[counts > 0] for own, counts, _ in located]))
         places = [keys.searchsorted(own[counts > 0]) for own, counts, _ in located]
@@ -49,8 +53,9 @@ class Evidence:
             cursors.append(totals[place])
             totals[place] += counts[counts > 0]
         starts = np.append(0, np.cumsum(totals))
-        weighted = batches[0][2] is not None
-        rows = np.empty((starts[-1], layout.ndim + layout.n_outputs + weighted))
+        shape = starts[-1], layout.ndim + layout.n_outputs + (batches[0][2] is not None)
+        if spare is None or (rows := spare[: shape[0]]).shape != shape:
+            rows = np.empty(shape)
 
         def write(number: int) -> None:
             (indexing, y, weight), (_, counts, buckets) = batches[number], located[number]

@@ -23,6 +23,7 @@ from skspline._vectors import (
     load,
     load_block,
     prefetch,
+    prefetch_far,
     scratch,
     store,
     store_block,
@@ -197,7 +198,7 @@ def add_moments(
                     high += 1
                 # Reading what comes next from memory overlaps with the arithmetic.
                 for n in range(begin * rows.shape[1], end * rows.shape[1], LINE):
-                    prefetch(run, run.size + n)
+                    prefetch_far(run, run.size + n)
                 for s in range(high, min(2 * high - low, count)):
                     for n in range(0, n_sums, LINE):
                         prefetch(sums, used[s] + n)

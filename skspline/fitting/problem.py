@@ -131,14 +131,17 @@ class Problem:
         tension = max(tension, 1.0) if self.grid.degree == 1 else tension
         return self.smoothing * 2.0 ** (level * (self.grid.ndim - 4)), tension
 
-    def evidence(self, batches: Sequence[Points], n_jobs: int | None = 1) -> Evidence:
+    def evidence(
+        self, batches: Sequence[Points], n_jobs: int | None = 1, spare: Array | None = None
+    ) -> Evidence:
         """The finest level's evidence, as rows."""
 
         def place(points: Points) -> tuple[Indexing, Array, Array | None]:
             X, origin, scale = self.grid.indexing(points.X)
             return (X, origin, scale * self.split(0)), points.y, points.weight
 
-        return Evidence.of_points(self.layout(0), list(map(place, batches)), self.offset, n_jobs)
+        placed = list(map(place, batches))
+        return Evidence.of_points(self.layout(0), placed, self.offset, n_jobs, spare)
 
     def means(self, level: int, evidence: Evidence) -> Array:
         """``Evidence.cell_means`` in the level's index coordinates, weighted as in the fit."""
