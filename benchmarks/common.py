@@ -30,6 +30,11 @@ def best_time(task, repeats=3):
     return min(times), result
 
 
+def in_turns(tasks, rounds):
+    """Seconds, shape (tasks, rounds). A slow spell of the machine falls on all tasks alike."""
+    return np.array([[best_time(task, 1)[0] for task in tasks] for _ in range(rounds)]).T
+
+
 def table(title, *columns):
     print(f"\n{title}\n")
     row(*columns)

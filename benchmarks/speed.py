@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from common import best_time, franke, rmse, row, table
+from common import best_time, franke, in_turns, rmse, row, table
 from scipy import interpolate, ndimage
 
 from skspline import TwoStageEBSplineRegressor
@@ -66,9 +66,10 @@ def gmt():
             grid = f"-R0/1/0/1 -I{1 / cells} -bi3d"
             command = f"gmt blockmean points.bin {grid} -bo3d | gmt surface {grid} -T0.25 -Gout.nc"
             run = partial(subprocess.run, command, shell=True, check=True, cwd=folder)
-            peer = best_time(run, 5)[0]
+            times = in_turns([run, partial(fit, X, y, cells)], 11)
+            (peer, ours), ratios = np.median(times, axis=1), times[0] / times[1]
             nodes = xr.load_dataarray(Path(folder, "out.nc"))
-            ours, model = best_time(partial(fit, X, y, cells), 5)
+            model = fit(X, y, cells)
             x, north = np.meshgrid(nodes.x, nodes.y)
             errors = (
                 rmse(z, franke(x, north))
@@ -81,7 +82,7 @@ def gmt():
                 f"{next(errors):.2g}",
                 f"{ours:.2f} s",
                 f"{next(errors):.2g}",
-                f"{peer / ours:.1f}×",
+                f"{peer / ours:.1f}× ({ratios.min():.1f} to {ratios.max():.1f})",
                 f"{memory:.2f}",
             )
 
@@ -209,14 +210,19 @@ def in_new_process(code, cache, **environment):
 
 
 def start():
-    table("A new process.", "work", "time")
-    with tempfile.TemporaryDirectory() as cache:
-        for label, code, repeats in [
-            ("import, compile, and a default fit of 100 points", SMALL_FIT, 1),
-            ("the same, compiled before", SMALL_FIT, 7),
-            ("`import sklearn`", "import sklearn", 7),
-        ]:
-            row(label, f"{best_time(partial(in_new_process, code, cache), repeats)[0]:.2f} s")
+    table("A new process, in five turns.", "work", "best", "worst")
+    times = []
+    for _ in range(5):
+        with tempfile.TemporaryDirectory() as cache:
+            codes = SMALL_FIT, SMALL_FIT, "import sklearn"
+            times.append(in_turns([partial(in_new_process, code, cache) for code in codes], 1))
+    labels = (
+        "import, compile, and a default fit of 100 points",
+        "the same, compiled before",
+        "`import sklearn`",
+    )
+    for label, own in zip(labels, np.hstack(times), strict=True):
+        row(label, f"{own.min():.2f} s", f"{own.max():.2f} s")
 
 
 LISTING = """

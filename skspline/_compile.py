@@ -1,9 +1,11 @@
 """The one way kernels are compiled."""
 
+import gc
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import event
 
 # Wrappers that nothing calls would take a good part of the time to compile.
 _OPTIONS: dict[str, Any] = {
@@ -12,6 +14,29 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
 }
+
+
+class _CollectorPause(event.Listener):
+    """Compiling makes so many objects that searching them for garbage takes a tenth of its time.
+
+    numba compiles under a lock, so these events come from one thread at a time.
+    """
+
+    paused_for: Any = None
+
+    def on_start(self, started: Any) -> None:
+        dispatcher = started.data["dispatcher"]
+        if gc.isenabled() and str(dispatcher.py_func.__module__).startswith("skspline."):
+            self.paused_for = dispatcher
+            gc.disable()
+
+    def on_end(self, ended: Any) -> None:
+        if ended.data["dispatcher"] is self.paused_for:
+            self.paused_for = None
+            gc.enable()
+
+
+event.register("numba:compile", _CollectorPause())
 
 
 def kernel(function: Callable[..., Any]) -> Any:

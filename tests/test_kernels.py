@@ -1,5 +1,6 @@
 """The compiled kernels against slow, plain versions."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -10,12 +11,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numba import typeof
 from scipy.interpolate import BSpline
 from surfaces import fixed
 
 from skspline import TwoStageEBSplineRegressor
 from skspline._arrays import mesh
-from skspline.fitting import banded, batches, moments, stencils
+from skspline._compile import subkernel
+from skspline.fitting import banded, batches, moments, sorting, stencils
 from skspline.fitting.evidence import Evidence
 from skspline.fitting.layout import Layout
 from skspline.fitting.merging import merge
@@ -144,6 +147,13 @@ def test_summing_in_rounds_changes_nothing(monkeypatch, rng, cells, weighting):
     monkeypatch.setattr(batches, "BATCH_ROWS", 1000)
     monkeypatch.setattr(batches, "ROUND_ROWS", 4000)
     np.testing.assert_allclose(model.fit(X, y, weight).predict(X[:500]), expected, atol=1e-9)
+
+
+def test_compiling_leaves_the_garbage_collector_as_it_was():
+    for enabled, values in ((False, np.zeros(3, np.int8)), (True, np.zeros(3, np.int16))):
+        (gc.enable if enabled else gc.disable)()
+        subkernel(sorting.count_buckets.py_func).compile((typeof(values), typeof(values)))
+        assert gc.isenabled() == enabled
 
 
 def test_a_processor_without_wide_registers_gives_the_same(tmp_path):

@@ -18,8 +18,8 @@ from skspline.fitting.layout import Layout
 from skspline.splines.basis import bernstein_pieces, multiply, power_pieces
 from skspline.splines.grid import Grid, Index
 
-# The most rows of a block that leave a few registers free.
-BLOCK_ROWS = 11
+# The rows that a block may have: few enough for the registers, and few kinds to compile.
+BLOCK_ROWS = (11, 7, 5, 4, 3, 2, 1)
 _NOTHING = frozen([])
 
 
@@ -99,7 +99,7 @@ def _steps(cells: Index, shapes: tuple[Index, ...]) -> Sequence[tuple[Index, Ind
     for axis, (_, splines, terms, width) in enumerate(shapes):
         before, after, rest = prod(sizes[:axis]), prod(sizes[axis + 1 :]), inner // terms
         sizes[axis], inner = cells[axis] + splines - 1, rest * width
-        rows = max(n for n in range(1, BLOCK_ROWS + 1) if rest % n == 0)
+        rows = next(n for n in BLOCK_ROWS if rest % n == 0)
         result = before, sizes[axis], after, rest, width
         steps.append(((before, cells[axis], after, -1), result, like(rows), like(width)))
     return steps
