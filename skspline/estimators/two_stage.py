@@ -44,7 +44,8 @@ class TwoStageEBSplineRegressor(SplineRegressor):
     outside : {"extend", "nan", "raise"}, default="extend"
         What predictions outside the domain do. "extend" gives finite, bounded values.
     tile_size : "auto" or int, default="auto"
-        Cells along a tile's side. One tile over everything is the global fit.
+        Cells along a tile's side. One tile over everything is the global fit. With "auto",
+        a few neighbouring tiles are solved as one.
     halo : "auto" or int, default="auto"
         Cells that a tile's problem takes in beyond the supports of its own B-splines.
     n_jobs : int, default=-1

@@ -26,7 +26,7 @@ from skspline._vectors import (
 )
 from skspline.fitting.stencils import flat_offsets, stencil_offsets
 
-# Up to this width our kernel is up to three times as fast as LAPACK's, which wins beyond it.
+# Up to this width our kernel is faster than LAPACK's: over twice as fast on 2-D tiles.
 NARROW_BAND = 600
 # The rows of a panel that fit the registers; it has one register of columns.
 PANEL = like(2 * LANES)
