@@ -86,12 +86,12 @@ class Layout:
 
     def mean_functionals(self) -> Array:
         """Matrix from a cell's sums to the sums of weight times (position, values, 1)."""
-        ndim, identity = self.ndim, np.eye(self.n_weight_sums)
+        ndim, split = self.ndim, self.n_weight_sums
         matrix = np.zeros((self.n_sums, ndim + self.n_outputs + 1))
         for column, powers in zip([-1, *range(ndim)], np.eye(ndim + 1, ndim, -1, int), strict=True):
-            matrix[: len(identity), column] = self.power_sums(identity, powers)
+            matrix[:split, column] = _power_functional(2 * self.degree, tuple(powers))
         unit = _power_functional(self.degree, (0,) * ndim)
-        matrix[len(identity) :, ndim:-1] = np.kron(np.eye(self.n_outputs), unit.reshape(-1, 1))
+        matrix[split:, ndim:-1] = np.kron(np.eye(self.n_outputs), unit.reshape(-1, 1))
         return matrix
 
     def cover(self, low: Index, shape: Index) -> tuple[Array, Runs]:
