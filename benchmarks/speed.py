@@ -226,7 +226,10 @@ def start():
 
 
 LISTING = """
-from skspline.fitting import banded, moments, points, stencils
+from skspline.fitting.solver import banded
+from skspline.fitting.sums import moments
+from skspline.fitting.points import rows as points
+from skspline.fitting.solver import stencils
 from skspline.splines import tensor
 for kernel in (
     points._column_ranges, moments.add_moments, stencils._contract, stencils._residual,

@@ -17,7 +17,7 @@ from surfaces import fixed, franke, rmse
 
 from skspline import PowellSabinQI, SibsonThomsonQI
 from skspline import TwoStageEBSplineRegressor as Regressor
-from skspline.fitting import levels
+from skspline.fitting.solver import levels
 
 every_estimator = pytest.mark.parametrize("kind", [Regressor, PowellSabinQI, SibsonThomsonQI])
 RNG = np.random.default_rng(2)

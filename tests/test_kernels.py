@@ -18,11 +18,13 @@ from surfaces import fixed
 from skspline import TwoStageEBSplineRegressor
 from skspline._arrays import mesh
 from skspline._compile import subkernel
-from skspline.fitting import banded, batches, moments, sorting, stencils
-from skspline.fitting.evidence import Evidence
-from skspline.fitting.layout import Layout
-from skspline.fitting.merging import merge
-from skspline.fitting.points import BadRow, column_ranges
+from skspline.fitting.points import passes as batches
+from skspline.fitting.points.rows import BadRow, column_ranges
+from skspline.fitting.solver import banded, stencils
+from skspline.fitting.sums import moments, sorting
+from skspline.fitting.sums.blocks import Layout
+from skspline.fitting.sums.cell_sums import Evidence
+from skspline.fitting.sums.merging import merge
 from skspline.splines.grid import Grid
 
 seeds = st.integers(0, 2**32 - 1)

@@ -11,7 +11,7 @@ from surfaces import franke
 import skspline
 from skspline import PowellSabinQI, SibsonThomsonQI
 from skspline._arrays import mesh
-from skspline.fitting import points
+from skspline.fitting.points import rows as points
 
 both = pytest.mark.parametrize("QI", [PowellSabinQI, SibsonThomsonQI])
 x, y = np.linspace(0, 1, 300), np.linspace(1, 0, 141)

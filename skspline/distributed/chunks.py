@@ -7,10 +7,10 @@ from math import lcm, prod
 
 import numpy as np
 
-from skspline.fitting.anisotropy import RADIUS
-from skspline.fitting.evidence import Evidence
-from skspline.fitting.merging import merge
-from skspline.fitting.problem import Problem
+from skspline.fitting.settings import Problem
+from skspline.fitting.solver.metric import RADIUS
+from skspline.fitting.sums.cell_sums import Evidence
+from skspline.fitting.sums.merging import merge
 from skspline.splines.grid import Index
 
 CHUNK_BYTES = 2**26

@@ -17,13 +17,13 @@ from skspline.distributed.graphs import compute, local_progress, task, tree
 from skspline.distributed.partitions import Misaligned, Rows
 from skspline.distributed.shipping import Opaque, active_client, on_worker, release, ship
 from skspline.distributed.solve import SolveGraph, census
-from skspline.fitting.batches import Batches, Reduction
-from skspline.fitting.cloud import Cloud
-from skspline.fitting.levels import Solution
-from skspline.fitting.merging import merge
-from skspline.fitting.plan import Occupancy, plan_tiles
-from skspline.fitting.points import BadRow, Summary
-from skspline.fitting.problem import Problem
+from skspline.fitting.points.cloud import Cloud
+from skspline.fitting.points.passes import Batches, Reduction
+from skspline.fitting.points.rows import BadRow, Summary
+from skspline.fitting.settings import Problem
+from skspline.fitting.solver.active_tiles import Occupancy, plan_tiles
+from skspline.fitting.solver.levels import Solution
+from skspline.fitting.sums.merging import merge
 from skspline.splines.hierarchy import Hierarchy
 
 

@@ -16,8 +16,8 @@ from dask.delayed import Delayed
 from skspline.distributed.chunks import CHUNK_BYTES, Chunking
 from skspline.distributed.graphs import task, tree
 from skspline.distributed.shipping import active_client
-from skspline.fitting.evidence import Evidence
-from skspline.fitting.merging import merge
+from skspline.fitting.sums.cell_sums import Evidence
+from skspline.fitting.sums.merging import merge
 from skspline.splines.grid import Index
 
 # Evidence up to this size is merged in a tree; more than that is shuffled.

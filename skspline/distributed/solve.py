@@ -11,10 +11,10 @@ from dask.delayed import Delayed
 from skspline.distributed.chunks import Chunking, join_rows
 from skspline.distributed.graphs import task
 from skspline.distributed.shipping import Opaque
-from skspline.fitting.evidence import Evidence
-from skspline.fitting.levels import solve_tiles
-from skspline.fitting.plan import Occupancy
-from skspline.fitting.window import Stage
+from skspline.fitting.solver.active_tiles import Occupancy
+from skspline.fitting.solver.levels import solve_tiles
+from skspline.fitting.solver.window import Stage
+from skspline.fitting.sums.cell_sums import Evidence
 from skspline.splines.grid import Index
 from skspline.splines.hierarchy import Hierarchy
 

@@ -18,11 +18,11 @@ from skspline.domains.footprint import Footprint
 from skspline.domains.parse import parse_domain
 from skspline.domains.surface import Surface
 from skspline.estimators import inputs
-from skspline.fitting.cloud import ArrayCloud, Cloud
 from skspline.fitting.first_stage import FirstStage, fit_cloud
-from skspline.fitting.function import fit_function
+from skspline.fitting.function_fit import fit_function
 from skspline.fitting.options import Options
-from skspline.fitting.robust import beyond_threshold
+from skspline.fitting.points.cloud import ArrayCloud, Cloud
+from skspline.fitting.tuning.robust import beyond_threshold
 from skspline.splines.base import check_order
 
 if TYPE_CHECKING:

@@ -12,9 +12,9 @@ from skspline.domains.parse import parse_domain
 from skspline.domains.shapes import Box, Domain
 from skspline.domains.surface import Surface
 from skspline.estimators.base import SplineRegressor
-from skspline.fitting.cloud import Cloud
 from skspline.fitting.first_stage import FirstStage
 from skspline.fitting.options import Options
+from skspline.fitting.points.cloud import Cloud
 from skspline.quasi import fits, gathering, grids
 from skspline.quasi.operators import Operator
 from skspline.splines.base import Order, check_order

@@ -6,11 +6,11 @@ from skspline._arrays import Array
 from skspline._threads import single_blas_thread
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box, Domain
-from skspline.fitting import outlines
-from skspline.fitting.cloud import Cloud
 from skspline.fitting.options import Choice, Options
-from skspline.fitting.robust import screen
+from skspline.fitting.points import shapes_of_data as outlines
+from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.tuning.choose import choose
+from skspline.fitting.tuning.robust import screen
 from skspline.splines.tensor import TensorSpline
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from skspline._arrays import Array
 from skspline._limits import MAX_CELLS, MAX_CELLS_PER_AXIS, require_memory
 from skspline.domains.shapes import Box, Domain
-from skspline.fitting.points import Summary
-from skspline.fitting.problem import Problem
+from skspline.fitting.points.rows import Summary
+from skspline.fitting.settings import Problem
 from skspline.splines.grid import Grid
 
 

@@ -8,8 +8,8 @@ from typing import TypeAlias
 import numpy as np
 
 from skspline._arrays import Array
-from skspline.fitting.cloud import Cloud, Reduction
-from skspline.fitting.points import Points
+from skspline.fitting.points.cloud import Cloud, Reduction
+from skspline.fitting.points.rows import Points
 from skspline.quasi.grids import Samples, is_even
 
 # A larger grid is not brought from the workers to this process.

@@ -8,16 +8,18 @@ import numpy as np
 from skspline._arrays import Array
 from skspline._progress import progress
 from skspline.domains.shapes import Domain
-from skspline.fitting.batches import Reduction
-from skspline.fitting.cloud import Cloud
 from skspline.fitting.options import Choice, Options
-from skspline.fitting.points import Points
-from skspline.fitting.problem import TILE_SIZE
-from skspline.fitting.tuning import density, digests, ladder
+from skspline.fitting.points.cloud import Cloud
+from skspline.fitting.points.passes import Reduction
+from skspline.fitting.points.rows import Points
+from skspline.fitting.settings import TILE_SIZE
+from skspline.fitting.tuning import density
+from skspline.fitting.tuning import search_order as ladder
+from skspline.fitting.tuning import stand_ins as digests
 from skspline.fitting.tuning.folds import PARTS, make_folds, window_folds
 from skspline.fitting.tuning.judge import HoldOut, Judge, Setting
 from skspline.fitting.tuning.leave_one_out import LeaveOneOut
-from skspline.fitting.tuning.search import Search, Step
+from skspline.fitting.tuning.search_moves import Search, Step
 
 # Up to so many distinct sites: nothing can be validated; leave-one-out; means are not worth
 # trying; the search sees them all.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skspline._arrays import Array
-from skspline.fitting.points import Points
+from skspline.fitting.points.rows import Points
 from skspline.fitting.tuning.density import cell_numbers
 
 # A fold holds out one site in this many, and as large a share of the blocks.

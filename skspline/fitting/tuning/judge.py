@@ -10,11 +10,11 @@ import numpy as np
 from skspline._arrays import Array
 from skspline._threads import thread_map
 from skspline.domains.shapes import Domain
-from skspline.fitting.levels import Pyramid, Solution
-from skspline.fitting.merging import merge
 from skspline.fitting.options import Choice, Options
-from skspline.fitting.points import Summary
-from skspline.fitting.problem import Problem, solve_work
+from skspline.fitting.points.rows import Summary
+from skspline.fitting.settings import Problem, solve_work
+from skspline.fitting.solver.levels import Pyramid, Solution
+from skspline.fitting.sums.merging import merge
 from skspline.fitting.tuning.folds import Fold, validation_weights
 from skspline.splines.tensor import TensorSpline
 

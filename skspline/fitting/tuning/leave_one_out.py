@@ -7,14 +7,14 @@ from math import prod
 import numpy as np
 
 from skspline._arrays import Array, mesh
-from skspline.fitting.merging import merge
 from skspline.fitting.options import Choice
-from skspline.fitting.points import Points
-from skspline.fitting.problem import solve_work
-from skspline.fitting.sorting import cell_indices
+from skspline.fitting.points.rows import Points
+from skspline.fitting.settings import solve_work
+from skspline.fitting.solver.window import Stage, Window
+from skspline.fitting.sums.merging import merge
+from skspline.fitting.sums.sorting import cell_indices
 from skspline.fitting.tuning.folds import validation_weights
 from skspline.fitting.tuning.judge import FLOPS_PER_UNIT, Judge, Setting, Verdict
-from skspline.fitting.window import Stage, Window
 from skspline.splines.basis import power_pieces
 from skspline.splines.grid import Grid
 from skspline.splines.hierarchy import Hierarchy

@@ -7,7 +7,7 @@ import numpy as np
 
 from skspline._arrays import Array
 from skspline.fitting.options import Choice, Options
-from skspline.fitting.points import Points
+from skspline.fitting.points.rows import Points
 from skspline.fitting.tuning.density import count_cells
 from skspline.fitting.tuning.judge import Judge, Verdict
 

@@ -7,8 +7,8 @@ from math import prod
 import numpy as np
 
 from skspline._threads import thread_count, thread_map
-from skspline.fitting import sorting
-from skspline.fitting.evidence import Evidence, copy_rows
+from skspline.fitting.sums import sorting
+from skspline.fitting.sums.cell_sums import Evidence, copy_rows
 
 
 def merge(

@@ -14,7 +14,7 @@ import numpy as np
 from skspline._arrays import Array, frozen, mesh
 from skspline._compile import kernel
 from skspline._vectors import add_outer, lane, like, load, load_block, store_block, zero_block
-from skspline.fitting.layout import Layout
+from skspline.fitting.sums.blocks import Layout
 from skspline.splines.basis import bernstein_pieces, multiply, power_pieces
 from skspline.splines.grid import Grid, Index
 

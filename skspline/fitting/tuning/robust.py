@@ -8,10 +8,10 @@ import numpy as np
 from skspline._arrays import Array
 from skspline.domains.shapes import Domain
 from skspline.domains.surface import Surface
-from skspline.fitting.batches import Reduction
-from skspline.fitting.cloud import Cloud
 from skspline.fitting.options import Choice, Options
-from skspline.fitting.points import Points
+from skspline.fitting.points.cloud import Cloud
+from skspline.fitting.points.passes import Reduction
+from skspline.fitting.points.rows import Points
 from skspline.fitting.tuning.choose import choose
 from skspline.splines.base import Spline
 

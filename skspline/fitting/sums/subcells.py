@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 
 from skspline._arrays import Array
-from skspline.fitting.layout import Layout
+from skspline.fitting.sums.blocks import Layout
 from skspline.splines.basis import along_axes, multiply
 
 

@@ -11,12 +11,12 @@ from scipy.spatial import KDTree
 
 from skspline._arrays import Array, frozen
 from skspline._compile import kernel
-from skspline.fitting.batches import Reduction
-from skspline.fitting.cloud import Cloud
-from skspline.fitting.evidence import Evidence
-from skspline.fitting.layout import Layout
 from skspline.fitting.options import Options
-from skspline.fitting.points import Points, least_sites, site_hash
+from skspline.fitting.points.cloud import Cloud
+from skspline.fitting.points.passes import Reduction
+from skspline.fitting.points.rows import Points, least_sites, site_hash
+from skspline.fitting.sums.blocks import Layout
+from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.tuning.density import ODD_OFFSET
 from skspline.fitting.tuning.judge import ERROR_FLOOR
 from skspline.splines.base import Spline

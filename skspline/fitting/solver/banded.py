@@ -24,7 +24,7 @@ from skspline._vectors import (
     store,
     zero_block,
 )
-from skspline.fitting.stencils import flat_offsets, stencil_offsets
+from skspline.fitting.solver.stencils import flat_offsets, stencil_offsets
 
 # Up to this width our kernel is faster than LAPACK's: over twice as fast on 2-D tiles.
 NARROW_BAND = 600

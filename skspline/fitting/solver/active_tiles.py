@@ -11,9 +11,9 @@ import numpy as np
 from skspline._arrays import Array
 from skspline._limits import require_memory
 from skspline.domains.footprint import Footprint
-from skspline.fitting.layout import BLOCK_BITS
-from skspline.fitting.problem import Problem
-from skspline.fitting.sorting import cell_indices
+from skspline.fitting.settings import Problem
+from skspline.fitting.sums.blocks import BLOCK_BITS
+from skspline.fitting.sums.sorting import cell_indices
 from skspline.splines.grid import Grid, Index
 
 # A level with more tiles than this is solved only where the data crowd: isolated points are

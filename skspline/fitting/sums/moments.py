@@ -29,7 +29,7 @@ from skspline._vectors import (
     store_block,
     store_transposed,
 )
-from skspline.fitting.sorting import EDGE, cell_of
+from skspline.fitting.sums.sorting import EDGE, cell_of
 from skspline.splines.grid import Index
 
 # Rows that are sorted by cell at once, to fit the L2 cache, and then summed at once, to fit L1.

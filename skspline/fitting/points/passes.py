@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Self
 from skspline._arrays import Array
 from skspline._progress import progress
 from skspline._threads import slices, thread_map
-from skspline.fitting.evidence import Evidence
-from skspline.fitting.merging import merge
-from skspline.fitting.points import SAMPLE_SITES, BadRow, Points, Summary
-from skspline.fitting.problem import Problem
+from skspline.fitting.points.rows import SAMPLE_SITES, BadRow, Points, Summary
+from skspline.fitting.settings import Problem
+from skspline.fitting.sums.cell_sums import Evidence
+from skspline.fitting.sums.merging import merge
 
 BATCH_ROWS = 2**18
 # Rows sorted before they are summed: enough to make each block's sums worth loading.

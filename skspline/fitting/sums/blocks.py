@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skspline._arrays import Array, frozen, mesh
-from skspline.fitting import moments
+from skspline.fitting.sums import moments
 from skspline.splines.basis import powers_in_bernstein
 from skspline.splines.grid import Index
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skspline.fitting.tuning.search import Search, Step
+from skspline.fitting.tuning.search_moves import Search, Step
 
 # By dimension: from this smoothing, relative to a cell's weight, finer cells add nothing.
 RESOLVED_SMOOTHING = (0.06, 0.06, 0.3, 0.3)

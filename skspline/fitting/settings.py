@@ -10,11 +10,11 @@ import numpy as np
 from skspline._arrays import Array
 from skspline._threads import thread_map
 from skspline.domains.shapes import WHOLE, Domain
-from skspline.fitting.evidence import Evidence
-from skspline.fitting.layout import Layout
-from skspline.fitting.points import Points
-from skspline.fitting.sorting import EDGE
-from skspline.fitting.subcells import join_subcells
+from skspline.fitting.points.rows import Points
+from skspline.fitting.sums.blocks import Layout
+from skspline.fitting.sums.cell_sums import Evidence
+from skspline.fitting.sums.sorting import EDGE
+from skspline.fitting.sums.subcells import join_subcells
 from skspline.splines.grid import Grid, Index, Indexing
 from skspline.splines.hierarchy import Tiling
 

@@ -12,10 +12,10 @@ from scipy import ndimage, sparse
 from skspline._arrays import Array
 from skspline.domains.extension import extend, touched
 from skspline.domains.shapes import WHOLE
-from skspline.fitting import banded, stencils
-from skspline.fitting.anisotropy import pilot_metric
-from skspline.fitting.evidence import Evidence
-from skspline.fitting.problem import Problem
+from skspline.fitting.settings import Problem
+from skspline.fitting.solver import banded, stencils
+from skspline.fitting.solver.metric import pilot_metric
+from skspline.fitting.sums.cell_sums import Evidence
 from skspline.splines.basis import along_axes
 from skspline.splines.grid import Index, box_slices
 from skspline.splines.hierarchy import Hierarchy

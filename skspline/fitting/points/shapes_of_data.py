@@ -11,10 +11,10 @@ from scipy.spatial import ConvexHull, KDTree, QhullError
 from skspline._arrays import Array
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box, Domain, Hull, Raster
-from skspline.fitting import sorting
-from skspline.fitting.batches import Reduction
-from skspline.fitting.cloud import Cloud
-from skspline.fitting.points import Points
+from skspline.fitting.points.cloud import Cloud
+from skspline.fitting.points.passes import Reduction
+from skspline.fitting.points.rows import Points
+from skspline.fitting.sums import sorting
 from skspline.splines.grid import Grid
 
 # Most cells in the raster of the domain "data", and in that of a large cloud's footprint.

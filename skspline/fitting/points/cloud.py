@@ -6,10 +6,10 @@ from typing import Any, Self
 
 from skspline._arrays import Array
 from skspline._progress import progress
-from skspline.fitting.batches import Batches, Reduction, Reweight
-from skspline.fitting.levels import Pyramid, Solution
-from skspline.fitting.points import BadRow, Points, Summary
-from skspline.fitting.problem import Problem
+from skspline.fitting.points.passes import Batches, Reduction, Reweight
+from skspline.fitting.points.rows import BadRow, Points, Summary
+from skspline.fitting.settings import Problem
+from skspline.fitting.solver.levels import Pyramid, Solution
 
 
 class Cloud(ABC):

@@ -13,8 +13,8 @@ import numpy as np
 
 from skspline._arrays import Array, frozen, mesh
 from skspline._threads import slices, thread_map
-from skspline.fitting import moments, sorting
-from skspline.fitting.layout import Layout
+from skspline.fitting.sums import moments, sorting
+from skspline.fitting.sums.blocks import Layout
 from skspline.splines.grid import Index, Indexing
 
 

@@ -13,11 +13,11 @@ from skspline._arrays import Array, mesh
 from skspline._limits import require_memory
 from skspline._threads import single_blas_thread
 from skspline.domains.shapes import WHOLE, Box, Domain
-from skspline.fitting.batches import Batches
-from skspline.fitting.cloud import LocalCloud
 from skspline.fitting.first_stage import FirstStage
 from skspline.fitting.options import Choice, Options
-from skspline.fitting.points import Points
+from skspline.fitting.points.cloud import LocalCloud
+from skspline.fitting.points.passes import Batches
+from skspline.fitting.points.rows import Points
 from skspline.splines.grid import Grid, Index
 
 # By dimension: cells along the side of a batch, parts along the side of a cut cell, and the most

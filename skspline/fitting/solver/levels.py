@@ -8,11 +8,11 @@ from typing import Self
 
 from skspline._arrays import Array
 from skspline._threads import thread_map
-from skspline.fitting.evidence import Evidence
-from skspline.fitting.plan import Occupancy, plan_tiles
-from skspline.fitting.problem import Problem
-from skspline.fitting.tiles import Solved, extend_tile, solve_strip, strips
-from skspline.fitting.window import Stage
+from skspline.fitting.settings import Problem
+from skspline.fitting.solver.active_tiles import Occupancy, plan_tiles
+from skspline.fitting.solver.tiles import Solved, extend_tile, solve_strip, strips
+from skspline.fitting.solver.window import Stage
+from skspline.fitting.sums.cell_sums import Evidence
 from skspline.splines.grid import Index
 from skspline.splines.hierarchy import Hierarchy
 from skspline.splines.tensor import TensorSpline

@@ -1,0 +1,1 @@
+"""A cloud of points, and passes over its batches."""

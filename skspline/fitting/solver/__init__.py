@@ -1,0 +1,1 @@
+"""From sums on cells to coefficients."""
