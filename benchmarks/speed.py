@@ -230,7 +230,7 @@ from skspline.fitting.solver import banded
 from skspline.fitting.sums import moments
 from skspline.fitting.points import rows as points
 from skspline.fitting.solver import stencils
-from skspline.splines import tensor
+from skspline.splines.tensor_product import spline as tensor
 for kernel in (
     points._column_ranges, moments.add_moments, stencils._contract, stencils._residual,
     banded._cholesky, banded._substitute, tensor._evaluate,

@@ -5,8 +5,8 @@ from skspline.estimators.powell_sabin import PowellSabinQI
 from skspline.estimators.sibson_thomson import SibsonThomsonQI
 from skspline.estimators.two_stage import TwoStageEBSplineRegressor
 from skspline.io.points import read_points
-from skspline.splines.powell_sabin import PowellSabinSpline
-from skspline.splines.sibson_thomson import SibsonThomsonSpline
+from skspline.splines.powell_sabin.spline import PowellSabinSpline
+from skspline.splines.sibson_thomson.spline import SibsonThomsonSpline
 
 __all__ = [
     "PowellSabinQI",

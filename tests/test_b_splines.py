@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy.interpolate import BSpline, NdBSpline, lagrange
 
 from skspline.domains.extension import extend
-from skspline.splines.dual import de_boor_fix, l2_dual
-from skspline.splines.grid import Grid
-from skspline.splines.hierarchy import Hierarchy, Tiling
-from skspline.splines.tensor import TensorSpline
+from skspline.splines.tensor_product.dual import de_boor_fix, l2_dual
+from skspline.splines.tensor_product.grid import Grid
+from skspline.splines.tensor_product.hierarchy import Hierarchy, Tiling
+from skspline.splines.tensor_product.spline import TensorSpline
 
 degrees, seeds = st.integers(1, 5), st.integers(0, 999)
 

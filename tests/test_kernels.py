@@ -25,7 +25,7 @@ from skspline.fitting.sums import moments, sorting
 from skspline.fitting.sums.blocks import Layout
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.merging import merge
-from skspline.splines.grid import Grid
+from skspline.splines.tensor_product.grid import Grid
 
 seeds = st.integers(0, 2**32 - 1)
 SHAPES = [((300,), 5), ((21, 35), 3), ((35, 18), 2), ((17, 5), 1), ((9, 4, 10), 3)]

@@ -11,7 +11,7 @@ from skspline.fitting.settings import Problem
 from skspline.fitting.solver.metric import RADIUS
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.merging import merge
-from skspline.splines.grid import Index
+from skspline.splines.tensor_product.grid import Index
 
 CHUNK_BYTES = 2**26
 # Cells in a chunk, by dimension: about a second of solving.

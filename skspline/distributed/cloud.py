@@ -24,7 +24,7 @@ from skspline.fitting.settings import Problem
 from skspline.fitting.solver.active_tiles import Occupancy, plan_tiles
 from skspline.fitting.solver.levels import Solution
 from skspline.fitting.sums.merging import merge
-from skspline.splines.hierarchy import Hierarchy
+from skspline.splines.tensor_product.hierarchy import Hierarchy
 
 
 def can_spread() -> bool:

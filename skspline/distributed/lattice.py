@@ -18,12 +18,12 @@ from skspline.distributed.shipping import ship
 from skspline.quasi.fits import grid_plan
 from skspline.quasi.grids import Samples, to_points, value_range
 from skspline.quasi.operators import Operator
-from skspline.splines.functionals import Functionals
-from skspline.splines.lattice import Lattice
-from skspline.splines.powell_sabin import PowellSabinSpline
-from skspline.splines.sibson_thomson import SibsonThomsonSpline
-from skspline.splines.stores import GridRoom, Layout, Store, Stored
-from skspline.splines.triangulated import TriangulatedSpline
+from skspline.splines.powell_sabin.spline import PowellSabinSpline
+from skspline.splines.sibson_thomson.spline import SibsonThomsonSpline
+from skspline.splines.triangulated.functionals import Functionals
+from skspline.splines.triangulated.lattice import Lattice
+from skspline.splines.triangulated.spline import TriangulatedSpline
+from skspline.splines.triangulated.stores import GridRoom, Layout, Store, Stored
 
 # The side of a task's block follows the grid's chunks, within these numbers of cells.
 BLOCK_CELLS = (128, 2048)

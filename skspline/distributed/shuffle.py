@@ -18,7 +18,7 @@ from skspline.distributed.graphs import task, tree
 from skspline.distributed.shipping import active_client
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.merging import merge
-from skspline.splines.grid import Index
+from skspline.splines.tensor_product.grid import Index
 
 # Evidence up to this size is merged in a tree; more than that is shuffled.
 TREE_BYTES = 2**27

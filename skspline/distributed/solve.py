@@ -15,8 +15,8 @@ from skspline.fitting.solver.active_tiles import Occupancy
 from skspline.fitting.solver.levels import solve_tiles
 from skspline.fitting.solver.window import Stage
 from skspline.fitting.sums.cell_sums import Evidence
-from skspline.splines.grid import Index
-from skspline.splines.hierarchy import Hierarchy
+from skspline.splines.tensor_product.grid import Index
+from skspline.splines.tensor_product.hierarchy import Hierarchy
 
 Group = dict[Index, Evidence]
 Solved = tuple[Hierarchy, int]  # tiles, and how many of them fell back

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from skspline._arrays import Array, mesh
 from skspline.domains.shapes import WHOLE
-from skspline.splines.dual import continuation
-from skspline.splines.grid import Grid, Index
+from skspline.splines.tensor_product.dual import continuation
+from skspline.splines.tensor_product.grid import Grid, Index
 
 # Steps through cut cells within which an inner cell must lie. Continuing a polynomial further is
 # unstable, so in thinner parts of a domain the outer coefficients stay free.

@@ -18,7 +18,7 @@ from skspline.fitting.points.cloud import Cloud
 from skspline.quasi import fits, gathering, grids
 from skspline.quasi.operators import Operator
 from skspline.splines.base import Order, check_order
-from skspline.splines.lattice import Lattice
+from skspline.splines.triangulated.lattice import Lattice
 
 # Cells along each axis of a function's region, for spacing="auto".
 FUNCTION_CELLS = 256

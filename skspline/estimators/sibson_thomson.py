@@ -8,8 +8,8 @@ from sklearn.utils.validation import check_is_fitted
 from skspline.estimators.quasi import QuasiInterpolant
 from skspline.quasi.operators import Operator
 from skspline.quasi.sibson_thomson import operator
-from skspline.splines.contours import trace
-from skspline.splines.sibson_thomson import SibsonThomsonSpline
+from skspline.splines.sibson_thomson.contours import trace
+from skspline.splines.sibson_thomson.spline import SibsonThomsonSpline
 
 
 class SibsonThomsonQI(QuasiInterpolant):

@@ -11,7 +11,7 @@ from skspline.fitting.points import shapes_of_data as outlines
 from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.tuning.choose import choose
 from skspline.fitting.tuning.robust import screen
-from skspline.splines.tensor import TensorSpline
+from skspline.splines.tensor_product.spline import TensorSpline
 
 
 @dataclass(frozen=True)

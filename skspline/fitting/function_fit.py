@@ -18,7 +18,7 @@ from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.cloud import LocalCloud
 from skspline.fitting.points.passes import Batches
 from skspline.fitting.points.rows import Points
-from skspline.splines.grid import Grid, Index
+from skspline.splines.tensor_product.grid import Grid, Index
 
 # By dimension: cells along the side of a batch, parts along the side of a cut cell, and the most
 # cells along an axis that spacing="auto" tries.

@@ -10,7 +10,7 @@ from skspline._limits import MAX_CELLS, MAX_CELLS_PER_AXIS, require_memory
 from skspline.domains.shapes import Box, Domain
 from skspline.fitting.points.rows import Summary
 from skspline.fitting.settings import Problem
-from skspline.splines.grid import Grid
+from skspline.splines.tensor_product.grid import Grid
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from skspline.fitting.sums.blocks import Layout
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.sorting import EDGE
 from skspline.fitting.sums.subcells import join_subcells
-from skspline.splines.grid import Grid, Index, Indexing
-from skspline.splines.hierarchy import Tiling
+from skspline.splines.tensor_product.grid import Grid, Index, Indexing
+from skspline.splines.tensor_product.hierarchy import Tiling
 
 # By dimension, in cells.
 TILE_SIZE = (256, 32, 8, 4)

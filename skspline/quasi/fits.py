@@ -11,12 +11,12 @@ from skspline.domains.shapes import Box, Domain
 from skspline.quasi.grids import Samples
 from skspline.quasi.operators import Operator
 from skspline.splines.base import Order
-from skspline.splines.functionals import Functionals
-from skspline.splines.lattice import Lattice
-from skspline.splines.rim import Rim
-from skspline.splines.stores import Deferred, GridRoom, Stored
-from skspline.splines.tensor import TensorSpline
-from skspline.splines.triangulated import TriangulatedSpline
+from skspline.splines.tensor_product.spline import TensorSpline
+from skspline.splines.triangulated.functionals import Functionals
+from skspline.splines.triangulated.lattice import Lattice
+from skspline.splines.triangulated.rim import Rim
+from skspline.splines.triangulated.spline import TriangulatedSpline
+from skspline.splines.triangulated.stores import Deferred, GridRoom, Stored
 
 # Coefficients are all formed at once if they take no more than this, or than this many times the
 # first stage's; a sparse survey's are formed where they are asked for.

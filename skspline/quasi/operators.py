@@ -12,8 +12,8 @@ from numpy.polynomial import polynomial
 
 from skspline._arrays import Array
 from skspline.splines.base import Order
-from skspline.splines.functionals import Functionals, Term
-from skspline.splines.triangulated import TriangulatedSpline
+from skspline.splines.triangulated.functionals import Functionals, Term
+from skspline.splines.triangulated.spline import TriangulatedSpline
 
 Cells: TypeAlias = tuple[int, int]
 

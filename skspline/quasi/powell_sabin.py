@@ -6,8 +6,8 @@ from typing import Any
 
 from skspline.quasi import powell_sabin_boundary as boundary
 from skspline.quasi.operators import Cells, Operator, Read, everywhere
-from skspline.splines.functionals import Term
-from skspline.splines.powell_sabin import PowellSabinSpline
+from skspline.splines.powell_sabin.spline import PowellSabinSpline
+from skspline.splines.triangulated.functionals import Term
 
 # The operator Δ* and its square, by derivative.
 LAPLACIAN = {(2, 0): 1, (1, 1): 1, (0, 2): 1}

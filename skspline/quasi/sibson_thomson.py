@@ -13,8 +13,13 @@ import numpy as np
 
 from skspline._arrays import Array
 from skspline.quasi.operators import Operator, Read, everywhere
-from skspline.splines.pieces import barycentric
-from skspline.splines.sibson_thomson import MONOMIALS, TRIANGLE, SibsonThomsonSpline, blossoms
+from skspline.splines.sibson_thomson.spline import (
+    MONOMIALS,
+    TRIANGLE,
+    SibsonThomsonSpline,
+    blossoms,
+)
+from skspline.splines.triangulated.pieces import barycentric
 
 NAMES = (
     "hermite",

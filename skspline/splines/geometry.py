@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from skspline._arrays import Array, parse_region
 from skspline._threads import thread_map
 from skspline.splines.base import Order, Spline
-from skspline.splines.bezier import cell_corners
-from skspline.splines.lattice import Lattice
-from skspline.splines.search import BLOCK_CELLS, check_output, require_searchable
+from skspline.splines.search_limits import BLOCK_CELLS, check_output, require_searchable
+from skspline.splines.triangulated.bezier import cell_corners
+from skspline.splines.triangulated.lattice import Lattice
 
 PROBES_PER_CELL = 4
 NEWTON_STEPS = 40

@@ -15,7 +15,7 @@ from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.passes import Reduction
 from skspline.fitting.points.rows import Points
 from skspline.fitting.sums import sorting
-from skspline.splines.grid import Grid
+from skspline.splines.tensor_product.grid import Grid
 
 # Most cells in the raster of the domain "data", and in that of a large cloud's footprint.
 DOMAIN_CELLS = 2**22

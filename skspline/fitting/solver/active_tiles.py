@@ -14,7 +14,7 @@ from skspline.domains.footprint import Footprint
 from skspline.fitting.settings import Problem
 from skspline.fitting.sums.blocks import BLOCK_BITS
 from skspline.fitting.sums.sorting import cell_indices
-from skspline.splines.grid import Grid, Index
+from skspline.splines.tensor_product.grid import Grid, Index
 
 # A level with more tiles than this is solved only where the data crowd: isolated points are
 # resolved well enough by a coarser level.

@@ -13,9 +13,9 @@ from skspline.fitting.solver.active_tiles import Occupancy, plan_tiles
 from skspline.fitting.solver.tiles import Solved, extend_tile, solve_strip, strips
 from skspline.fitting.solver.window import Stage
 from skspline.fitting.sums.cell_sums import Evidence
-from skspline.splines.grid import Index
-from skspline.splines.hierarchy import Hierarchy
-from skspline.splines.tensor import TensorSpline
+from skspline.splines.tensor_product.grid import Index
+from skspline.splines.tensor_product.hierarchy import Hierarchy
+from skspline.splines.tensor_product.spline import TensorSpline
 
 
 @dataclass(frozen=True)

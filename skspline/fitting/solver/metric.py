@@ -6,9 +6,9 @@ import numpy as np
 
 from skspline._arrays import Array
 from skspline.fitting.settings import Problem
-from skspline.splines.basis import along_axes
-from skspline.splines.grid import Index, box_slices
-from skspline.splines.hierarchy import Hierarchy
+from skspline.splines.tensor_product.basis import along_axes
+from skspline.splines.tensor_product.grid import Index, box_slices
+from skspline.splines.tensor_product.hierarchy import Hierarchy
 
 # Cells beyond a window that its metric reads.
 RADIUS = 8

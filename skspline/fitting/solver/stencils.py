@@ -15,8 +15,8 @@ from skspline._arrays import Array, frozen, mesh
 from skspline._compile import kernel
 from skspline._vectors import add_outer, lane, like, load, load_block, store_block, zero_block
 from skspline.fitting.sums.blocks import Layout
-from skspline.splines.basis import bernstein_pieces, multiply, power_pieces
-from skspline.splines.grid import Grid, Index
+from skspline.splines.tensor_product.basis import bernstein_pieces, multiply, power_pieces
+from skspline.splines.tensor_product.grid import Grid, Index
 
 # The rows that a block may have: few enough for the registers, and few kinds to compile.
 BLOCK_ROWS = (11, 7, 5, 4, 3, 2, 1)

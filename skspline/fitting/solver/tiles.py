@@ -10,8 +10,8 @@ from skspline.domains.extension import REACH, extend, touched
 from skspline.domains.shapes import WHOLE
 from skspline.fitting.settings import Problem
 from skspline.fitting.solver.window import Stage, Window
-from skspline.splines.grid import Index, box_slices
-from skspline.splines.hierarchy import Hierarchy
+from skspline.splines.tensor_product.grid import Index, box_slices
+from skspline.splines.tensor_product.hierarchy import Hierarchy
 
 # A tile's coefficients, and whether its problem had to be altered to be solved.
 Solved = tuple[Array, bool]

@@ -16,9 +16,9 @@ from skspline.fitting.settings import Problem
 from skspline.fitting.solver import banded, stencils
 from skspline.fitting.solver.metric import pilot_metric
 from skspline.fitting.sums.cell_sums import Evidence
-from skspline.splines.basis import along_axes
-from skspline.splines.grid import Index, box_slices
-from skspline.splines.hierarchy import Hierarchy
+from skspline.splines.tensor_product.basis import along_axes
+from skspline.splines.tensor_product.grid import Index, box_slices
+from skspline.splines.tensor_product.hierarchy import Hierarchy
 
 # Least share of the penalty that a cut cell carries, which keeps slivers well conditioned.
 LEAST_COVERAGE = 0.01

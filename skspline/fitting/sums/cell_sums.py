@@ -15,7 +15,7 @@ from skspline._arrays import Array, frozen, mesh
 from skspline._threads import slices, thread_map
 from skspline.fitting.sums import moments, sorting
 from skspline.fitting.sums.blocks import Layout
-from skspline.splines.grid import Index, Indexing
+from skspline.splines.tensor_product.grid import Index, Indexing
 
 
 @dataclass(frozen=True)

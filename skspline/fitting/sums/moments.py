@@ -30,7 +30,7 @@ from skspline._vectors import (
     store_transposed,
 )
 from skspline.fitting.sums.sorting import EDGE, cell_of
-from skspline.splines.grid import Index
+from skspline.splines.tensor_product.grid import Index
 
 # Rows that are sorted by cell at once, to fit the L2 cache, and then summed at once, to fit L1.
 RUN = 2**14

@@ -8,7 +8,7 @@ import numpy as np
 from skspline._arrays import Array
 from skspline._compile import kernel, subkernel
 from skspline._vectors import LINE, prefetch
-from skspline.splines.grid import Index
+from skspline.splines.tensor_product.grid import Index
 
 # A point on a knot line belongs to the upper cell, whatever rounding did to it.
 EDGE = 2.0**-20

@@ -6,7 +6,7 @@ import numpy as np
 
 from skspline._arrays import Array
 from skspline.fitting.sums.blocks import Layout
-from skspline.splines.basis import along_axes, multiply
+from skspline.splines.tensor_product.basis import along_axes, multiply
 
 
 def join_subcells(layout: Layout, sums: Array, split: int) -> Array:

@@ -16,7 +16,7 @@ from skspline.fitting.settings import Problem, solve_work
 from skspline.fitting.solver.levels import Pyramid, Solution
 from skspline.fitting.sums.merging import merge
 from skspline.fitting.tuning.folds import Fold, validation_weights
-from skspline.splines.tensor import TensorSpline
+from skspline.splines.tensor_product.spline import TensorSpline
 
 # Errors below this share of the values' half-range are rounding, and decide nothing.
 ERROR_FLOOR = 1e-11

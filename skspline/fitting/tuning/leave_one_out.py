@@ -15,9 +15,9 @@ from skspline.fitting.sums.merging import merge
 from skspline.fitting.sums.sorting import cell_indices
 from skspline.fitting.tuning.folds import validation_weights
 from skspline.fitting.tuning.judge import FLOPS_PER_UNIT, Judge, Setting, Verdict
-from skspline.splines.basis import power_pieces
-from skspline.splines.grid import Grid
-from skspline.splines.hierarchy import Hierarchy
+from skspline.splines.tensor_product.basis import power_pieces
+from skspline.splines.tensor_product.grid import Grid
+from skspline.splines.tensor_product.hierarchy import Hierarchy
 
 MOST_COEFFICIENTS = 6000
 

@@ -20,7 +20,7 @@ from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.tuning.density import ODD_OFFSET
 from skspline.fitting.tuning.judge import ERROR_FLOOR
 from skspline.splines.base import Spline
-from skspline.splines.grid import Grid
+from skspline.splines.tensor_product.grid import Grid
 
 WINDOWS = 6
 WINDOW_SITES = 4000

@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from skspline._arrays import Array, frozen, mesh
 from skspline._limits import require_memory
-from skspline.splines import bezier
-from skspline.splines.contours import trace
-from skspline.splines.lattice import Lattice
-from skspline.splines.pieces import Element, barycentric, linear_product
-from skspline.splines.stores import Stored
-from skspline.splines.triangulated import TriangulatedSpline
+from skspline.splines.sibson_thomson.contours import trace
+from skspline.splines.triangulated import bezier
+from skspline.splines.triangulated.lattice import Lattice
+from skspline.splines.triangulated.pieces import Element, barycentric, linear_product
+from skspline.splines.triangulated.spline import TriangulatedSpline
+from skspline.splines.triangulated.stores import Stored
 
 # The paper's triangle, in cells from its vertex.
 TRIANGLE = ((0.0, -0.5), (0.75, 0.25), (-0.75, 0.25))

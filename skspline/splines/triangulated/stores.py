@@ -12,10 +12,10 @@ from skspline._arrays import Array, State, frozen, mesh
 from skspline._limits import require_memory
 from skspline._threads import slices, thread_map
 from skspline.splines.base import Order, Spline
-from skspline.splines.continuation import Continuation
-from skspline.splines.functionals import Functionals, Sampler
-from skspline.splines.lattice import Lattice
-from skspline.splines.rim import Rim
+from skspline.splines.triangulated.continuation import Continuation
+from skspline.splines.triangulated.functionals import Functionals, Sampler
+from skspline.splines.triangulated.lattice import Lattice
+from skspline.splines.triangulated.rim import Rim
 
 # Nodes formed in one step: their samples stay in the cache.
 NODES_PER_TASK = 2**17

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 
 from skspline._arrays import Array
-from skspline.splines.basis import multiply, power_pieces
+from skspline.splines.tensor_product.basis import multiply, power_pieces
 
 
 def de_boor_fix(inner_knots: Array, site: Array) -> Array:

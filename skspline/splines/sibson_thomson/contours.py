@@ -10,11 +10,12 @@ from skspline._arrays import Array, parse_region
 from skspline._compile import kernel
 from skspline._limits import require_memory
 from skspline._threads import slices
-from skspline.splines import bezier, conics
-from skspline.splines.lattice import Lattice
-from skspline.splines.pieces import barycentric
-from skspline.splines.search import BLOCK_CELLS, check_output, require_searchable
-from skspline.splines.stores import Store
+from skspline.splines.search_limits import BLOCK_CELLS, check_output, require_searchable
+from skspline.splines.sibson_thomson import conics
+from skspline.splines.triangulated import bezier
+from skspline.splines.triangulated.lattice import Lattice
+from skspline.splines.triangulated.pieces import barycentric
+from skspline.splines.triangulated.stores import Store
 
 # Tolerances in cells.
 DEFAULT_TOLERANCE = 1 / 200

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from skspline._arrays import Array
 from skspline.splines import geometry
-from skspline.splines.pieces import Element, barycentric, linear_product
-from skspline.splines.triangulated import TriangulatedSpline
+from skspline.splines.triangulated.pieces import Element, barycentric, linear_product
+from skspline.splines.triangulated.spline import TriangulatedSpline
 
 HALVES = (((0, 0), (1, 0), (1, 1)), ((0, 0), (0, 1), (1, 1)))
 

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from skspline._arrays import Array, frozen
-from skspline.splines.basis import power_pieces
-from skspline.splines.dual import continuation
+from skspline.splines.tensor_product.basis import power_pieces
+from skspline.splines.tensor_product.dual import continuation
 
 Index = tuple[int, ...]
 Indexing = tuple[Array, Array, Array]

@@ -13,8 +13,8 @@ import numpy as np
 
 from skspline._arrays import Array
 from skspline.splines.base import Order, Spline
-from skspline.splines.lattice import Lattice
-from skspline.splines.tensor import BLOCK_BITS, TensorSpline
+from skspline.splines.tensor_product.spline import BLOCK_BITS, TensorSpline
+from skspline.splines.triangulated.lattice import Lattice
 
 BLOCK_CELLS = 128
 

@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 
 from skspline._arrays import Array
-from skspline.splines.basis import along_axes
-from skspline.splines.grid import Grid, Index, paste
+from skspline.splines.tensor_product.basis import along_axes
+from skspline.splines.tensor_product.grid import Grid, Index, paste
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from numpy.polynomial import polynomial
 from skspline._arrays import Array, frozen
 from skspline._compile import kernel
 from skspline.splines.base import Order
-from skspline.splines.lattice import Lattice
+from skspline.splines.triangulated.lattice import Lattice
 
 ACTIVE = 12
 SLOTS = 16

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 
 from skspline._arrays import Array, State, frozen, mesh
 from skspline.splines.base import Order, Spline
-from skspline.splines.continuation import Continuation
-from skspline.splines.functionals import Functionals
-from skspline.splines.lattice import Lattice
-from skspline.splines.pieces import Element
-from skspline.splines.rim import Rim
-from skspline.splines.stores import Deferred, Layout, Store, Stored
-from skspline.splines.tensor import TensorSpline
+from skspline.splines.tensor_product.spline import TensorSpline
+from skspline.splines.triangulated.continuation import Continuation
+from skspline.splines.triangulated.functionals import Functionals
+from skspline.splines.triangulated.lattice import Lattice
+from skspline.splines.triangulated.pieces import Element
+from skspline.splines.triangulated.rim import Rim
+from skspline.splines.triangulated.stores import Deferred, Layout, Store, Stored
 
 
 class TriangulatedSpline(Spline):

@@ -1,0 +1,1 @@
+"""Tensor-product B-splines (Davydov, Prasiswa and Reif)."""

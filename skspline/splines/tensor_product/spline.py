@@ -1,0 +1,276 @@
+"""The tensor-product spline: blocks of coefficients at several levels, and its evaluation."""
+
+from itertools import product
+from math import prod
+from typing import Any, Self
+
+import numpy as np
+
+from skspline._arrays import Array, State, frozen
+from skspline._compile import kernel
+from skspline._limits import MAX_DEGREE, MAX_DIMENSIONS, require_memory
+from skspline._vectors import like, polynomials
+from skspline.splines.base import Order, Spline
+from skspline.splines.tensor_product.basis import power_pieces
+from skspline.splines.tensor_product.grid import Grid, Index, paste
+from skspline.splines.tensor_product.hierarchy import Hierarchy
+
+# Cells along a block's side, as a power of two, by dimension.
+BLOCK_BITS = (8, 5, 4, 2)
+# Cells beyond the bounds over which the edge polynomials continue.
+MARGIN = 1.0
+_LEVELS = 32
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+class TensorSpline(Spline):
+    """A tensor-product spline in one to four dimensions.
+
+    Fine coefficients are held only near the data; elsewhere a coarser level stands for the same
+    polynomials. The edge polynomials continue for one cell beyond ``bounds``, and further out the
+    spline is constant across the edge.
+
+    Attributes
+    ----------
+    degree : int
+        Polynomial degree along each axis.
+    """
+
+    degree: int
+    _grid: Grid
+    _levels: Array  # (n_blocks,)
+    _blocks: Array  # (n_blocks, ndim): position, counted in blocks of its level
+    _values: Array  # (n_blocks, n_outputs, side + degree, ...)
+    _strides: Array
+    _slots: Array
+
+    def __init__(
+        self, grid: Grid, levels: Array, blocks: Array, values: Array, value_shape: tuple[int, ...]
+    ) -> None:
+        bits = BLOCK_BITS[grid.ndim - 1]
+        counts = [-(-n >> bits) for n in grid.cells]
+        strides = [_LEVELS * prod(counts[axis + 1 :]) for axis in range(grid.ndim)]
+        self._set(
+            bounds=frozen(grid.bounds),
+            spacing=frozen(grid.step),
+            value_shape=value_shape,
+            degree=grid.degree,
+            _grid=grid,
+            _levels=frozen(levels, np.int64),
+            _blocks=frozen(blocks, np.int64),
+            _values=frozen(values),
+            _strides=frozen(strides, np.int64),
+            _slots=frozen(_hash_table(blocks @ strides + levels), np.int64),
+        )
+
+    def __repr__(self) -> str:
+        cells = " x ".join(map(str, self._grid.cells))
+        return f"<TensorSpline of degree {self.degree} on {cells} cells>"
+
+    @classmethod
+    def _of_hierarchy(cls, hierarchy: Hierarchy, offset: Array, shape: tuple[int, ...]) -> Self:
+        """Lay ``hierarchy + offset`` out in blocks that each hold all that their cells need."""
+        grid = hierarchy.tiling.grid
+        side = 1 << BLOCK_BITS[grid.ndim - 1]
+        visible = _visible_blocks(hierarchy, side)
+        values = np.zeros((len(visible), hierarchy.n_outputs, *[side + grid.degree] * grid.ndim))
+        for (level, block), target in zip(visible, np.moveaxis(values, 1, -1), strict=True):
+            low = tuple(b * side for b in block)
+            ends = zip(low, grid.at_level(level).coefficients, strict=True)
+            high = tuple(min(i + side + grid.degree, end) for i, end in ends)
+            paste(target, low, hierarchy.window(level, low, high) + offset, low)
+        levels, blocks = zip(*visible, strict=True)
+        return cls(grid, np.array(levels), np.array(blocks), values, shape)
+
+    def _evaluate(self, points: Array, order: Order, out: Array) -> None:
+        grid, size = self._grid, self.degree + 1
+        rows = 1 if grid.uneven is None else max(grid.cells)
+        tables = np.zeros((grid.ndim, rows, size, size))
+        for axis, count in enumerate(grid.cells):
+            pieces = grid.table(power_pieces, axis, 0, count, order[axis])
+            tables[axis, : len(pieces)] = pieces.transpose(0, 2, 1)
+        _evaluate(
+            *grid.indexing(points),
+            grid.cells,
+            order,
+            tables,
+            self._slots,
+            self._strides,
+            BLOCK_BITS[grid.ndim - 1],
+            self._values.reshape(-1),
+            np.prod(
+                (grid.step * 2.0 ** np.arange(_LEVELS)[:, None]) ** -np.minimum(order, size), 1
+            ),
+            *[like(1)] * (4 - grid.ndim),  # of four nested loops, the spare ones run once
+            *[like(size)] * grid.ndim,
+            out,
+        )
+
+    def _restrict(self, low: Array, high: Array) -> Self:
+        points, origin, scale = self._grid.indexing(np.array([low, high], dtype=float))
+        cells = np.clip((points - origin) * scale + [[-1], [1]], 0, np.add(self._grid.cells, -1))
+        shift = self._levels[:, None] + BLOCK_BITS[self.ndim - 1]
+        first, last = cells.astype(np.int64)
+        keep = ((self._blocks >= first >> shift) & (self._blocks <= last >> shift)).all(axis=1)
+        parts = self._levels[keep], self._blocks[keep], self._values[keep]
+        return type(self)(self._grid, *parts, self.value_shape)
+
+    def _state(self) -> State:
+        grid = self._grid
+        return {
+            "start": np.asarray(grid.start),
+            "step": np.asarray(grid.step),
+            "cells": np.array(grid.cells, dtype=np.int64),
+            "degree": np.array(grid.degree, dtype=np.int64),
+            "knots": np.concatenate(grid.uneven or [[]]),
+            "levels": self._levels,
+            "blocks": self._blocks,
+            "values": self._values,
+            "value_shape": np.array(self.value_shape, dtype=np.int64),
+        }
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        cells, degree = tuple(state["cells"].tolist()), int(state["degree"])
+        shape, levels, knots = tuple(state["value_shape"].tolist()), state["levels"], state["knots"]
+        ndim = len(cells)
+        if not (
+            1 <= ndim <= MAX_DIMENSIONS
+            and 1 <= degree <= MAX_DEGREE
+            and min(cells) > 0
+            and state["start"].shape == state["step"].shape == (ndim,)
+            and np.isfinite([state["start"], state["step"]]).all()
+            and len(knots) in (0, sum(cells) + ndim)
+            and state["blocks"].shape == (len(levels), ndim)
+            and state["values"].shape
+            == (len(levels), prod(shape), *[(1 << BLOCK_BITS[ndim - 1]) + degree] * ndim)
+        ):
+            raise ValueError("The arrays do not describe a tensor-product spline.")
+        uneven = tuple(np.split(knots, np.cumsum(np.add(cells, 1))[:-1])) if len(knots) else None
+        grid = Grid(state["start"], state["step"], cells, degree, uneven)
+        return cls(grid, levels, state["blocks"], state["values"], shape)
+
+
+def _visible_blocks(hierarchy: Hierarchy, side: int) -> list[tuple[int, Index]]:
+    """The blocks that some tile changes and that finer blocks do not hide."""
+    tiling = hierarchy.tiling
+    grid = tiling.grid
+    if grid.uneven is not None:
+        # Only level 0's knots are at hand when evaluating.
+        require_memory(
+            16.0 * hierarchy.n_outputs * prod(grid.coefficients), "These knots", "Use fewer."
+        )
+        return [(0, block) for block in product(*(range(-(-n // side)) for n in grid.cells))]
+    changed: list[set[Index]] = [set() for _ in range(tiling.top + 1)]
+    for level, tile in hierarchy.tiles:
+        ends = zip(*tiling.box(level, tile), grid.at_level(level).cells, strict=True)
+        spans = [range(max(i - grid.degree, 0) // side, -(-min(j, n) // side)) for i, j, n in ends]
+        changed[level].update(product(*spans))
+    visible: list[tuple[int, Index]] = []
+    covered: set[Index] = set()
+    for level, blocks in enumerate(changed):
+        counts = [-(-n // side) for n in grid.at_level(max(level - 1, 0)).cells]
+        hidden = {
+            block
+            for block in blocks
+            if covered
+            and covered.issuperset(
+                product(*(range(2 * b, min(2 * b + 2, n)) for b, n in zip(block, counts)))  # noqa: B905
+            )
+        }
+        visible += [(level, block) for block in sorted(blocks - hidden)]
+        covered = blocks
+    return visible
+
+
+def _hash_table(keys: Array) -> Array:
+    """Rows of (key, position in ``keys``), with linear probing; empty rows hold -1."""
+    size = 4 << len(keys).bit_length()
+    slots = np.full((size, 2), -1, dtype=np.int64)
+    waiting = np.arange(len(keys))
+    probe = ((keys.astype(np.uint64) * _GOLDEN) >> np.uint64(32)).astype(np.int64) % size
+    while len(waiting):
+        free = slots[probe, 1] < 0
+        slots[probe[free], 1] = waiting[free]
+        placed = slots[probe, 1] == waiting
+        slots[probe[placed], 0] = keys[waiting[placed]]
+        waiting, probe = waiting[~placed], (probe[~placed] + 1) % size
+    return slots
+
+
+@kernel
+def _locate(x: float, origin: float, scale: float, cells: int, order: int) -> Any:
+    """Index coordinate, cell, and 0 where the spline is constant along a differentiated axis."""
+    free = (x - origin) * scale
+    index = min(max(free, -MARGIN), cells + MARGIN)
+    return index, min(max(int(index), 0), cells - 1), 0.0 if order and index != free else 1.0
+
+
+@kernel
+def _evaluate(
+    points: Array,
+    origin: Array,
+    scale: Array,
+    cells: Index,
+    order: Order,
+    tables: Array,
+    slots: Array,
+    strides: Array,
+    bits: int,
+    values: Array,
+    factors: Array,
+    like0: Index,
+    like1: Index,
+    like2: Index,
+    like3: Index,
+    out: Array,
+) -> None:
+    # Four axes are spelt out so that everything stays in registers. Spare leading axes read a
+    # real one, are multiplied by a constant 0, and vanish when compiled.
+    ndim = len(cells)
+    a0, a1, a2, a3 = 0, max(ndim - 3, 0), max(ndim - 2, 0), ndim - 1
+    has0, has1, has2 = int(ndim > 3), int(ndim > 2), int(ndim > 1)
+    side, inner = (1 << bits) + len(like3) - 1, (1 << bits) - 1
+    block_size = side**ndim
+    per_axis = tables.size // ndim
+    per_cell = len(like3) ** 2 if tables.shape[1] > 1 else 0
+    last_slot = len(slots) - 1
+    for i in range(len(points)):
+        u0, c0, f0 = _locate(points[i, a0], origin[a0], scale[a0], cells[a0], order[a0])
+        u1, c1, f1 = _locate(points[i, a1], origin[a1], scale[a1], cells[a1], order[a1])
+        u2, c2, f2 = _locate(points[i, a2], origin[a2], scale[a2], cells[a2], order[a2])
+        u3, c3, f3 = _locate(points[i, a3], origin[a3], scale[a3], cells[a3], order[a3])
+        c0, c1, c2 = c0 * has0, c1 * has1, c2 * has2
+        block, level, shrink = -1, 0, 1.0
+        while level < _LEVELS:
+            key = (c0 >> bits) * strides[a0] + (c1 >> bits) * strides[a1]
+            key += (c2 >> bits) * strides[a2] + (c3 >> bits) * strides[a3] + level
+            slot = np.int64((np.uint64(key) * _GOLDEN) >> np.uint64(32)) & last_slot
+            while slots[slot, 0] != key and slots[slot, 0] >= 0:
+                slot = (slot + 1) & last_slot
+            block = slots[slot, 1]
+            if block >= 0:
+                break
+            c0, c1, c2, c3 = c0 >> 1, c1 >> 1, c2 >> 1, c3 >> 1
+            level, shrink = level + 1, shrink / 2
+        if block < 0:
+            for output in range(out.shape[1]):
+                out[i, output] = np.nan
+            continue
+        b0 = polynomials(tables, a0 * per_axis + c0 * per_cell, u0 * shrink - c0, like0)
+        b1 = polynomials(tables, a1 * per_axis + c1 * per_cell, u1 * shrink - c1, like1)
+        b2 = polynomials(tables, a2 * per_axis + c2 * per_cell, u2 * shrink - c2, like2)
+        b3 = polynomials(tables, a3 * per_axis + c3 * per_cell, u3 * shrink - c3, like3)
+        corner = (((c0 & inner) * side + (c1 & inner)) * side + (c2 & inner)) * side + (c3 & inner)
+        for output in range(out.shape[1]):
+            first = (block * out.shape[1] + output) * block_size + corner
+            total = 0.0
+            for j0 in range(len(b0)):
+                for j1 in range(len(b1)):
+                    for j2 in range(len(b2)):
+                        row = first + ((j0 * side + j1) * side + j2) * side
+                        line = 0.0
+                        for j3 in range(len(b3)):
+                            line += b3[j3] * values[np.uint64(row + j3)]
+                        total += b0[j0] * b1[j1] * b2[j2] * line
+            out[i, output] = total * factors[level] * f0 * f1 * f2 * f3

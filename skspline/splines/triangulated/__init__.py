@@ -1,0 +1,1 @@
+"""What the Powell-Sabin and the Sibson-Thomson splines share."""
