@@ -22,7 +22,7 @@ from surveys import CORNER, terrain, write_las
 
 import skspline
 from skspline import cli
-from skspline.io import rasters
+from skspline.io.writers import rasters
 
 FIXED = "--spacing 5 --smoothing 0.001 --tension 0 --no-anisotropy"
 

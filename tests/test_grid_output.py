@@ -19,7 +19,7 @@ from surveys import CORNER, terrain
 
 from skspline import PowellSabinQI, SibsonThomsonQI, TwoStageEBSplineRegressor
 from skspline.domains.footprint import Footprint
-from skspline.io.rasters import raster_writer
+from skspline.io.writers.rasters import raster_writer
 
 FIXED = {"smoothing": 1e-3, "tension": 0, "anisotropy": False}
 REGION = (CORNER[0], CORNER[0] + 100, CORNER[1], CORNER[1] + 60)

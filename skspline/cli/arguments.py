@@ -9,7 +9,7 @@ import skspline
 from skspline.cli.console import (
     say,
 )
-from skspline.io.layers import TERRAIN
+from skspline.io.grids.layers import TERRAIN
 
 METHODS = {
     "eb-spline": "TwoStageEBSplineRegressor",

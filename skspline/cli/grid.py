@@ -24,12 +24,12 @@ from skspline.cli.console import (
 from skspline.cli.inputs import columns_to_fit, open_inputs, require_separate
 from skspline.cli.picture import draw, new_figure
 from skspline.domains.shapes import Box
-from skspline.io.axes import describe
-from skspline.io.cf import parse_crs
 from skspline.io.files import staged
-from skspline.io.layers import parse_layers
-from skspline.io.points import Survey
-from skspline.io.rasters import raster_writer, require_disk
+from skspline.io.grids.axes import describe
+from skspline.io.grids.cf import parse_crs
+from skspline.io.grids.layers import parse_layers
+from skspline.io.readers.survey import Survey
+from skspline.io.writers.rasters import raster_writer, require_disk
 
 # Larger grids are written chunk by chunk.
 NODES_IN_MEMORY = 2**25
@@ -70,7 +70,7 @@ def run(args: argparse.Namespace) -> None:
         lazy = args.scheduler or sum(s.path.stat().st_size for s in sources) > memory_limit() / 32
         points = survey.lazy("64MB") if lazy else survey.load(-1, model.verbose)
         if hasattr(model.domain, "wkb"):
-            from skspline.io.geojson import clip
+            from skspline.io.readers.geojson import clip
 
             points = clip(points, coordinates, model.domain)
         count = f"{points.npartitions:,} partitions" if lazy else f"{len(points):,} points"
@@ -102,7 +102,7 @@ def _model(args: argparse.Namespace, coordinates: list[str], crs: Any) -> Any:
     if domain not in (None, "hull", "data"):
         import shapely
 
-        from skspline.io.geojson import read_domain
+        from skspline.io.readers.geojson import read_domain
 
         if not Path(domain).is_file():
             raise ValueError(f"--domain must be 'hull', 'data' or a GeoJSON file; got {domain!r}.")

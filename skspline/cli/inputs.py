@@ -6,8 +6,8 @@ from typing import Any
 
 from skspline._limits import MAX_DIMENSIONS
 from skspline._names import direction, fold, horizontal
-from skspline.io.points import open_sources
-from skspline.io.source import Source
+from skspline.io.readers.source import Source
+from skspline.io.readers.survey import open_sources
 
 
 def open_inputs(args: argparse.Namespace, wanted: list[str]) -> list[Source]:

@@ -14,14 +14,14 @@ from skspline.cli.console import (
 )
 from skspline.cli.inputs import columns_to_predict, open_inputs, require_separate
 from skspline.io.files import staged
-from skspline.io.points import Survey
+from skspline.io.readers.survey import Survey
 
 
 def run(args: argparse.Namespace) -> None:
     import pandas as pd
     from tqdm import tqdm
 
-    from skspline.io.tables import table_suffix, write_table
+    from skspline.io.writers.tables import table_suffix, write_table
 
     table_suffix(args.output)
     model = skspline.load(args.model)

@@ -17,8 +17,8 @@ from skspline.distributed.shipping import ship
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Domain
 from skspline.domains.surface import Surface
-from skspline.io.axes import describe
-from skspline.io.layers import Recipe, box
+from skspline.io.grids.axes import describe
+from skspline.io.grids.layers import Recipe, box
 from skspline.splines.base import Spline
 
 AUTO_CHUNK_BYTES = 2**25

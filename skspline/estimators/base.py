@@ -358,7 +358,7 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
         xarray.Dataset
             With dimensions ``(y, x)`` and the variable "value", unless X and y had names.
         """
-        from skspline.io.grid import to_dataset
+        from skspline.io.grids.dataset import to_dataset
 
         check_is_fitted(self)
         return to_dataset(

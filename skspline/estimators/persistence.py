@@ -9,8 +9,8 @@ from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import STORABLE
 from skspline.domains.surface import Surface
 from skspline.estimators.base import SplineRegressor
-from skspline.io.archive import damaged, read_archive, write_archive
 from skspline.io.files import PathLike
+from skspline.io.models.archive import damaged, read_archive, write_archive
 from skspline.splines.kinds import KINDS
 
 ESTIMATORS = ("TwoStageEBSplineRegressor", "PowellSabinQI", "SibsonThomsonQI")

@@ -11,7 +11,7 @@ from skspline._arrays import Array
 from skspline._optional import require
 from skspline._threads import slices
 from skspline.io.files import compression, open_binary
-from skspline.io.source import Source
+from skspline.io.readers.source import Source
 
 POINTS_PER_BATCH = 2**20
 

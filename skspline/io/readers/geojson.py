@@ -12,8 +12,8 @@ from shapely.geometry import shape
 from skspline._arrays import is_dask
 from skspline._optional import require
 from skspline.domains.shapes import Polygon
-from skspline.io.cf import parse_crs
-from skspline.io.points import warn
+from skspline.io.grids.cf import parse_crs
+from skspline.io.readers.survey import warn
 
 
 def read_domain(path: Path, crs: Any) -> Any:

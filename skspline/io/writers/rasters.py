@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from skspline._optional import require
-from skspline.io import cf
-from skspline.io.axes import describe
+from skspline.io.grids import cf
+from skspline.io.grids.axes import describe
 
 # Chunks of a GeoTIFF that are computed together and then written by the client.
 CHUNKS_PER_STEP = 8

@@ -16,7 +16,8 @@ import pyarrow as pa
 import pyarrow.csv
 
 from skspline._arrays import Array
-from skspline.io.dialect import (
+from skspline.io.files import compression, open_binary
+from skspline.io.readers.dialect import (
     BLANKS,
     COMMENT,
     MISSING,
@@ -26,9 +27,8 @@ from skspline.io.dialect import (
     split,
     wide_encoding,
 )
-from skspline.io.files import compression, open_binary
-from skspline.io.parquet import stack_columns
-from skspline.io.source import Source
+from skspline.io.readers.parquet import stack_columns
+from skspline.io.readers.source import Source
 
 SAMPLE_BYTES = 2**17
 LONGEST_PREAMBLE = 2**23

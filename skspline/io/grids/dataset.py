@@ -12,9 +12,9 @@ from skspline._limits import require_memory
 from skspline._names import distinct, horizontal
 from skspline.domains.footprint import Footprint
 from skspline.domains.surface import Surface
-from skspline.io import cf
-from skspline.io.axes import describe, matching_dims, regular_axes
-from skspline.io.layers import LETTERS, TERRAIN, Recipe, parse_layers
+from skspline.io.grids import cf
+from skspline.io.grids.axes import describe, matching_dims, regular_axes
+from skspline.io.grids.layers import LETTERS, TERRAIN, Recipe, parse_layers
 from skspline.splines.base import Order
 
 

@@ -11,7 +11,7 @@ import pyarrow.parquet
 
 from skspline._arrays import Array
 from skspline.io.files import compression, open_binary
-from skspline.io.source import Source
+from skspline.io.readers.source import Source
 
 
 class ParquetSource(Source):

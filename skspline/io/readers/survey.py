@@ -16,8 +16,8 @@ from skspline._names import distinct
 from skspline._progress import progress
 from skspline._threads import thread_map
 from skspline.io.files import PathLike, expand, open_binary
-from skspline.io.las import LasSource
-from skspline.io.source import Source
+from skspline.io.readers.las import LasSource
+from skspline.io.readers.source import Source
 
 BYTES_PER_TASK = 2**23
 
@@ -114,8 +114,8 @@ def open_sources(
             return LasSource(file, None if codes is None else codes.tolist())
         if codes is not None:
             raise ValueError(f"classes applies to LAS and LAZ files, and {file.name} is neither.")
-        from skspline.io.parquet import ParquetSource
-        from skspline.io.text import TextSource
+        from skspline.io.readers.parquet import ParquetSource
+        from skspline.io.readers.text import TextSource
 
         if magic == b"PAR1":
             return ParquetSource(file)

@@ -1,0 +1,1 @@
+"""A fitted surface as a labelled xarray grid."""

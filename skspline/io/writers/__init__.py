@@ -1,0 +1,1 @@
+"""Writers of rasters and tables, one for each format."""
