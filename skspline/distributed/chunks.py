@@ -7,7 +7,7 @@ from math import lcm, prod
 
 import numpy as np
 
-from skspline.fitting.settings import Problem
+from skspline.fitting.problem import Problem
 from skspline.fitting.solver.metric import RADIUS
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.merging import merge

@@ -20,7 +20,7 @@ from skspline.distributed.solve import SolveGraph, census
 from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.passes import Batches, Reduction
 from skspline.fitting.points.rows import BadRow, Summary
-from skspline.fitting.settings import Problem
+from skspline.fitting.problem import Problem
 from skspline.fitting.solver.active_tiles import Occupancy, plan_tiles
 from skspline.fitting.solver.levels import Solution
 from skspline.fitting.sums.merging import merge

@@ -7,7 +7,7 @@ from skspline._threads import single_blas_thread
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box, Domain
 from skspline.fitting.options import Choice, Options
-from skspline.fitting.points import shapes_of_data as outlines
+from skspline.fitting.points import shapes_of_data
 from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.tuning.choose import choose
 from skspline.fitting.tuning.robust import screen
@@ -35,7 +35,7 @@ def fit_cloud(cloud: Cloud, options: Options, domain: Domain | str | None) -> Fi
         # Refuse an impossible request before any search.
         options.problem(Choice(options.spacing, 1.0, 0.0), summary, summary.bounds, given)
     if given is not None:
-        outlines.require_inside(cloud, given)
+        shapes_of_data.require_inside(cloud, given)
 
     with single_blas_thread():
         inliers, threshold = cloud, None
@@ -47,19 +47,21 @@ def fit_cloud(cloud: Cloud, options: Options, domain: Domain | str | None) -> Fi
         if isinstance(domain, str):
             hull = domain == "hull"
             shape = (
-                outlines.convex_hull(cloud) if hull else outlines.data_domain(cloud, choice.spacing)
+                shapes_of_data.convex_hull(cloud)
+                if hull
+                else shapes_of_data.data_domain(cloud, choice.spacing)
             )
         problem = options.problem(choice, summary, summary.bounds, shape)
-        raster = None if summary.points else outlines.footprint_grid(problem.grid)
+        raster = None if summary.points else shapes_of_data.footprint_grid(problem.grid)
         solution, marks = inliers.solve(
-            problem, choice.anisotropy, outlines.presence(raster) if raster else None
+            problem, choice.anisotropy, shapes_of_data.presence(raster) if raster else None
         )
         spline = solution.spline(cloud.value_shape, cloud.n_jobs)
 
     if summary.points:
         footprint = Footprint.of_sites(summary.points.X)
     elif raster:
-        footprint = outlines.marked_footprint(raster, marks)
+        footprint = shapes_of_data.marked_footprint(raster, marks)
     else:
         footprint = solution.occupancy.footprint(problem.grid)
     shape = shape or Box(summary.bounds)

@@ -9,7 +9,7 @@ from skspline._arrays import Array
 from skspline._limits import MAX_CELLS, MAX_CELLS_PER_AXIS, require_memory
 from skspline.domains.shapes import Box, Domain
 from skspline.fitting.points.rows import Summary
-from skspline.fitting.settings import Problem
+from skspline.fitting.problem import Problem
 from skspline.splines.tensor_product.grid import Grid
 
 

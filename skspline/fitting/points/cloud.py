@@ -8,7 +8,7 @@ from skspline._arrays import Array
 from skspline._progress import progress
 from skspline.fitting.points.passes import Batches, Reduction, Reweight
 from skspline.fitting.points.rows import BadRow, Points, Summary
-from skspline.fitting.settings import Problem
+from skspline.fitting.problem import Problem
 from skspline.fitting.solver.levels import Pyramid, Solution
 
 

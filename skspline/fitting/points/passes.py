@@ -10,7 +10,7 @@ from skspline._arrays import Array
 from skspline._progress import progress
 from skspline._threads import slices, thread_map
 from skspline.fitting.points.rows import SAMPLE_SITES, BadRow, Points, Summary
-from skspline.fitting.settings import Problem
+from skspline.fitting.problem import Problem
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.merging import merge
 

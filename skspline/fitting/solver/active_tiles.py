@@ -11,7 +11,7 @@ import numpy as np
 from skspline._arrays import Array
 from skspline._limits import require_memory
 from skspline.domains.footprint import Footprint
-from skspline.fitting.settings import Problem
+from skspline.fitting.problem import Problem
 from skspline.fitting.sums.blocks import BLOCK_BITS
 from skspline.fitting.sums.sorting import cell_indices
 from skspline.splines.tensor_product.grid import Grid, Index

@@ -8,7 +8,7 @@ from typing import Self
 
 from skspline._arrays import Array
 from skspline._threads import thread_map
-from skspline.fitting.settings import Problem
+from skspline.fitting.problem import Problem
 from skspline.fitting.solver.active_tiles import Occupancy, plan_tiles
 from skspline.fitting.solver.tiles import Solved, extend_tile, solve_strip, strips
 from skspline.fitting.solver.window import Stage

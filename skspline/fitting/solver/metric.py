@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from skspline._arrays import Array
-from skspline.fitting.settings import Problem
+from skspline.fitting.problem import Problem
 from skspline.splines.tensor_product.basis import along_axes
 from skspline.splines.tensor_product.grid import Index, box_slices
 from skspline.splines.tensor_product.hierarchy import Hierarchy

@@ -8,7 +8,7 @@ from scipy import ndimage
 from skspline._arrays import Array
 from skspline.domains.extension import REACH, extend, touched
 from skspline.domains.shapes import WHOLE
-from skspline.fitting.settings import Problem
+from skspline.fitting.problem import Problem
 from skspline.fitting.solver.window import Stage, Window
 from skspline.splines.tensor_product.grid import Index, box_slices
 from skspline.splines.tensor_product.hierarchy import Hierarchy

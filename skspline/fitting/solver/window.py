@@ -12,7 +12,7 @@ from scipy import ndimage, sparse
 from skspline._arrays import Array
 from skspline.domains.extension import extend, touched
 from skspline.domains.shapes import WHOLE
-from skspline.fitting.settings import Problem
+from skspline.fitting.problem import Problem
 from skspline.fitting.solver import banded, stencils
 from skspline.fitting.solver.metric import pilot_metric
 from skspline.fitting.sums.cell_sums import Evidence

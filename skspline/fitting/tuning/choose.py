@@ -12,10 +12,8 @@ from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.passes import Reduction
 from skspline.fitting.points.rows import Points
-from skspline.fitting.settings import TILE_SIZE
-from skspline.fitting.tuning import density
-from skspline.fitting.tuning import search_order as ladder
-from skspline.fitting.tuning import stand_ins as digests
+from skspline.fitting.problem import TILE_SIZE
+from skspline.fitting.tuning import density, search_order, stand_ins
 from skspline.fitting.tuning.folds import PARTS, make_folds, window_folds
 from skspline.fitting.tuning.judge import HoldOut, Judge, Setting
 from skspline.fitting.tuning.leave_one_out import LeaveOneOut
@@ -100,9 +98,9 @@ class _Chooser:
             return self._unvalidated(sites, shape)
         count = every.size if every else summary.n_sites
         if count > SOME_SITES and self.options.weighting in (None, "uniform"):
-            cells = min(OVERVIEW_CELLS, count / digests.LEAST_POINTS_PER_CELL)
+            cells = min(OVERVIEW_CELLS, count / stand_ins.LEAST_POINTS_PER_CELL)
             cell = density.size_for_cells(sites.X[:: sites.size // 16_000 or 1], shape, cells / 1.4)
-            overview = digests.overview(cloud, sites, cell, complete=every is not None)
+            overview = stand_ins.overview(cloud, sites, cell, complete=every is not None)
             if choice := self._from_means(overview):
                 return choice
             per_cell = count / overview.means[0].size
@@ -110,7 +108,7 @@ class _Chooser:
             cell, per_cell = shape, 0.0
         if every:
             return self._from_sites(every, shape)
-        scales, windows = digests.windows(cloud, sites, cell, per_cell)
+        scales, windows = stand_ins.windows(cloud, sites, cell, per_cell)
         # Tiles cost exact data some accuracy on fine grids, which one solve of a window would hide.
         tile_size = self.options.tile_size or TILE_SIZE[len(shape) - 1]
         plain = replace(self.options, knots=None, origin=None, tile_size=tile_size)
@@ -162,7 +160,7 @@ class _Chooser:
             reference = density.size_for_cells(sites.X, shape, sites.size / 2)
             budget = FEW_BUDGET if few else BUDGET[len(shape) - 1] / 2
             search = self._search(judge, reference, sites, budget + judge.spent)
-            scores.append(search.score(ladder.first_step(search, 0.0, 24)))
+            scores.append(search.score(search_order.first_step(search, 0.0, 24)))
         return bulk if scores[1] < scores[0] - 0.01 - search.noise / 2 else square
 
     def _from_sites(self, sites: Points, shape: Array) -> Choice:
@@ -174,7 +172,7 @@ class _Chooser:
             search = self._search(
                 self._judge(sites, None), reference, sites, FEW_BUDGET * (1 if ndim < 3 else 4)
             )
-            first = ladder.first_step(search, FINEST, 9)
+            first = search_order.first_step(search, FINEST, 9)
             # Clusters may need finer cells than one solve can have.
             if first.mean_size <= 1 or search.target is not None or ndim > 2:
                 return self._from_few_sites(search, first, sites)
@@ -186,18 +184,20 @@ class _Chooser:
             each = judge.fit_cost(Choice(reference, 1.0, 0.0))
             judge = HoldOut(self.setting, judge.folds[: max(2, int(budget / TRIALS / each))])
         search = self._search(judge, reference, sites, budget)
-        step, limited = ladder.settle(search, ladder.first_step(search, 0.0, TRIALS), FINEST)
-        step = ladder.settle_anisotropy(search, step)
-        final = ladder.refined(search, step, FINEST, 0.8 * budget) if limited else step
+        step, limited = search_order.settle(
+            search, search_order.first_step(search, 0.0, TRIALS), FINEST
+        )
+        step = search_order.settle_anisotropy(search, step)
+        final = search_order.refined(search, step, FINEST, 0.8 * budget) if limited else step
         return self._finish(search, step, final)
 
     def _from_few_sites(self, search: Search, first: Step, sites: Points) -> Choice:
-        step, limited = ladder.settle(search, first, first.mean_size)
+        step, limited = search_order.settle(search, first, first.mean_size)
         # Leaving one out cannot judge anisotropy, since the pilot has seen the site.
         folds = make_folds(sites, self.cloud.summary.bounds, None, PARTS if sites.size < 200 else 4)
         check = self._search(HoldOut(self.setting, folds), search.reference, sites, np.inf)
-        steered = ladder.gains_by_anisotropy(check, step)
-        final = ladder.refined(check, step, FINEST, 0.1 * search.budget) if limited else step
+        steered = search_order.gains_by_anisotropy(check, step)
+        final = search_order.refined(check, step, FINEST, 0.1 * search.budget) if limited else step
         return self._finish(search, step, final._replace(anisotropy=steered))
 
     def _finish(self, search: Search, judged: Step, final: Step) -> Choice:
@@ -207,7 +207,7 @@ class _Chooser:
             final = final.resized(search.target - final.mean_size)
         return replace(search.choice(final), cv_error=search.verdicts[judged].error)
 
-    def _from_means(self, digest: digests.Digest) -> Choice | None:
+    def _from_means(self, digest: stand_ins.Digest) -> Choice | None:
         """The best fit to cell means, provided that what they average out is mere noise."""
         if min(means.size for means in digest.means) < 8 * PARTS:
             return None
@@ -224,19 +224,19 @@ class _Chooser:
         judge, ndim = HoldOut(setting, folds), len(digest.cell)
         budget = MEANS_BUDGET * (1 if ndim < 3 else 8)
         search = self._search(judge, digest.cell, Points.joined(regions), budget)
-        first = ladder.first_step(search, 1.0, 20)
+        first = search_order.first_step(search, 1.0, 20)
         if search.score(first) == np.inf:
             return None
 
-        def residuals(step: Step) -> digests.Residuals:
+        def residuals(step: Step) -> stand_ins.Residuals:
             splines = [judge.fit(number, search.choice(step)) for number in range(len(folds))]
-            return digests.Residuals.of(digest, splines, [fold.held[0] for fold in folds])
+            return stand_ins.Residuals.of(digest, splines, [fold.held[0] for fold in folds])
 
         resolved = search.target is not None and search.target >= 1
         if not resolved and not residuals(first).are_noise(self.cloud.summary.amplitude):
             return None
-        step = ladder.settle_anisotropy(
-            search, ladder.settle(search, first, first.mean_size - 0.5)[0]
+        step = search_order.settle_anisotropy(
+            search, search_order.settle(search, first, first.mean_size - 0.5)[0]
         )
         return replace(self._finish(search, step, step), cv_error=np.sqrt(residuals(step).squares))
 
@@ -252,6 +252,8 @@ class _Chooser:
         )
         most = MOST_CELLS / len(self.cloud.summary.offset) / (1, 1, 16, 256)[ndim - 1]
         finest = max(np.ceil(2 * np.log2(count / most) / ndim) / 2, -1.0)
-        first = ladder.first_step(search, max(finest, 0.0) if search.target is None else 0.0, 20)
-        step = ladder.settle_anisotropy(search, ladder.settle(search, first, finest)[0])
+        first = search_order.first_step(
+            search, max(finest, 0.0) if search.target is None else 0.0, 20
+        )
+        step = search_order.settle_anisotropy(search, search_order.settle(search, first, finest)[0])
         return self._finish(search, step, step)

@@ -12,7 +12,7 @@ from skspline._threads import thread_map
 from skspline.domains.shapes import Domain
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.rows import Summary
-from skspline.fitting.settings import Problem, solve_work
+from skspline.fitting.problem import Problem, solve_work
 from skspline.fitting.solver.levels import Pyramid, Solution
 from skspline.fitting.sums.merging import merge
 from skspline.fitting.tuning.folds import Fold, validation_weights

@@ -9,7 +9,7 @@ import numpy as np
 from skspline._arrays import Array, mesh
 from skspline.fitting.options import Choice
 from skspline.fitting.points.rows import Points
-from skspline.fitting.settings import solve_work
+from skspline.fitting.problem import solve_work
 from skspline.fitting.solver.window import Stage, Window
 from skspline.fitting.sums.merging import merge
 from skspline.fitting.sums.sorting import cell_indices

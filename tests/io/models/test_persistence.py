@@ -22,7 +22,7 @@ from skspline import PowellSabinQI, SibsonThomsonQI, TwoStageEBSplineRegressor, 
 
 KINDS = [TwoStageEBSplineRegressor, PowellSabinQI, SibsonThomsonQI]
 FIXED = {"smoothing": 0.01, "tension": 0.1, "anisotropy": False}
-SAVED = Path(__file__).parent / "saved_models"
+SAVED = Path(__file__).parents[2] / "saved_models"
 AXIS = np.linspace(0, 1, 12)
 X = np.random.default_rng(0).random((400, 2))
 PROBES = np.random.default_rng(1).uniform(-0.5, 1.5, (300, 2))

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from skspline import read_points
-from skspline.io import text as text_reader
+from skspline.io.readers import text as text_reader
 
 POINTS = np.array(
     [

@@ -89,6 +89,6 @@ def test_grid_search_of_dask_input_under_the_dask_backend(client):
 
 
 def test_the_scripts_folder_does_not_shadow_dask():
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     assert not (root / "distributed" / "__init__.py").exists()
     subprocess.run([sys.executable, "-c", "from distributed import Client"], cwd=root, check=True)

@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 from surveys import write_las
 
 from skspline import _limits, read_points
-from skspline.io import points as reader
+from skspline.io.readers import survey as reader
 
 
 @pytest.mark.parametrize("name", ["a.las", "a.laz"])
