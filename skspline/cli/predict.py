@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
     # Rows that cannot be evaluated are kept, so that the output lines up with the input.
     survey, n_missing = Survey.of(sources, columns, "keep"), 0
     n_outputs = model.spline_.n_outputs
-    targets = model._target_names or ["value"] * n_outputs
+    targets = model.target_names_ or ["value"] * n_outputs
 
     def batches() -> Iterator[Any]:
         nonlocal n_missing

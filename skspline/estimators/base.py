@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skspline._arrays import Array, is_dask, parse_region
@@ -18,28 +18,28 @@ from skspline.domains.footprint import Footprint
 from skspline.domains.parse import parse_domain
 from skspline.domains.surface import Surface
 from skspline.estimators import inputs
+from skspline.estimators.labels import Labels
+from skspline.estimators.maps import MapMaker
 from skspline.fitting.first_stage import FirstStage, fit_cloud
 from skspline.fitting.function_fit import fit_function
 from skspline.fitting.options import Options
 from skspline.fitting.points.cloud import ArrayCloud, Cloud
 from skspline.fitting.tuning.robust import beyond_threshold
+from skspline.io.grids.cf import chosen_crs
 from skspline.splines.base import check_order
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 # With a client active, an in-memory input of this many rows is spread over its workers.
 SPREAD_ROWS = 2_000_000
 
 
-class SplineRegressor(RegressorMixin, BaseEstimator):
+class SplineRegressor(RegressorMixin, MapMaker):
     """A first stage on tiles, then a second that subclasses may replace."""
 
     _ndim_range = (1, MAX_DIMENSIONS)
 
     domain: Any
+    crs: Any
     outside: str
-    n_jobs: int | None
     verbose: int
 
     def __sklearn_tags__(self) -> Any:
@@ -95,7 +95,7 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
         """
         with self._fitting():
             bounds = parse_region(region)
-            options = self._begin_fit(len(bounds), None, None)
+            options = self._begin_fit(len(bounds), Labels())
             domain = parse_domain(self.domain, bounds, None)
             shape = None if isinstance(domain, str) else domain
             self._finish(fit_function(f, bounds, options, shape, self.n_jobs, self.verbose))
@@ -111,10 +111,8 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
             self.__dict__ = before
             raise
 
-    def _begin_fit(
-        self, ndim: int, feature_names: Sequence[str] | None, target_names: list[str] | None
-    ) -> Options:
-        """Check the parameters, and record the inputs' width and names."""
+    def _begin_fit(self, ndim: int, labels: Labels) -> Options:
+        """Check the parameters, and record the inputs' width and labels."""
         least, most = self._ndim_range
         if not least <= ndim <= most:
             span = least if least == most else f"{least} to {most}"
@@ -122,17 +120,17 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
                 f"{type(self).__name__} takes {span} coordinates, but got n_features={ndim} "
                 "columns. Pass only the coordinates."
             )
-        self.n_features_in_, self._target_names = ndim, target_names
-        self.__dict__.pop("feature_names_in_", None)
-        if feature_names is not None:
-            self.feature_names_in_ = np.asarray(feature_names, dtype=object)
+        self._set_labels(ndim, labels._replace(crs=chosen_crs(self.crs, labels.crs)))
         return self._options()
+
+    def _set_labels(self, ndim: int, labels: Labels) -> None:
+        self.n_features_in_, self.target_names_, self.crs_ = ndim, labels.values, labels.crs
+        self.__dict__.pop("feature_names_in_", None)
+        if labels.coordinates is not None:
+            self.feature_names_in_ = np.asarray(labels.coordinates, dtype=object)
 
     def _options(self) -> Options:
         return inputs.check_options(self.get_params(deep=False), self.n_features_in_)
-
-    def _feature_names(self) -> list[str] | None:
-        return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
 
     def _check_X(self, X: Any, *, reset: bool = False) -> Any:
         """Check names and width. Dask input stays lazy."""
@@ -148,13 +146,13 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
         return validate_data(self, array, reset=reset, skip_check_array=True)
 
     def _cloud(self, X: Any, y: Any, sample_weight: Any) -> Cloud:
-        names, X = inputs.target_names(y), self._check_X(X, reset=True)
+        labels, X = Labels.of_points(X, y), self._check_X(X, reset=True)
         lazy = any(map(is_dask, (X, y, sample_weight)))
         if not lazy:
             y, sample_weight = inputs.check_targets(y, sample_weight, len(X))
             if len(X) == 1 and X.shape[1] > self._ndim_range[1]:
                 raise ValueError(f"n_samples=1 with {X.shape[1]} columns: is X transposed?")
-        options = self._begin_fit(self.n_features_in_, self._feature_names(), names)
+        options = self._begin_fit(self.n_features_in_, labels)
         sample = options.needs_search or options.loss != "squared" or isinstance(self.domain, str)
         settings: Any = {"sample": sample, "n_jobs": self.n_jobs, "verbose": self.verbose}
         if lazy or (len(X) >= SPREAD_ROWS and "distributed" in sys.modules):
@@ -206,7 +204,7 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
             return None if values is None else np.reshape(values, shape)[()]
 
         self._surface, self._footprint = surface, footprint
-        self.spline_ = surface.spline
+        self.spline_, self.region_ = surface.spline, np.array(surface.domain.bounds)
         self.spacing_ = np.array(surface.spline.spacing)
         self.smoothing_, self.tension_ = float(smoothing), float(tension)
         self.anisotropy_, self.n_fallbacks_ = bool(anisotropy), int(n_fallbacks)
@@ -316,63 +314,3 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
 
         check_is_fitted(self)
         return r2_score(self._surface, self.outside, self._check_X(X), y, sample_weight)
-
-    def to_xarray(
-        self,
-        spacing: Any = None,
-        region: ArrayLike | None = None,
-        crs: Any = None,
-        derivatives: Any = (),
-        max_distance: float | None = None,
-        chunks: Any = None,
-        *,
-        registration: str = "node",
-        like: Any = None,
-    ) -> "xr.Dataset":
-        """Evaluate the surface on a grid, with NaN outside the domain.
-
-        Parameters
-        ----------
-        spacing : float or sequence of float, optional
-            The step of the grid, which is kept exactly. The default is about the spline's cells.
-        region : sequence of float, optional
-            ``(xmin, xmax, ymin, ymax, ...)``; the grid starts at the minima. The default is the
-            domain's bounding box, with the grid on multiples of a given ``spacing``.
-        crs : str, int or pyproj.CRS, optional
-            The coordinate reference system that X is in. Nothing is reprojected.
-        derivatives : sequence, default=()
-            Further variables: partial derivatives such as ``(1, 0)``, "dx" or "dxy", and in 2-D
-            "slope", "aspect", "curvature", "gaussian_curvature", "profile_curvature" and
-            "tangential_curvature".
-        max_distance : float or sequence of float, optional
-            Nodes further than this from the data are NaN.
-        chunks : "auto", int, tuple or dict, optional
-            Make the result a lazy Dask grid with chunks of this many nodes.
-        registration : {"node", "cell"}, default="node"
-            Whether the region's edges pass through the outer nodes, or half a step beyond them.
-        like : xarray.DataArray or xarray.Dataset, optional
-            Use this grid's coordinates and CRS, in place of ``spacing`` and ``region``.
-
-        Returns
-        -------
-        xarray.Dataset
-            With dimensions ``(y, x)`` and the variable "value", unless X and y had names.
-        """
-        from skspline.io.grids.dataset import to_dataset
-
-        check_is_fitted(self)
-        return to_dataset(
-            self._surface,
-            self._footprint,
-            coordinate_names=self._feature_names(),
-            value_names=self._target_names,
-            n_jobs=self.n_jobs,
-            spacing=spacing,
-            region=region,
-            crs=crs,
-            derivatives=derivatives,
-            max_distance=max_distance,
-            chunks=chunks,
-            registration=registration,
-            like=like,
-        )

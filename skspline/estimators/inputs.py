@@ -122,14 +122,3 @@ def check_targets(y: Any, sample_weight: Any, n_rows: int) -> tuple[Array, Array
 def require_weight(any_weight: Any) -> None:
     if not any_weight:
         raise ValueError("There is nothing to fit: no rows, or every sample weight is zero.")
-
-
-def target_names(y: Any) -> list[str] | None:
-    """The names of a series, a DataArray or a frame's columns, if they are text."""
-    is_labelled = hasattr(y, "index") or hasattr(y, "dims")  # a Dask array's name is a task's
-    names: list[Any] = (
-        list(y.columns) if hasattr(y, "columns") else [is_labelled and getattr(y, "name", None)]
-    )
-    if len(names) == 1 and getattr(y, "ndim", 1) > 1 and not hasattr(y, "columns"):
-        return None
-    return names if all(isinstance(name, str) for name in names) else None

@@ -9,6 +9,7 @@ from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import STORABLE
 from skspline.domains.surface import Surface
 from skspline.estimators.base import SplineRegressor
+from skspline.estimators.labels import Labels
 from skspline.io.files import PathLike
 from skspline.io.models.archive import damaged, read_archive, write_archive
 from skspline.splines.kinds import KINDS
@@ -49,7 +50,8 @@ def save(model: SplineRegressor, path: PathLike) -> None:
             "estimator": name,
             "parameters": model.get_params(deep=False),
             "feature_names": model._feature_names(),
-            "target_names": model._target_names,
+            "target_names": model.target_names_,
+            "crs": model.crs_,
             "spacing": model.spacing_,
             "fitted": {key: getattr(model, f"{key}_") for key in FITTED},
             "spline_kind": _kind(surface.spline, KINDS),
@@ -92,9 +94,7 @@ def load(path: PathLike) -> Any:
         ):
             raise ValueError("its spline, domain and names do not fit together")
         model = _estimator(content["estimator"])(**content["parameters"])
-        model.n_features_in_, model._target_names = spline.ndim, targets
-        if features is not None:
-            model.feature_names_in_ = np.asarray(features, dtype=object)
+        model._set_labels(spline.ndim, Labels(features, targets, content.get("crs")))
         model._set_surface(
             Surface(spline, domain, content["value_range"]),
             content["footprint"] and Footprint(**content["footprint"]),

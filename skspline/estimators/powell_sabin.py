@@ -34,7 +34,7 @@ class PowellSabinQI(QuasiInterpolant):
         - "plane" (Q*), "plane_wide" (Q**): the same functionals everywhere; the second is several
           times more accurate. They read 2 and 3 cells beyond the edge, so a grid gives up a margin.
         - "differential", "differential_fourth": from derivatives up to order 2 and 4.
-    origin, domain, smoothing, tension, anisotropy, weighting, subcells, loss, tile_size, halo
+    origin, domain, crs, smoothing, tension, anisotropy, weighting, subcells, loss, tile_size, halo
         The first stage's parameters; see :class:`TwoStageEBSplineRegressor`.
     outside : {"extend", "nan", "raise"}, default="extend"
         What predictions outside the domain do. "extend" gives finite, bounded values.
@@ -52,6 +52,8 @@ class PowellSabinQI(QuasiInterpolant):
         functionals add little error.
     smoothing_, tension_, anisotropy_, cv_error_, outlier_threshold_, n_fallbacks_
         What the first stage used and found; zero, False or None if there was none.
+    region_, crs_, target_names_
+        The domain's bounding box, the coordinate reference system, and the outputs' names.
     n_features_in_ : int
         Always 2.
     feature_names_in_ : ndarray of shape (2,)
@@ -79,6 +81,7 @@ class PowellSabinQI(QuasiInterpolant):
         operator: str = "superconvergent",
         origin: Any = None,
         domain: Any = None,
+        crs: Any = None,
         smoothing: float | str = "auto",
         tension: float | str = "auto",
         anisotropy: bool | str = "auto",
@@ -95,6 +98,7 @@ class PowellSabinQI(QuasiInterpolant):
         self.operator = operator
         self.origin = origin
         self.domain = domain
+        self.crs = crs
         self.smoothing = smoothing
         self.tension = tension
         self.anisotropy = anisotropy

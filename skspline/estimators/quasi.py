@@ -12,9 +12,11 @@ from skspline.domains.parse import parse_domain
 from skspline.domains.shapes import Box, Domain
 from skspline.domains.surface import Surface
 from skspline.estimators.base import SplineRegressor
+from skspline.estimators.labels import Labels
 from skspline.fitting.first_stage import FirstStage
 from skspline.fitting.options import Options
 from skspline.fitting.points.cloud import Cloud
+from skspline.io.grids.cf import crs_of
 from skspline.quasi import fits, gathering, grids
 from skspline.quasi.operators import Operator
 from skspline.splines.base import Order, check_order
@@ -59,7 +61,7 @@ class QuasiInterpolant(SplineRegressor):
         """
         with self._fitting():
             samples = grids.from_xarray(grid, x, y)
-            options = self._begin_fit(2, None, samples.names)
+            options = self._begin_fit(2, Labels(None, samples.names, crs_of(grid)))
             if self._asks_for_no_fit(options) and self._has_cells_of(samples, options):
                 self._apply_to_grid(samples)
             else:
@@ -96,7 +98,7 @@ class QuasiInterpolant(SplineRegressor):
         """
         with self._fitting():
             bounds = parse_region(region)
-            options = self._begin_fit(len(bounds), None, None)
+            options = self._begin_fit(len(bounds), Labels())
             callables = _callables(f, derivatives)
             if options.smoothing or self.domain is not None:
                 return super().fit_function(f, region)
@@ -144,8 +146,9 @@ class QuasiInterpolant(SplineRegressor):
             table = grids.to_points(samples.values, samples.axes, keep)
             if not len(table):
                 raise ValueError("The grid has no finite value in the domain.")
+        crs = self.crs_
         self.fit(table[:, :2], table[:, 2:] if samples.value_shape else table[:, 2])
-        self._target_names = samples.names
+        self.target_names_, self.crs_ = samples.names, crs
 
     def _fit_cloud(self, cloud: Cloud) -> None:
         options = self._options()

@@ -42,7 +42,7 @@ class SibsonThomsonQI(QuasiInterpolant):
     zeta : float, optional
         Places the sites of "three_point" (default 1/2; not 0 or 1) and "two_point" (default 1/4;
         not 0, 1/2 or 1). Other schemes ignore it.
-    origin, domain, smoothing, tension, anisotropy, weighting, subcells, loss, tile_size, halo
+    origin, domain, crs, smoothing, tension, anisotropy, weighting, subcells, loss, tile_size, halo
         The first stage's parameters; see :class:`TwoStageEBSplineRegressor`.
     outside : {"extend", "nan", "raise"}, default="extend"
         What predictions outside the domain do. "extend" gives finite, bounded values.
@@ -60,6 +60,8 @@ class SibsonThomsonQI(QuasiInterpolant):
         functionals add little error.
     smoothing_, tension_, anisotropy_, cv_error_, outlier_threshold_, n_fallbacks_
         What the first stage used and found; zero, False or None if there was none.
+    region_, crs_, target_names_
+        The domain's bounding box, the coordinate reference system, and the outputs' names.
     n_features_in_ : int
         Always 2.
     feature_names_in_ : ndarray of shape (2,)
@@ -90,6 +92,7 @@ class SibsonThomsonQI(QuasiInterpolant):
         zeta: float | None = None,
         origin: Any = None,
         domain: Any = None,
+        crs: Any = None,
         smoothing: float | str = "auto",
         tension: float | str = "auto",
         anisotropy: bool | str = "auto",
@@ -107,6 +110,7 @@ class SibsonThomsonQI(QuasiInterpolant):
         self.zeta = zeta
         self.origin = origin
         self.domain = domain
+        self.crs = crs
         self.smoothing = smoothing
         self.tension = tension
         self.anisotropy = anisotropy

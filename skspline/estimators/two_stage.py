@@ -26,6 +26,9 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         Where the surface lives: the bounding box, the convex hull, the data's footprint with its
         holes, a shapely (Multi)Polygon, a boolean mask, or a function from points of shape (n, d)
         to n booleans. Values do not leak across gaps in a domain.
+    crs : str, int or pyproj.CRS, optional
+        The coordinate reference system of X, which labels the output. By default it is that of a
+        grid, or a DataFrame's ``attrs["crs"]``.
     smoothing : "auto" or float, default="auto"
         Weight of the penalty. 0 is the method of [1]_, which needs data in every cell.
     tension : "auto" or float, default="auto"
@@ -69,6 +72,12 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         The residual beyond which a robust fit ignores a point.
     n_fallbacks_ : int
         Local fits that were unstable and had to be smoothed. Any of them raises a warning.
+    region_ : ndarray of shape (n_features_in_, 2)
+        The least and greatest coordinate of the domain along each axis.
+    crs_ : pyproj.CRS or None
+        The coordinate reference system, as given or as found in the data.
+    target_names_ : list of str or None
+        The names of the outputs, if y had any.
     n_features_in_ : int
         Number of coordinates.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -97,6 +106,7 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         origin: Any = None,
         knots: Any = None,
         domain: Any = None,
+        crs: Any = None,
         smoothing: float | str = "auto",
         tension: float | str = "auto",
         anisotropy: bool | str = "auto",
@@ -114,6 +124,7 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         self.origin = origin
         self.knots = knots
         self.domain = domain
+        self.crs = crs
         self.smoothing = smoothing
         self.tension = tension
         self.anisotropy = anisotropy

@@ -10,21 +10,38 @@ from skspline._names import direction, fold
 
 # In steps: how far an end may fall short of a node and still reach it.
 SLACK = 1e-6
+# Smooth data need few cells, but a picture of them needs this many steps along its longer side.
+LEAST_STEPS = 100
+# A default grid is refined up to this many nodes, which limits those in three and four dimensions.
+MOST_REFINED_NODES = 2**21
+
+
+def default_steps(extent: Array, cell: Array) -> Array:
+    """How many steps a grid takes along each axis, if no spacing is given."""
+    cells = np.maximum(np.rint(extent / cell), 1)
+    for least in range(LEAST_STEPS, 0, -1):
+        # The longer side is that with more cells, as units may differ, and also that of more units.
+        by_cells = np.rint(cells * max(least / cells.max(), 1))
+        by_units = np.rint(least * extent / (extent.max() or 1))
+        steps = np.maximum(by_cells, by_units)
+        if len(extent) <= 2 or np.prod(steps + 1) <= MOST_REFINED_NODES:
+            break
+    return steps
 
 
 def regular_axes(
-    bounds: Array, natural: Array, spacing: Any, region: Any, registration: str
+    bounds: Array, cell: Array, spacing: Any, region: Any, registration: str
 ) -> list[Array]:
     """Evenly spaced coordinates within ``region``, or else within the domain's ``bounds``.
 
-    A given spacing is kept exactly; the ``natural`` one is adjusted to fit the extent.
+    A given spacing is kept exactly; the default follows the spline's ``cell`` and the extent.
     """
     ndim = len(bounds)
     low, high = (bounds if region is None else parse_region(region, ndim)).T
     shift = 0.5 if registration == "cell" else 0.0
     with np.errstate(over="ignore", invalid="ignore"):
         if spacing is None:
-            cells = np.maximum(np.rint((high - low) / natural), 1)
+            cells = default_steps(high - low, cell)
             step = (high - low) / cells
             start, first, counts = low, np.zeros(ndim), np.where(step > 0, cells + 1 - 2 * shift, 1)
         else:

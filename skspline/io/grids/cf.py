@@ -2,8 +2,11 @@
 
 import re
 import unicodedata
+import warnings
+from collections.abc import Iterable
 from typing import Any
 
+from skspline._names import is_degrees
 from skspline._optional import require
 
 # The only name under which GMT looks for the CRS.
@@ -22,6 +25,28 @@ def parse_crs(crs: Any) -> Any:
             f"crs {str(crs)[:80]!r} is not a known coordinate reference system. "
             "Give a code such as 'EPSG:32633', a PROJ string or WKT."
         ) from None
+
+
+def same_plane(one: Any, other: Any) -> bool:
+    """Whether two CRSs agree, apart from their heights and the order of their axes."""
+    return bool(one.to_2d().equals(other.to_2d(), ignore_axis_order=True))
+
+
+def chosen_crs(given: Any, inherited: Any) -> Any:
+    """The CRS that the user gave, or else the data's own; with a warning if they disagree."""
+    given = parse_crs(given)
+    if given is not None and inherited is not None and not same_plane(given, inherited):
+        warnings.warn(
+            f"crs={given.name!r} overrides {inherited.name!r}, which the data are labelled with. "
+            "Nothing is reprojected.",
+            stacklevel=3,
+        )
+    return inherited if given is None else given
+
+
+def names_degrees(names: Iterable[object]) -> bool:
+    """Whether two of the names are those of a longitude and a latitude."""
+    return sum(map(is_degrees, names)) >= 2
 
 
 def crs_of(grid: Any) -> Any:

@@ -1,6 +1,7 @@
 """A fitted surface as a labelled, georeferenced grid."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -11,8 +12,9 @@ from skspline._arrays import Array, per_axis
 from skspline._limits import require_memory
 from skspline._names import distinct, horizontal
 from skspline.domains.footprint import Footprint
+from skspline.domains.shapes import Box
 from skspline.domains.surface import Surface
-from skspline.io.grids import cf
+from skspline.io.grids import cf, units
 from skspline.io.grids.axes import describe, matching_dims, regular_axes
 from skspline.io.grids.layers import LETTERS, TERRAIN, Recipe, parse_layers
 from skspline.splines.base import Order
@@ -33,14 +35,20 @@ def to_dataset(
     chunks: Any = None,
     registration: str = "node",
     like: Any = None,
+    z_factor: float | None = None,
+    fill_edges: bool = False,
 ) -> xr.Dataset:
     """The work behind the estimators' ``to_xarray``, which documents the arguments."""
     spline, crs = surface.spline, cf.parse_crs(crs)
     if registration not in ("node", "cell"):
         raise ValueError(f"registration must be 'node' or 'cell'; got {registration!r}.")
     labels = list(coordinate_names or LETTERS[: spline.ndim])
+    bounds = surface.domain.bounds
+    fill_edges = fill_edges and isinstance(surface.domain, Box)
     if like is None:
-        axes = regular_axes(surface.domain.bounds, spline.spacing, spacing, region, registration)
+        if fill_edges and spacing is not None:
+            bounds = _with_edge_pixels(bounds, per_axis(spacing, spline.ndim, "spacing"))
+        axes = regular_axes(bounds, spline.spacing, spacing, region, registration)
         dims, coordinates = distinct([cf.storable(label) for label in labels]), axes
     else:
         if spacing is not None or region is not None:
@@ -51,6 +59,11 @@ def to_dataset(
         crs = _agreed_crs(crs, cf.crs_of(like))
         if like.attrs.get("node_offset") == 1 or like.attrs.get("AREA_OR_POINT") == "Area":
             registration = "cell"
+    if fill_edges:
+        if spacing is None:
+            steps = np.array([np.ptp(axis) / max(len(axis) - 1, 1) for axis in axes])
+            bounds = _with_edge_pixels(bounds, steps)
+        surface = replace(surface, domain=Box(bounds))
 
     # Columns may come as (latitude, longitude); a raster is still (north, east).
     roles = tuple(range(spline.ndim))
@@ -59,7 +72,10 @@ def to_dataset(
     if max_distance is not None:
         max_distance = per_axis(max_distance, spline.ndim, "max_distance")
     layers = parse_layers(derivatives, spline.ndim)
-    recipe = Recipe(layers, roles, max_distance, _ellipsoid(crs, [axes[i] for i in roles]))
+    ellipsoid = units.ellipsoid(crs, [axes[axis] for axis in roles])
+    if crs is None and any(isinstance(layer, str) for layer in layers):
+        units.check_not_degrees(labels, surface, z_factor)
+    recipe = Recipe(layers, roles, max_distance, ellipsoid, units.height_factor(z_factor, crs))
     if isinstance(chunks, Mapping):
         if unknown := [dim for dim in chunks if dim not in dims]:
             raise ValueError(f"chunks names {unknown}, but the dimensions are {dims}.")
@@ -91,26 +107,16 @@ def to_dataset(
 
 
 def _agreed_crs(given: Any, inherited: Any) -> Any:
-    if given and inherited and not given.equals(inherited, ignore_axis_order=True):
+    if given and inherited and not cf.same_plane(given, inherited):
         raise ValueError(
             f"crs is {given.name} but like is in {inherited.name}. Grids are not reprojected."
         )
     return given or inherited
 
 
-def _ellipsoid(crs: Any, axes: list[Array]) -> tuple[float, float] | None:
-    """The semi-axes of a geographic CRS, once the coordinates are seen to be degrees."""
-    if crs is not None and len(axes) < 2:
-        raise ValueError("A crs needs at least two coordinates; this model has one.")
-    if crs is None or not crs.is_geographic:
-        return None
-    # One step of grace, for grids whose last node was rounded outwards.
-    if abs(axes[1]).max() > 90 + np.ptp(axes[1]) / len(axes[1]):
-        raise ValueError(
-            f"{crs.name} is in degrees, but the latitudes run from {axes[1].min():g} to "
-            f"{axes[1].max():g}. Check the crs, and that longitude is the first coordinate."
-        )
-    return crs.ellipsoid.semi_major_metre, crs.ellipsoid.semi_minor_metre
+def _with_edge_pixels(bounds: Array, step: Array) -> Array:
+    """A box that holds the centre of every pixel which overlaps ``bounds``."""
+    return bounds + np.outer(step, [-0.5, 0.5]) * (1 - 1e-5)
 
 
 def _label(output: str, layer: Order | str, several: bool) -> tuple[str, dict[str, str]]:

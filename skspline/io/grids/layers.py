@@ -85,6 +85,7 @@ class Recipe:
     roles: tuple[int, ...]  # the axes that point east, north, ...
     max_distance: Array | None
     ellipsoid: tuple[float, float] | None  # its semi-axes, where coordinates are in degrees
+    z_factor: float
 
     def reach(self, footprint: Footprint) -> Array:
         """How far from a site of the footprint, along each axis, nodes keep their values."""
@@ -128,7 +129,7 @@ class Recipe:
             return surface.spline.on_grid(axes, order).reshape(out.shape[1:])
 
         def partial(order: Order) -> Array:
-            values = derivative(tuple(order[role] for role in self.roles))
+            values = self.z_factor * derivative(tuple(order[role] for role in self.roles))
             if self.ellipsoid is None:
                 return values
             east, north = _metres_per_degree(axes[self.roles[1]], *self.ellipsoid)

@@ -14,9 +14,10 @@ import numpy as np
 from skspline._arrays import Array
 from skspline._limits import require_memory
 from skspline.io.files import PathLike, staged
+from skspline.io.grids.cf import parse_crs
 
 FORMAT = "skspline-model"
-VERSION = 1
+VERSION = 2
 DOCUMENT = "model.json"
 
 
@@ -101,6 +102,8 @@ def _encode(value: Any, place: str, arrays: dict[str, Array]) -> Any:
         return items if isinstance(value, list) else {"$type": "tuple", "items": items}
     if "shapely" in sys.modules and isinstance(value, sys.modules["shapely"].Geometry):
         return {"$type": "geometry", "wkb": inner(np.frombuffer(value.wkb, np.uint8), "wkb")}
+    if hasattr(value, "to_wkt"):  # the CRS of pyproj or of rasterio
+        return {"$type": "crs", "wkt": value.to_wkt()}
     if "xarray" in sys.modules and isinstance(value, sys.modules["xarray"].DataArray):
         coords = [value[dim].values if dim in value.coords else None for dim in value.dims]
         parts = {"dims": list(map(str, value.dims)), "coords": coords, "values": value.values}
@@ -135,6 +138,8 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
             import shapely
 
             return shapely.from_wkb(fields["wkb"].tobytes())
+        case "crs":
+            return parse_crs(fields["wkt"])
         case "dataarray":
             import xarray
 

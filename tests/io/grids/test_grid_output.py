@@ -57,7 +57,7 @@ def test_values_in_every_dimension(ndim, chunks):
 
 def test_where_the_nodes_are():
     model = exact(lambda X: X[:, 0], (0.13, 1.13, 0, 0.6), 0.2)
-    assert_allclose(model.to_xarray().x, np.linspace(0.13, 1.13, 6))
+    assert_allclose(model.to_xarray().x, np.linspace(0.13, 1.13, 101))
     assert_allclose(model.to_xarray(0.25).x, [0.25, 0.5, 0.75, 1])
     assert_allclose(model.to_xarray((0.25, 0.1)).y, np.arange(7) / 10)
     assert_allclose(model.to_xarray(0.25, registration="cell").y, [0.125, 0.375])

@@ -1,0 +1,100 @@
+"""What is drawn from a fitted surface."""
+
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from skspline.domains.footprint import Footprint
+from skspline.domains.surface import Surface
+from skspline.io.grids.cf import chosen_crs
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class MapMaker(BaseEstimator):
+    """The methods that turn a fitted surface into grids, lines and points."""
+
+    n_jobs: int | None
+    crs_: Any
+    target_names_: list[str] | None
+    _surface: Surface
+    _footprint: Footprint | None
+
+    def _feature_names(self) -> list[str] | None:
+        return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
+
+    def to_xarray(
+        self,
+        spacing: Any = None,
+        region: ArrayLike | None = None,
+        crs: Any = None,
+        derivatives: Any = (),
+        max_distance: float | None = None,
+        chunks: Any = None,
+        *,
+        registration: str = "node",
+        like: Any = None,
+        z_factor: float | None = None,
+        fill_edges: bool = False,
+    ) -> "xr.Dataset":
+        """Evaluate the surface on a grid, with NaN outside the domain.
+
+        Parameters
+        ----------
+        spacing : float or sequence of float, optional
+            The step of the grid, which is kept exactly. The default is about the spline's cells,
+            or finer so that the longer side has at least 100 nodes.
+        region : sequence of float, optional
+            ``(xmin, xmax, ymin, ymax, ...)``; the grid starts at the minima. The default is the
+            domain's bounding box, with the grid on multiples of a given ``spacing``.
+        crs : str, int or pyproj.CRS, optional
+            The coordinate reference system that X is in, by default ``crs_``. Nothing is
+            reprojected.
+        derivatives : sequence, default=()
+            Further variables: partial derivatives such as ``(1, 0)``, "dx" or "dxy", and in 2-D
+            "slope", "aspect", "curvature", "gaussian_curvature", "profile_curvature" and
+            "tangential_curvature".
+        max_distance : float or sequence of float, optional
+            Nodes further than this from the data are NaN.
+        chunks : "auto", int, tuple or dict, optional
+            Make the result a lazy Dask grid with chunks of this many nodes.
+        registration : {"node", "cell"}, default="node"
+            Whether the region's edges pass through the outer nodes, or half a step beyond them.
+        like : xarray.DataArray or xarray.Dataset, optional
+            Use this grid's coordinates and CRS, in place of ``spacing`` and ``region``.
+        z_factor : float, optional
+            One unit of the values in units of the coordinates (in metres, if these are degrees),
+            for slope and curvatures: 0.3048 for feet over metres. The default follows from a CRS
+            with a vertical axis, and is otherwise 1.
+        fill_edges : bool, default=False
+            Where the domain is the data's bounding box, fill every pixel that it reaches, so that
+            no point is off the raster. Otherwise only nodes within the box have values.
+
+        Returns
+        -------
+        xarray.Dataset
+            With dimensions ``(y, x)`` and the variable "value", unless X and y had names.
+        """
+        from skspline.io.grids.dataset import to_dataset
+
+        check_is_fitted(self)
+        return to_dataset(
+            self._surface,
+            self._footprint,
+            coordinate_names=self._feature_names(),
+            value_names=self.target_names_,
+            n_jobs=self.n_jobs,
+            spacing=spacing,
+            region=region,
+            crs=chosen_crs(crs, self.crs_),
+            derivatives=derivatives,
+            max_distance=max_distance,
+            chunks=chunks,
+            registration=registration,
+            like=like,
+            z_factor=z_factor,
+            fill_edges=fill_edges,
+        )
