@@ -7,6 +7,8 @@ from typing import Any
 import numba
 from numba.core import event
 
+from skspline._kernel_cache import KernelFiles, note_source
+
 # Wrappers that nothing calls would take a good part of the time to compile.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -44,13 +46,18 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     numba's own thread pools abort when called from several threads or after a fork.
     """
+    note_source(function.__module__, function.__code__.co_filename)
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        compiled: Any = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no writable cache folder
         return numba.njit(**_OPTIONS)(function)
+    if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        compiled._cache._cache_file = KernelFiles(compiled._cache.cache_path, function)
+    return compiled
 
 
 def subkernel(function: Callable[..., Any]) -> Any:
     """Compile a part of kernels. Python must not call it."""
+    note_source(function.__module__, function.__code__.co_filename)
     options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
     return numba.njit(**options)(function)

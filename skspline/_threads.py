@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 import joblib
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
@@ -17,9 +18,12 @@ _cpu_count = cache(joblib.cpu_count)
 
 
 def thread_count(n_jobs: int | None) -> int:
-    """Threads for scikit-learn's ``n_jobs``: None is 1, -1 all cores, -2 all but one."""
+    """Threads for scikit-learn's ``n_jobs``: -1 is all cores, and -2 all but one.
+
+    None is 1, unless ``joblib.parallel_config`` says otherwise.
+    """
     if n_jobs is None:
-        return 1
+        n_jobs = get_active_backend()[1] or 1
     return n_jobs if n_jobs > 0 else max(1, _cpu_count() + 1 + n_jobs)
 
 
