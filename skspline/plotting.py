@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skspline._arrays import Array, is_dask, parse_region
+from skspline._labelled import dimension_direction, match_axes
 from skspline._names import horizontal
 from skspline._optional import require
 
@@ -21,7 +22,8 @@ class SurfaceDisplay:
     Parameters
     ----------
     surface : xarray.DataArray
-        Values on an even grid, with dimensions (y, x). NaN is left blank.
+        Values on an even grid, with dimensions (y, x) unless their names say otherwise.
+        NaN is left blank.
 
     Attributes
     ----------
@@ -85,7 +87,7 @@ class SurfaceDisplay:
         _check_output(output, model.spline_.n_outputs)
         if grid_resolution < 2:
             raise ValueError(f"grid_resolution must be at least 2; got {grid_resolution!r}.")
-        bounds = model._surface.domain.bounds if region is None else parse_region(region, 2)
+        bounds = model.region_ if region is None else parse_region(region, 2)
         if not np.ptp(bounds, axis=1).all():
             raise ValueError("The domain has no area to draw. Give a region.")
         spacing = np.ptp(bounds, axis=1) / grid_resolution
@@ -132,6 +134,8 @@ class SurfaceDisplay:
                 "surface must be a DataArray of 2 dimensions, each of 2 or more nodes."
             )
         surface = self.surface.sortby([d for d in self.surface.dims if d in self.surface.coords])
+        ways = {dim: dimension_direction(surface, dim) for dim in surface.dims}
+        surface = surface.transpose(*match_axes("xy", ways)[::-1])
         y, x = (np.asarray(surface[dim], dtype=float) for dim in surface.dims)
         values = np.ma.masked_invalid(surface.values)
         dx, dy = np.ptp(x) / (len(x) - 1), np.ptp(y) / (len(y) - 1)

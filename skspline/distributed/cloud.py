@@ -14,7 +14,8 @@ from skspline._arrays import Array
 from skspline.distributed import shuffle
 from skspline.distributed.chunks import Chunking, evidence_bytes
 from skspline.distributed.graphs import compute, local_progress, task, tree
-from skspline.distributed.partitions import Misaligned, Rows
+from skspline.distributed.pairing import Misaligned
+from skspline.distributed.partitions import Rows
 from skspline.distributed.shipping import Opaque, active_client, on_worker, release, ship
 from skspline.distributed.solve import SolveGraph, census
 from skspline.fitting.points.cloud import Cloud
@@ -28,8 +29,9 @@ from skspline.splines.tensor_product.hierarchy import Hierarchy
 
 
 def can_spread() -> bool:
-    """Whether a cluster is waiting. Within one of its tasks, the cluster is busy already."""
-    return active_client() is not None and not on_worker()
+    """Whether workers are waiting. Within one of their tasks, the cluster is busy already."""
+    client = active_client()
+    return client is not None and not on_worker() and bool(client.nthreads())
 
 
 class _Payload(Opaque):
@@ -47,7 +49,7 @@ def _summarise(payload: _Payload, partition: int, *blocks: Array) -> Summary:
     try:
         return _batches(*blocks).summarise(*payload.open())
     except BadRow as error:
-        raise ValueError(f"{error.problem}, in row {error.row} of partition {partition}.") from None
+        raise error.located(f" of partition {partition}") from None
 
 
 def _reduce(payload: _Payload, _: int, *blocks: Array) -> Any:

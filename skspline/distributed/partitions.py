@@ -3,26 +3,28 @@
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
-from dask.base import tokenize
 from dask.delayed import Delayed
 
 from skspline._arrays import Array, is_dask
+from skspline._labelled import refuse_dates
 from skspline.distributed.fusing import fused
 from skspline.distributed.graphs import run_task
+from skspline.distributed.pairing import (
+    Misaligned,
+    read_together,
+    require_equal_lengths,
+    require_same_shuffles,
+)
 from skspline.distributed.shipping import ship
 
 # Rows in a block of an in-memory input.
 BLOCK_ROWS = 2**21
-
-
-class Misaligned(ValueError):
-    """Blocks of unknown size turned out to differ in length."""
 
 
 def stand_in(X: Any) -> Any:
@@ -41,50 +43,25 @@ def _is_frame(values: Any) -> bool:
     return is_dask(values) and hasattr(values, "to_dask_array")
 
 
-def _kinds(frame: Any) -> list[Any]:
-    return list(frame.dtypes) if frame.ndim == 2 else [frame.dtype]
-
-
-def _is_real(frame: Any) -> bool:
-    return all(kind.kind in "biuf" for kind in _kinds(frame))
-
-
-def _side_by_side(*frames: Any) -> Array:
-    columns = (frame.astype(float).to_numpy().T for frame in frames)
-    return np.vstack(list(columns)).T
-
-
-def _read_together(inputs: list[Any]) -> list[Any]:
-    """Columns of one DataFrame as slices of one array; other inputs as they are.
-
-    Apart, Dask would read them separately, and group the files differently for each.
-    """
-    if len(inputs) < 2 or not all(_is_frame(v) and _is_real(v) for v in inputs):
-        return inputs
-    steps = [frame.expr for frame in inputs]
-    if any(type(step).__name__ != "Projection" for step in steps):
-        return inputs
-    if len({tokenize(step.frame) for step in steps}) > 1:
-        return inputs
-    ends = np.cumsum([0, *(len(_kinds(frame)) for frame in inputs)]).tolist()
-    table = inputs[0].map_partitions(_side_by_side, *inputs[1:], meta=np.empty((0, ends[-1])))
-    return [
-        table[:, start:stop] if frame.ndim == 2 else table[:, start]
-        for frame, (start, stop) in zip(inputs, pairwise(ends), strict=True)
-    ]
+def _checked(values: Any, name: str) -> Any:
+    """A Dask collection or a NumPy array, of real numbers."""
+    refuse_dates(values, name)
+    if np.ma.is_masked(values):
+        raise ValueError(f"Input {name} has masked entries. Drop those rows first.")
+    values = values if is_dask(values) else np.asarray(values)
+    kinds = list(values.dtypes) if _is_frame(values) and values.ndim == 2 else [values.dtype]
+    if any(kind.kind not in "biuf" for kind in kinds):
+        raise ValueError(f"Input {name} must hold real numbers only.")
+    return values
 
 
 def _as_array(values: Any, name: str) -> Any:
     """A Dask array in whole rows, or a NumPy array."""
     if _is_frame(values):
-        values = values.astype(float).to_dask_array() if _is_real(values) else np.empty(0, object)
+        values = values.astype(float).to_dask_array()
     elif is_dask(values):
         values = getattr(values, "data", values)  # a DataArray
-    else:
-        values = np.asarray(values)
-    if values.dtype.kind not in "biuf":
-        raise ValueError(f"Input {name} must hold real numbers only.")
-    if not 1 <= values.ndim <= (1 if name == "sample_weight" else 2):
+    if not 1 <= values.ndim <= (2 if name in ("X", "y") else 1):
         raise ValueError(f"Input {name} has the wrong number of dimensions: {values.ndim}.")
     return values.rechunk({1: -1}) if is_dask(values) and values.numblocks[1:] > (1,) else values
 
@@ -93,21 +70,39 @@ class Rows:
     """Arrays whose blocks hold the same rows.
 
     Blocks of unknown size are taken to match if there are equally many. Otherwise, or if
-    ``measure`` is set, learning their sizes costs a pass.
+    ``measure`` is set, learning their sizes costs a pass. ``columns`` are further inputs with one
+    number a row. ``names`` and ``arrays`` list the inputs that are not None.
     """
 
-    def __init__(self, X: Any, y: Any = None, weight: Any = None, *, measure: bool = False) -> None:
-        named = {"X": X, "y": y, "sample_weight": weight}
-        named = {name: values for name, values in named.items() if values is not None}
-        together = zip(named, _read_together(list(named.values())), strict=True)
-        arrays = {name: _as_array(values, name) for name, values in together}
+    def __init__(
+        self, X: Any, y: Any = None, weight: Any = None, *, measure: bool = False, **columns: Any
+    ) -> None:
+        given = {"X": X, "y": y, "sample_weight": weight, **columns}
+        inputs = {name: _checked(v, name) for name, v in given.items() if v is not None}
+        frames = list(inputs.values())
+        counts = {frame.npartitions if _is_frame(frame) else None for frame in frames}
+        if len(frames) > 1 and len(counts) == 1 and None not in counts and not measure:
+            inputs = dict(zip(inputs, read_together(frames), strict=True))
+        arrays = {name: _as_array(values, name) for name, values in inputs.items()}
+        if len(arrays) > 1:
+            require_same_shuffles(arrays)
         lazy = [array for array in arrays.values() if is_dask(array)]
         self.shipped: list[Delayed] = []
         if not any(np.isnan(array.shape[0]) for array in lazy):
             measure = True
         if measure or len(lazy) < len(arrays) or len({a.numblocks[0] for a in lazy}) > 1:
             arrays = self._aligned(arrays)
-        self.arrays = list(arrays.values())
+        self.names, self.arrays = list(arrays), list(arrays.values())
+
+    @classmethod
+    def verified(cls, *inputs: Any) -> "Rows":
+        """Rows whose blocks are known to match, at the cost of a pass."""
+        rows = cls(*inputs)
+        try:
+            dask.compute(*rows.map_objects("check rows", _nothing, dask.delayed(None)))
+        except Misaligned:
+            return cls(*inputs, measure=True)
+        return rows
 
     def _aligned(self, arrays: dict[str, Any]) -> dict[str, Any]:
         # On a copy, since measuring changes an array in place.
@@ -148,7 +143,7 @@ class Rows:
         """
         indexed = [
             item
-            for a, axis in zip(self.arrays, "jkl", strict=False)
+            for a, axis in zip(self.arrays, "jklmnopq", strict=False)
             for item in (a, ("i" + axis)[: a.ndim])
         ]
         extra = (
@@ -182,15 +177,15 @@ class Rows:
         return fused(results, add and partial(run_task, add))
 
 
+def _nothing(*_: Any) -> None:
+    pass
+
+
 def _call(function: Callable[..., Any], payload: Any, number: Array, *given: Any) -> Any:
     # A block of whole rows comes as a list of one; having Dask join that would copy it.
     blocks = [block[0] if isinstance(block, list) else block for block in given]
-    lengths, partition = [len(block) for block in blocks], int(number[0])
-    if len(set(lengths)) > 1:
-        raise Misaligned(
-            f"The inputs have {lengths} rows in partition {partition}. Give them the same "
-            "partitions, for example as columns of one DataFrame."
-        )
+    partition = int(number[0])
+    require_equal_lengths(blocks, f"partition {partition}")
     return run_task(
         function,
         payload,

@@ -1,5 +1,6 @@
 """Lazy prediction, and scoring in one pass."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 
 from skspline._arrays import Array
 from skspline.distributed.graphs import compute, tree
-from skspline.distributed.partitions import Misaligned, Rows
+from skspline.distributed.pairing import Misaligned, shuffles
+from skspline.distributed.partitions import Rows
 from skspline.distributed.shipping import release, ship
 from skspline.domains.surface import Surface
 
@@ -25,6 +27,13 @@ def _evaluate(
 def map_rows(name: str, function: Callable[..., Array], surface: Surface, *inputs: Any) -> Any:
     """A Dask array of ``function(surface, *blocks)``, in the blocks of the inputs."""
     rows = Rows(*inputs)
+    if shuffles(rows.arrays[0]):
+        warnings.warn(
+            "X comes from a shuffle, so its rows are in another order each time it is computed, "
+            "and this result cannot be lined up with them. persist() the frame first, or call "
+            "the model in map_partitions.",
+            stacklevel=4,
+        )
     like = function(surface, *(np.empty((0, *array.shape[1:])) for array in rows.arrays))
     return rows.map(name, partial(_evaluate, function), ship([surface], "surface")[0], like)
 
@@ -35,18 +44,24 @@ def _squares(outside: str, surface: Surface, X: Array, y: Array, weight: Any = N
     if y.size != len(X) * outputs:
         raise ValueError(f"y must hold {outputs} value(s) a row; got shape {y.shape}.")
     y = y.reshape(len(X), outputs).astype(float)
-    weight = np.ones(len(X)) if weight is None else weight.astype(float)
-    errors = surface.evaluate(X, None, outside).reshape(y.shape) - y
-    if not (np.isfinite(errors).all() and np.isfinite(weight).all()):
+    known = ~np.isnan(y) | (outputs == 1)
+    weights = known * (1.0 if weight is None else weight.astype(float)[:, None])
+    errors = np.where(known, surface.evaluate(X, None, outside).reshape(y.shape) - y, 0)
+    if not (np.isfinite(errors).all() and np.isfinite(weights).all()):
         raise ValueError("y, the weights or the predictions contain NaN or infinity.")
-    total = weight.sum()
-    mean = y[0] + weight @ (y - y[0]) / total if total else np.zeros(outputs)
-    return np.array([np.full(outputs, total), mean, weight @ (y - mean) ** 2, weight @ errors**2])
+    if not len(y):
+        return np.zeros((4, outputs))
+    # About one of the values, so that a constant output has no spread at all.
+    base = np.nan_to_num(y[known.argmax(axis=0), np.arange(outputs)])
+    excess, total = np.where(known, y - base, 0), weights.sum(axis=0)
+    mean = (weights * excess).sum(axis=0) / np.where(total > 0, total, 1)
+    spread, missed = ((weights * own**2).sum(axis=0) for own in (excess - mean, errors))
+    return np.array([total, base + mean, spread, missed])
 
 
 def _pooled(parts: Sequence[Array]) -> Array:
     weights, means, spreads, errors = np.stack(parts, axis=1)
-    total, base = weights.sum(axis=0), means[weights[:, 0].argmax()]
+    total, base = weights.sum(axis=0), np.take_along_axis(means, weights.argmax(0)[None], 0)[0]
     mean = base + (weights * (means - base)).sum(axis=0) / np.where(total > 0, total, 1)
     spread = (spreads + weights * (means - mean) ** 2).sum(axis=0)
     return np.array([total, mean, spread, errors.sum(axis=0)])
@@ -58,6 +73,8 @@ def r2_score(surface: Surface, outside: str, *inputs: Any, measure: bool = False
         parts = rows.map_objects("score", partial(_evaluate, partial(_squares, outside)), nodes[0])
         total, _, spread, error = compute("score", 0, tree("score combine", _pooled, parts))[0]
     except Misaligned:
+        if measure:
+            raise
         return r2_score(surface, outside, *inputs, measure=True)
     finally:
         release(nodes + rows.shipped)

@@ -4,6 +4,7 @@ import sys
 import threading
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import dask
@@ -19,6 +20,9 @@ def active_client() -> Any:
     """The client that ``dask.compute`` would use now, or None."""
     if "distributed" not in sys.modules:
         return None
+    with suppress(ValueError):  # there is no client
+        if sys.modules["distributed"].Client.current().asynchronous:
+            return None  # which nothing synchronous can wait for
     owner = getattr(get_scheduler(), "__self__", None)
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
 
@@ -45,6 +49,9 @@ def ship(objects: Sequence[Any], name: str) -> list[Delayed]:
     client = active_client()
     if client is not None and sum(map(sizeof, objects)) > EMBEDDED_BYTES:
         keyed = {f"{name}-{token}-{number}": item for number, item in enumerate(objects)}
+        # Scattering waits for a worker, but only a task makes an adaptive cluster start one.
+        summons = [] if client.nthreads() else [client.submit(int, pure=False)]
+        client.gather(summons)
         futures = client.scatter(keyed)
         return [dask.delayed(futures[key]) for key in keyed]
     return [

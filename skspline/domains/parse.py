@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from skspline._arrays import Array
-from skspline._names import direction
+from skspline._labelled import dimension_direction, match_axes, refuse_dates
 from skspline.domains.shapes import Domain, Polygon, Predicate, Raster
 
 FROM_DATA = ("hull", "data")
@@ -48,28 +48,17 @@ def _polygon(geometry: Any, ndim: int) -> Polygon:
     return Polygon(np.frombuffer(shapely.to_wkb(geometry, output_dimension=2), dtype=np.uint8))
 
 
-def axis_order(dims: Sequence[Any], names: Sequence[str] | None) -> list[Any]:
-    """A DataArray's dimensions in the order of X's columns: by name, else last one first."""
-    if names is not None and set(names) == set(dims):
-        return list(names)
-    order = list(dims)[::-1]
-    for axis in range(min(len(order), 2)):
-        named = [dim for dim in order if direction(dim) == axis]
-        if named:
-            order.remove(named[0])
-            order.insert(axis, named[0])
-    return order
-
-
 def _raster(mask: Any, ndim: int, names: Sequence[str] | None) -> Raster:
     if mask.dtype != bool or mask.ndim != ndim:
         raise ValueError(
             f"A domain mask must be boolean with {ndim} dimensions; got {mask.dtype} with "
             f"dimensions {mask.dims}."
         )
-    dims = axis_order(mask.dims, names)
+    ways = {dim: dimension_direction(mask, dim) for dim in mask.dims}
+    dims = match_axes("xyzt"[:ndim] if names is None else names, ways)
     values, edges = mask.transpose(*dims).to_numpy(), []
     for axis, dim in enumerate(dims):
+        refuse_dates(mask[dim], f"domain[{dim!r}]")
         centres = mask[dim].to_numpy().astype(float) if dim in mask.coords else np.empty(0)
         if len(centres) > 1 and centres[0] > centres[-1]:
             centres, values = centres[::-1], np.flip(values, axis)

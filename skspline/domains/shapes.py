@@ -134,6 +134,19 @@ class Polygon(Domain):
             inside[doubtful] |= shapely.intersects_xy(geometry, *(points[doubtful] + step).T)
         return inside
 
+    def is_near(self, points: Array, distance: float) -> Array:
+        """Whether each point is within this distance of the polygon."""
+        import shapely
+
+        return shapely.dwithin(self._geometry(), shapely.points(points), distance)
+
+    def nearest(self, points: Array) -> Array:
+        """The polygon's nearest point to each point."""
+        import shapely
+
+        lines = shapely.shortest_line(self._geometry(), shapely.points(points))
+        return shapely.get_coordinates(lines)[::2]
+
     def coverage(self, edges: Sequence[Array]) -> Array:
         import shapely
 

@@ -1,9 +1,8 @@
 """What the three estimators share: validate, delegate, hold the result."""
 
-import sys
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, Self
 
@@ -13,23 +12,26 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skspline._arrays import Array, is_dask, parse_region
+from skspline._labelled import warn_of_reordering
 from skspline._limits import MAX_DIMENSIONS
-from skspline.domains.footprint import Footprint
 from skspline.domains.parse import parse_domain
+from skspline.domains.shapes import Domain
 from skspline.domains.surface import Surface
 from skspline.estimators import inputs
-from skspline.estimators.labels import Labels
+from skspline.estimators.clouds import open_clouds, open_sites
+from skspline.estimators.fitted import Fitted
+from skspline.estimators.labels import Labels, column_order
 from skspline.estimators.maps import MapMaker
 from skspline.fitting.first_stage import FirstStage, fit_cloud
 from skspline.fitting.function_fit import fit_function
 from skspline.fitting.options import Options
-from skspline.fitting.points.cloud import ArrayCloud, Cloud
-from skspline.fitting.tuning.robust import beyond_threshold
+from skspline.fitting.points.cloud import Cloud
+from skspline.fitting.points.shapes_of_data import shape_of
+from skspline.fitting.tuning.choose import cell_shape
+from skspline.fitting.tuning.outliers import Threshold, beyond_threshold
 from skspline.io.grids.cf import chosen_crs
+from skspline.quasi import grids
 from skspline.splines.base import check_order
-
-# With a client active, an in-memory input of this many rows is spread over its workers.
-SPREAD_ROWS = 2_000_000
 
 
 class SplineRegressor(RegressorMixin, MapMaker):
@@ -58,7 +60,7 @@ class SplineRegressor(RegressorMixin, MapMaker):
         X : array-like of shape (n_points, n_coordinates)
             NumPy, pandas, or a Dask array or DataFrame.
         y : array-like of shape (n_points,) or (n_points, n_outputs)
-            The values.
+            The values. With several outputs, NaN marks a value that one of them lacks.
         sample_weight : array-like of shape (n_points,), optional
             Counts: weight 2 is the same as a repeated row, and weight 0 as none.
 
@@ -70,8 +72,43 @@ class SplineRegressor(RegressorMixin, MapMaker):
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        with self._fitting(), closing(self._cloud(X, y, sample_weight)) as cloud:
-            self._fit_cloud(cloud)
+        with self._fitting():
+            warn_of_reordering(X, y, sample_weight)
+            labels, X = Labels.of_points(X, y), self._check_X(X, reset=True)
+            if not any(map(is_dask, (X, y, sample_weight))):
+                y, sample_weight = inputs.check_targets(y, sample_weight, len(X))
+                if len(X) == 1 and X.shape[1] > self._ndim_range[1]:
+                    raise ValueError(f"n_samples=1 with {X.shape[1]} columns: is X transposed?")
+            options = self._begin_fit(self.n_features_in_, labels)
+            self._set_fitted(self._fit_points(X, y, sample_weight, options))
+        return self
+
+    def fit_grid(self, grid: Any, *, x: Hashable | None = None, y: Hashable | None = None) -> Self:
+        """Fit the surface to values on a grid, keeping its names and its CRS.
+
+        `TwoStageEBSplineRegressor` fits the finite values as scattered points, and so fills holes.
+        The quasi-interpolants read an even grid directly, with no system to solve, and a NaN makes
+        only the cells around it NaN. If their parameters ask for more (smoothing, a robust loss, a
+        domain, other cells than the grid's), they too fit it as points.
+
+        Parameters
+        ----------
+        grid : xarray.DataArray or xarray.Dataset
+            Axes may fall or rise, and have different steps. A third dimension, or a Dataset's
+            variables, are several outputs. A Dask-backed grid is not loaded: a quasi-interpolant
+            that reads it directly refers to it, and each evaluation reads the chunks it needs.
+        x, y : str, optional
+            The dimensions that are the first and the second coordinate. By default they are known
+            by their names (x, lon, easting, ...) or CF attributes, or else taken as ``(y, x)``.
+
+        Returns
+        -------
+        self
+        """
+        with self._fitting():
+            samples = grids.from_xarray(grid, x, y)
+            options = self._begin_fit(2, Labels.of_grid(grid, samples))
+            self._set_fitted(self._fit_samples(samples, options))
         return self
 
     def fit_function(self, f: Callable[[Array], Any], region: ArrayLike) -> Self:
@@ -98,7 +135,8 @@ class SplineRegressor(RegressorMixin, MapMaker):
             options = self._begin_fit(len(bounds), Labels())
             domain = parse_domain(self.domain, bounds, None)
             shape = None if isinstance(domain, str) else domain
-            self._finish(fit_function(f, bounds, options, shape, self.n_jobs, self.verbose))
+            stage = fit_function(f, bounds, options, shape, self.n_jobs, self.verbose)
+            self._set_fitted(self._second_stage(stage))
         return self
 
     @contextmanager
@@ -125,6 +163,7 @@ class SplineRegressor(RegressorMixin, MapMaker):
 
     def _set_labels(self, ndim: int, labels: Labels) -> None:
         self.n_features_in_, self.target_names_, self.crs_ = ndim, labels.values, labels.crs
+        self._names_are_dims = labels.are_dims
         self.__dict__.pop("feature_names_in_", None)
         if labels.coordinates is not None:
             self.feature_names_in_ = np.asarray(labels.coordinates, dtype=object)
@@ -132,97 +171,81 @@ class SplineRegressor(RegressorMixin, MapMaker):
     def _options(self) -> Options:
         return inputs.check_options(self.get_params(deep=False), self.n_features_in_)
 
-    def _check_X(self, X: Any, *, reset: bool = False) -> Any:
-        """Check names and width. Dask input stays lazy."""
-        if is_dask(X):
-            from skspline.distributed.partitions import stand_in
+    def _fit_samples(self, samples: grids.Samples, options: Options) -> Fitted:
+        """Fit the nodes of a grid that lie in the domain, as points."""
+        domain = parse_domain(self.domain, samples.bounds, self._feature_names())
+        X, y = grids.as_points(samples, domain.contains if isinstance(domain, Domain) else None)
+        return self._fit_points(X, y, None, options)
 
-            validate_data(self, stand_in(X), reset=reset, skip_check_array=True)
-            return X
-        if hasattr(X, "columns"):
-            validate_data(self, X, reset=reset, skip_check_array=True)
-            return inputs.real_array(X, "X", ensure_min_samples=int(reset))
-        array = inputs.real_array(X, "X", ensure_min_samples=int(reset))
-        return validate_data(self, array, reset=reset, skip_check_array=True)
-
-    def _cloud(self, X: Any, y: Any, sample_weight: Any) -> Cloud:
-        labels, X = Labels.of_points(X, y), self._check_X(X, reset=True)
-        lazy = any(map(is_dask, (X, y, sample_weight)))
-        if not lazy:
-            y, sample_weight = inputs.check_targets(y, sample_weight, len(X))
-            if len(X) == 1 and X.shape[1] > self._ndim_range[1]:
-                raise ValueError(f"n_samples=1 with {X.shape[1]} columns: is X transposed?")
-        options = self._begin_fit(self.n_features_in_, labels)
+    def _fit_points(self, X: Any, y: Any, weight: Any, options: Options) -> Fitted:
         sample = options.needs_search or options.loss != "squared" or isinstance(self.domain, str)
         settings: Any = {"sample": sample, "n_jobs": self.n_jobs, "verbose": self.verbose}
-        if lazy or (len(X) >= SPREAD_ROWS and "distributed" in sys.modules):
-            from skspline.distributed.cloud import DaskCloud, can_spread
+        with open_clouds(X, y, weight, **settings) as clouds:
+            domain = parse_domain(self.domain, clouds[0].summary.bounds, self._feature_names())
+            if len(clouds) == 1:
+                return self._fit_all_outputs(clouds[0], options, domain)
+            if isinstance(domain, str):
+                with open_sites(X, y, weight, **settings) as sites:
+                    domain = shape_of(sites, domain, cell_shape(clouds[0], options))
+            stages = (fit_cloud(cloud, options, domain) for cloud in clouds)
+            return Fitted.stacked([self._second_stage(stage) for stage in stages])
 
-            if lazy or can_spread():
-                cloud = DaskCloud(X, y, sample_weight, **settings)
-                inputs.require_weight(cloud.summary.size)
-                return cloud
-        return ArrayCloud(X, y, sample_weight, **settings)
+    def _fit_all_outputs(
+        self, cloud: Cloud, options: Options, domain: Domain | str | None
+    ) -> Fitted:
+        return self._second_stage(fit_cloud(cloud, options, domain))
 
-    def _fit_cloud(self, cloud: Cloud) -> None:
-        domain = parse_domain(self.domain, cloud.summary.bounds, self._feature_names())
-        self._finish(fit_cloud(cloud, self._options(), domain))
-
-    def _finish(self, stage: FirstStage) -> None:
+    def _second_stage(self, stage: FirstStage) -> Fitted:
         if stage.n_fallbacks:
             warnings.warn(
                 f"The data left {stage.n_fallbacks} local fits unstable, and they were smoothed "
                 "lightly. Use a larger spacing or smoothing.",
                 RuntimeWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
-        self._set_surface(
-            Surface(stage.spline, stage.domain, stage.value_range),
-            stage.footprint,
-            smoothing=stage.choice.smoothing,
-            tension=stage.choice.tension,
-            anisotropy=stage.choice.anisotropy,
-            cv_error=stage.choice.cv_error,
-            outlier_threshold=stage.outlier_threshold,
-            n_fallbacks=stage.n_fallbacks,
-        )
+        return Fitted.of_stage(stage)
 
-    def _set_surface(
-        self,
-        surface: Surface,
-        footprint: Footprint | None,
-        *,
-        smoothing: float = 0.0,
-        tension: float = 0.0,
-        anisotropy: bool = False,
-        cv_error: Any = None,
-        outlier_threshold: Any = None,
-        n_fallbacks: int = 0,
-    ) -> None:
+    def _set_fitted(self, fitted: Fitted) -> None:
+        surface = fitted.surface
+
         def per_output(values: Any) -> Any:
-            shape = surface.spline.value_shape
-            return None if values is None else np.reshape(values, shape)[()]
+            return None if values is None else np.reshape(values, surface.spline.value_shape)[()]
 
-        self._surface, self._footprint = surface, footprint
+        self._surface, self._footprint = surface, fitted.footprint
         self.spline_, self.region_ = surface.spline, np.array(surface.domain.bounds)
-        self.spacing_ = np.array(surface.spline.spacing)
-        self.smoothing_, self.tension_ = float(smoothing), float(tension)
-        self.anisotropy_, self.n_fallbacks_ = bool(anisotropy), int(n_fallbacks)
-        self.cv_error_, self.outlier_threshold_ = (
-            per_output(cv_error),
-            per_output(outlier_threshold),
-        )
+        self.spacing_, self.anisotropy_ = np.array(fitted.spacing), fitted.anisotropy
+        self.smoothing_, self.tension_ = fitted.smoothing, fitted.tension
+        self.cv_error_, self.n_fallbacks_ = per_output(fitted.cv_error), fitted.n_fallbacks
+        self.outlier_threshold_ = per_output(fitted.outlier_threshold)
+        self._unit_weight_threshold = fitted.unit_weight_threshold
 
-    def _apply(self, name: str, function: Callable[..., Array], X: Any, *y: Any) -> Any:
-        """``function(surface, X, *y, outside=, n_jobs=)`` now, or lazily for Dask input."""
+    def _check_X(self, X: Any, *, reset: bool = False) -> Any:
+        """Check names and width. Dask input stays lazy."""
+        if is_dask(X):
+            from skspline.distributed.partitions import stand_in
+
+            seen = stand_in(X)
+        else:
+            array = inputs.real_array(X, "X", ensure_min_samples=int(reset))
+            seen = X if hasattr(X, "columns") else array
+        if not reset and self._names_are_dims:
+            order = column_order(seen, list(self.feature_names_in_))
+            return inputs.take_columns(X if is_dask(X) else array, order)
+        validate_data(self, seen, reset=reset, skip_check_array=True)
+        return X if is_dask(X) else array
+
+    def _apply(
+        self, name: str, function: Callable[..., Array], X: Any, y: Any = None, weight: Any = None
+    ) -> Any:
+        """``function(surface, X[, y[, weight]], outside=, n_jobs=)`` now, or lazily for Dask."""
         function = partial(function, outside=inputs.one_of("outside", self.outside, inputs.OUTSIDE))
         X = self._check_X(X)
-        if not any(map(is_dask, (X, *y))):
-            y = tuple(inputs.check_targets(values, None, len(X))[0] for values in y)
-            return function(self._surface, X, *y, n_jobs=self.n_jobs)
-        from skspline.distributed.predict import map_rows
+        if any(map(is_dask, (X, y, weight))):
+            from skspline.distributed.predict import map_rows
 
-        return map_rows(name, function, self._surface, X, *y)
+            return map_rows(name, function, self._surface, X, y, weight)
+        targets = () if y is None else inputs.check_targets(y, weight, len(X))
+        return function(self._surface, X, *targets, n_jobs=self.n_jobs)
 
     def predict(self, X: Any) -> Any:
         """Evaluate the surface.
@@ -272,7 +295,7 @@ class SplineRegressor(RegressorMixin, MapMaker):
         check_is_fitted(self)
         return self._apply("gradient", Surface.gradient, X)
 
-    def find_outliers(self, X: Any, y: Any) -> Any:
+    def find_outliers(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Mark the points that a robust fit judges to be outliers.
 
         Parameters
@@ -281,6 +304,9 @@ class SplineRegressor(RegressorMixin, MapMaker):
             Dask input gives a lazy Dask array.
         y : array-like of shape (n_points,) or (n_points, n_outputs)
             The values.
+        sample_weight : array-like of shape (n_points,), optional
+            The weights, as given to `fit`. If lighter points proved noisier there, as they are with
+            inverse variances, their threshold is wider.
 
         Returns
         -------
@@ -290,7 +316,27 @@ class SplineRegressor(RegressorMixin, MapMaker):
         check_is_fitted(self)
         if self.outlier_threshold_ is None:
             raise ValueError("Only a fit with loss='huber' or 'tukey' judges outliers.")
-        return self._apply("outliers", partial(beyond_threshold, self.outlier_threshold_), X, y)
+        threshold = Threshold(self.outlier_threshold_, self._unit_weight_threshold)
+        if threshold.at_unit_weight is not None and sample_weight is None:
+            warnings.warn(
+                "Points of less weight were noisier in this fit. Pass sample_weight here too, or "
+                "they are judged by the threshold of the heavy ones.",
+                stacklevel=2,
+            )
+        y = self._check_y(X, y)
+        return self._apply("outliers", partial(beyond_threshold, threshold), X, y, sample_weight)
+
+    def _check_y(self, X: Any, y: Any) -> Any:
+        """Values to compare with the surface, their columns in the order of its outputs."""
+        if y is None:
+            raise ValueError("y, the values to compare with the surface, is None.")
+        warn_of_reordering(X, y)
+        names = self.target_names_ or []
+        if len(set(names)) > 1 and sorted(map(str, getattr(y, "columns", ()))) == sorted(
+            set(names)
+        ):
+            return y[names]
+        return y
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R², averaged over the outputs.
@@ -300,7 +346,7 @@ class SplineRegressor(RegressorMixin, MapMaker):
         X : array-like of shape (n_points, n_coordinates)
             Dask input is scored in one pass, without being loaded.
         y : array-like of shape (n_points,) or (n_points, n_outputs)
-            The true values.
+            The true values. With several outputs, each is scored where it is not NaN.
         sample_weight : array-like of shape (n_points,), optional
             Weights of the points.
 
@@ -308,9 +354,10 @@ class SplineRegressor(RegressorMixin, MapMaker):
         -------
         float
         """
+        check_is_fitted(self)
+        y = self._check_y(X, y)
         if not any(map(is_dask, (X, y, sample_weight))):
-            return super().score(X, y, sample_weight)
+            return inputs.score_known(y, self.predict(X), sample_weight)
         from skspline.distributed.predict import r2_score
 
-        check_is_fitted(self)
         return r2_score(self._surface, self.outside, self._check_X(X), y, sample_weight)

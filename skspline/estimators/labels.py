@@ -1,9 +1,12 @@
 """What the inputs say of themselves: their names, and their coordinate reference system."""
 
+import re
 from typing import Any, NamedTuple, Self
 
-from skspline._names import direction
-from skspline.io.grids.cf import names_degrees, parse_crs
+from skspline._labelled import match_axes
+from skspline._names import direction, fold, horizontal
+from skspline.io.grids.cf import crs_of, found_crs, names_degrees
+from skspline.quasi.grids import Samples
 
 
 class Labels(NamedTuple):
@@ -12,11 +15,31 @@ class Labels(NamedTuple):
     coordinates: list[str] | None = None
     values: list[str] | None = None
     crs: Any = None
+    are_dims: bool = False  # whether the coordinates are named after the dimensions of a grid
 
     @classmethod
     def of_points(cls, X: Any, y: Any) -> Self:
         coordinates = _text(list(X.columns)) if hasattr(X, "columns") else None
         return cls(coordinates, _target_names(y), _frame_crs(X))
+
+    @classmethod
+    def of_grid(cls, grid: Any, samples: Samples) -> Self:
+        dims = _text(list(samples.dims))
+        if dims is not None and any(re.fullmatch(r"dim_\d+", dim) for dim in dims):
+            dims = None  # xarray's names for the nameless
+        return cls(dims, samples.names, crs_of(grid), are_dims=dims is not None)
+
+
+def column_order(X: Any, dims: list[str]) -> list[int]:
+    """The column of X for each dimension of a fitted grid: by meaning, or else by position."""
+    if X.shape[1] != len(dims):
+        raise ValueError(
+            f"X has {X.shape[1]} features, but the model is expecting {len(dims)}: {dims}."
+        )
+    columns = list(getattr(X, "columns", ()))
+    if not horizontal(columns) and not {fold(str(name)) for name in columns} & set(map(fold, dims)):
+        return list(range(len(dims)))
+    return [columns.index(name) for name in match_axes(dims, {c: direction(c) for c in columns})]
 
 
 def _text(names: list[Any]) -> list[str] | None:
@@ -43,5 +66,5 @@ def _frame_crs(X: Any) -> Any:
         return None
     if len({direction(name) for name in X.columns} - {None}) == 1:
         return None
-    crs = parse_crs(attrs["crs"])
-    return None if names_degrees(X.columns) and not crs.is_geographic else crs
+    crs = found_crs(attrs["crs"])
+    return None if crs and names_degrees(X.columns) and not crs.is_geographic else crs

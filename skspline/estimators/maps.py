@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
@@ -9,6 +10,11 @@ from sklearn.utils.validation import check_is_fitted
 from skspline.domains.footprint import Footprint
 from skspline.domains.surface import Surface
 from skspline.io.grids.cf import chosen_crs
+from skspline.splines import geometry
+from skspline.splines.contours import lines, probing
+from skspline.splines.sibson_thomson.contours import trace as trace_conics
+from skspline.splines.sibson_thomson.spline import SibsonThomsonSpline
+from skspline.splines.stacked import holder_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,7 +27,7 @@ class MapMaker(BaseEstimator):
     crs_: Any
     target_names_: list[str] | None
     _surface: Surface
-    _footprint: Footprint | None
+    _footprint: Footprint | list[Footprint] | None
 
     def _feature_names(self) -> list[str] | None:
         return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
@@ -98,3 +104,73 @@ class MapMaker(BaseEstimator):
             z_factor=z_factor,
             fill_edges=fill_edges,
         )
+
+    def contours(
+        self,
+        levels: ArrayLike,
+        *,
+        tolerance: float | None = None,
+        region: ArrayLike | None = None,
+        output: int = 0,
+    ) -> list[Any]:
+        """Trace contour lines, up to the edge of the domain.
+
+        `SibsonThomsonQI` traces the exact conic sections. The other estimators can miss a ring
+        that is less than a quarter of a cell across.
+
+        Parameters
+        ----------
+        levels : float or sequence of float
+            The heights.
+        tolerance : float, optional
+            The greatest distance between a line and the true contour, in the units of the
+            coordinates. The default is 1/200 of a cell.
+        region : (xmin, xmax, ymin, ymax), optional
+            Where to trace. The default is everywhere.
+        output : int, default=0
+            Which output to trace, if there are several.
+
+        Returns
+        -------
+        list
+            For one level, its lines: arrays of shape (n, 2) with higher ground on their left.
+            A closed line ends with its first point. For several levels, one such list for each.
+        """
+        check_is_fitted(self)
+        spline, output = holder_of(self._surface.spline, output)
+        if isinstance(spline, SibsonThomsonSpline):
+            found = trace_conics(spline._store, levels, tolerance, region, output)
+        else:
+            # Within the domain's box, so that lines which end on its sides end on the contour.
+            bounds = self._surface.domain.bounds
+            box = bounds if region is None and np.ptp(bounds, axis=1).all() else region
+            found = probing.trace(spline, levels, tolerance, box, output, self.n_jobs)
+        found = [lines.clip(own, self._surface.domain.contains) for own in found]
+        return found if np.ndim(levels) else found[0]
+
+    def critical_points(
+        self, region: ArrayLike | None = None, *, output: int = 0
+    ) -> geometry.CriticalPoints:
+        """Find the peaks, pits and saddles in the domain.
+
+        Two that are less than a quarter of a cell apart can be missed. Level ground and level
+        ridges have no isolated critical points, and give none.
+
+        Parameters
+        ----------
+        region : (xmin, xmax, ymin, ymax), optional
+            Where to search. The default is everywhere.
+        output : int, default=0
+            Which output to search, if there are several.
+
+        Returns
+        -------
+        namedtuple
+            ``points`` of shape (n, 2), their ``values``, and their ``kinds`` ("peak", "pit" or
+            "saddle"), from the highest down.
+        """
+        check_is_fitted(self)
+        spline, output = holder_of(self._surface.spline, output)
+        found = geometry.critical_points(spline, region, output=output, n_jobs=self.n_jobs)
+        inside = self._surface.domain.contains(found.points)
+        return geometry.CriticalPoints(*(field[inside] for field in found))

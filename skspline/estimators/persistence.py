@@ -2,17 +2,17 @@
 
 from typing import Any
 
-import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import STORABLE
 from skspline.domains.surface import Surface
 from skspline.estimators.base import SplineRegressor
+from skspline.estimators.fitted import Fitted
 from skspline.estimators.labels import Labels
 from skspline.io.files import PathLike
 from skspline.io.models.archive import damaged, read_archive, write_archive
-from skspline.splines.kinds import KINDS
+from skspline.splines.kinds import KINDS, kind_of
 
 ESTIMATORS = ("TwoStageEBSplineRegressor", "PowellSabinQI", "SibsonThomsonQI")
 FITTED = ("smoothing", "tension", "anisotropy", "cv_error", "outlier_threshold", "n_fallbacks")
@@ -51,15 +51,19 @@ def save(model: SplineRegressor, path: PathLike) -> None:
             "parameters": model.get_params(deep=False),
             "feature_names": model._feature_names(),
             "target_names": model.target_names_,
+            "names_are_dims": model._names_are_dims,
             "crs": model.crs_,
             "spacing": model.spacing_,
-            "fitted": {key: getattr(model, f"{key}_") for key in FITTED},
-            "spline_kind": _kind(surface.spline, KINDS),
+            "fitted": {key: getattr(model, f"{key}_") for key in FITTED}
+            | {"unit_weight_threshold": model._unit_weight_threshold},
+            "spline_kind": kind_of(surface.spline),
             "spline": surface.spline._state(),
-            "domain_kind": _kind(surface.domain, STORABLE),
+            "domain_kind": next(
+                k for k, kind in STORABLE.items() if isinstance(surface.domain, kind)
+            ),
             "domain": domain,
             "value_range": surface.value_range,
-            "footprint": None if footprint is None else footprint.state(),
+            "footprint": _footprint_state(footprint),
         },
     )
 
@@ -94,13 +98,12 @@ def load(path: PathLike) -> Any:
         ):
             raise ValueError("its spline, domain and names do not fit together")
         model = _estimator(content["estimator"])(**content["parameters"])
-        model._set_labels(spline.ndim, Labels(features, targets, content.get("crs")))
-        model._set_surface(
-            Surface(spline, domain, content["value_range"]),
-            content["footprint"] and Footprint(**content["footprint"]),
-            **content["fitted"],
-        )
-        model.spacing_ = np.array(content["spacing"])  # not always that of the spline
+        # Format 1 has neither of the last two.
+        labels = Labels(features, targets, content.get("crs"), content.get("names_are_dims", False))
+        model._set_labels(spline.ndim, labels)
+        surface = Surface(spline, domain, content["value_range"])
+        footprint = _footprint_from(content["footprint"])
+        model._set_fitted(Fitted(surface, footprint, content["spacing"], **content["fitted"]))
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise damaged(path, error) from None
     return model
@@ -114,5 +117,13 @@ def _estimator(name: str) -> Any:
     return getattr(skspline, name)
 
 
-def _kind(item: object, kinds: dict[str, Any]) -> str:
-    return next(name for name, kind in kinds.items() if isinstance(item, kind))
+def _footprint_state(footprint: Footprint | list[Footprint] | None) -> Any:
+    if isinstance(footprint, list):
+        return [own.state() for own in footprint]
+    return footprint and footprint.state()
+
+
+def _footprint_from(state: Any) -> Footprint | list[Footprint] | None:
+    if isinstance(state, list):
+        return [Footprint(**own) for own in state]
+    return state and Footprint(**state)

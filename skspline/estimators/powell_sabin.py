@@ -3,8 +3,6 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
 from skspline.estimators.quasi import QuasiInterpolant
 from skspline.quasi.operators import Operator
@@ -48,7 +46,7 @@ class PowellSabinQI(QuasiInterpolant):
     spline_ : PowellSabinSpline
         The fitted spline: immutable, callable, and usable on its own.
     spacing_ : ndarray of shape (2,)
-        The cell size. One that was chosen for a first stage is halved in ``spline_``, so that the
+        The cell size. That of a first stage with smoothing is halved in ``spline_``, so that the
         functionals add little error.
     smoothing_, tension_, anisotropy_, cv_error_, outlier_threshold_, n_fallbacks_
         What the first stage used and found; zero, False or None if there was none.
@@ -148,29 +146,3 @@ class PowellSabinQI(QuasiInterpolant):
             shaped like a prediction.
         """
         return geometry.curvatures(self.derivative, X)
-
-    def critical_points(
-        self, region: ArrayLike | None = None, *, output: int = 0
-    ) -> geometry.CriticalPoints:
-        """Find the peaks, pits and saddles in the domain.
-
-        Two that are less than a quarter of a cell apart can be missed. Level ground and level
-        ridges have no isolated critical points, and give none.
-
-        Parameters
-        ----------
-        region : (xmin, xmax, ymin, ymax), optional
-            Where to search. The default is everywhere.
-        output : int, default=0
-            Which output to search, if there are several.
-
-        Returns
-        -------
-        namedtuple
-            ``points`` of shape (n, 2), their ``values``, and their ``kinds`` ("peak", "pit" or
-            "saddle"), from the highest down.
-        """
-        check_is_fitted(self)
-        found = geometry.critical_points(self.spline_, region, output=output, n_jobs=self.n_jobs)
-        inside = self._surface.domain.contains(found.points)
-        return geometry.CriticalPoints(*(field[inside] for field in found))

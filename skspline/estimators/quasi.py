@@ -1,6 +1,6 @@
 """What the two quasi-interpolants share: the three ways in."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -8,15 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skspline._arrays import Array, is_dask, parse_region
-from skspline.domains.parse import parse_domain
 from skspline.domains.shapes import Box, Domain
 from skspline.domains.surface import Surface
 from skspline.estimators.base import SplineRegressor
+from skspline.estimators.fitted import Fitted
 from skspline.estimators.labels import Labels
 from skspline.fitting.first_stage import FirstStage
 from skspline.fitting.options import Options
 from skspline.fitting.points.cloud import Cloud
-from skspline.io.grids.cf import crs_of
 from skspline.quasi import fits, gathering, grids
 from skspline.quasi.operators import Operator
 from skspline.splines.base import Order, check_order
@@ -37,36 +36,6 @@ class QuasiInterpolant(SplineRegressor):
     def _options(self) -> Options:
         self._operator()
         return super()._options()
-
-    def fit_grid(self, grid: Any, *, x: Hashable | None = None, y: Hashable | None = None) -> Self:
-        """Fit the surface to values on an evenly spaced grid.
-
-        The functionals read the grid directly, with no system to solve, and a NaN makes only the
-        cells around it NaN. If the parameters ask for more (smoothing, a robust loss, a domain,
-        other cells than the grid's), its finite values are fitted as scattered points.
-
-        Parameters
-        ----------
-        grid : xarray.DataArray or xarray.Dataset
-            Axes may fall or rise, and have different steps. A third dimension, or a Dataset's
-            variables, are several outputs. A Dask-backed grid is not loaded: the model refers to
-            it, and each evaluation reads the chunks that it needs.
-        x, y : str, optional
-            The dimensions that are the first and the second coordinate. By default they are known
-            by their names (x, lon, easting, ...) or CF attributes, or else taken as ``(y, x)``.
-
-        Returns
-        -------
-        self
-        """
-        with self._fitting():
-            samples = grids.from_xarray(grid, x, y)
-            options = self._begin_fit(2, Labels(None, samples.names, crs_of(grid)))
-            if self._asks_for_no_fit(options) and self._has_cells_of(samples, options):
-                self._apply_to_grid(samples)
-            else:
-                self._fit_as_points(samples)
-        return self
 
     def fit_function(
         self,
@@ -104,7 +73,8 @@ class QuasiInterpolant(SplineRegressor):
                 return super().fit_function(f, region)
             function = fits.Function(callables, _lattice(bounds, options), bounds)
             spline = fits.of_function(self._operator(), function)
-            self._set_surface(Surface(spline, Box(bounds), function.value_range), None)
+            surface = Surface(spline, Box(bounds), function.value_range)
+            self._set_fitted(Fitted(surface, None, np.array(spline.spacing)))
         return self
 
     def _asks_for_no_fit(self, options: Options) -> bool:
@@ -122,7 +92,14 @@ class QuasiInterpolant(SplineRegressor):
         shift = 0 if options.origin is None else (options.origin - samples.bounds[:, 0]) / cell
         return bool(np.allclose(shift, np.rint(shift), 0, grids.UNEVENNESS))
 
-    def _apply_to_grid(self, samples: grids.Samples) -> None:
+    def _fit_samples(self, samples: grids.Samples, options: Options) -> Fitted:
+        if self._asks_for_no_fit(options):
+            samples.require_even()
+            if self._has_cells_of(samples, options):
+                return self._apply_to_grid(samples)
+        return super()._fit_samples(samples, options)
+
+    def _apply_to_grid(self, samples: grids.Samples) -> Fitted:
         operator, values, footprint = self._operator(), None, None
         if is_dask(samples.values):
             from skspline.distributed.lattice import of_grid
@@ -132,45 +109,27 @@ class QuasiInterpolant(SplineRegressor):
             values, footprint = grids.survey(samples)
             spline = fits.of_grid(operator, samples, self.n_jobs)
         bounds = samples.bounds + np.outer(operator.margin * samples.step, (1, -1))
-        self._set_surface(Surface(spline, Box(bounds), values), footprint)
+        return Fitted(Surface(spline, Box(bounds), values), footprint, np.array(spline.spacing))
 
-    def _fit_as_points(self, samples: grids.Samples) -> None:
-        domain = parse_domain(self.domain, samples.bounds, None)
-        keep = domain.contains if isinstance(domain, Domain) else None
-        table: Any
-        if is_dask(samples.values):
-            from skspline.distributed.lattice import to_lazy_points
-
-            table = to_lazy_points(samples, keep)
-        else:
-            table = grids.to_points(samples.values, samples.axes, keep)
-            if not len(table):
-                raise ValueError("The grid has no finite value in the domain.")
-        crs = self.crs_
-        self.fit(table[:, :2], table[:, 2:] if samples.value_shape else table[:, 2])
-        self.target_names_, self.crs_ = samples.names, crs
-
-    def _fit_cloud(self, cloud: Cloud) -> None:
-        options = self._options()
+    def _fit_all_outputs(
+        self, cloud: Cloud, options: Options, domain: Domain | str | None
+    ) -> Fitted:
         samples = gathering.grid_of(cloud) if self._asks_for_no_fit(options) else None
         if (
             samples is not None
             and min(samples.values.shape[:2]) >= self._operator().least_samples
             and self._has_cells_of(samples, options)
         ):
-            self._apply_to_grid(samples)
-        else:
-            super()._fit_cloud(cloud)
+            return self._apply_to_grid(samples)
+        return super()._fit_all_outputs(cloud, options, domain)
 
-    def _finish(self, stage: FirstStage) -> None:
-        # Validation picks cells that just suffice for the first stage. On the same cells the
+    def _second_stage(self, stage: FirstStage) -> Fitted:
+        # A smoothed fit needs no more cells than just suffice for it. On the same cells the
         # functionals would add an error several times as large as its own.
-        split = 2 if self._options().spacing is None else 1
-        spline: Any = fits.of_spline(
-            self._operator(), stage.spline, stage.domain, split, self.n_jobs
-        )
-        super()._finish(replace(stage, spline=spline))
-        self.spacing_ = np.array(stage.spline.spacing)
+        split = 2 if stage.choice.smoothing else 1
+        spline = fits.of_spline(self._operator(), stage.spline, stage.domain, split, self.n_jobs)
+        first = super()._second_stage(stage)
+        return replace(first, surface=replace(first.surface, spline=spline))
 
 
 def _callables(f: Any, derivatives: Any) -> dict[Order, Callable[[Array], Any]]:

@@ -2,13 +2,9 @@
 
 from typing import Any
 
-from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
-
 from skspline.estimators.quasi import QuasiInterpolant
 from skspline.quasi.operators import Operator
 from skspline.quasi.sibson_thomson import operator
-from skspline.splines.sibson_thomson.contours import trace
 from skspline.splines.sibson_thomson.spline import SibsonThomsonSpline
 
 
@@ -56,7 +52,7 @@ class SibsonThomsonQI(QuasiInterpolant):
     spline_ : SibsonThomsonSpline
         The fitted spline: immutable, callable, and usable on its own.
     spacing_ : ndarray of shape (2,)
-        The cell size. One that was chosen for a first stage is halved in ``spline_``, so that the
+        The cell size. That of a first stage with smoothing is halved in ``spline_``, so that the
         functionals add little error.
     smoothing_, tension_, anisotropy_, cv_error_, outlier_threshold_, n_fallbacks_
         What the first stage used and found; zero, False or None if there was none.
@@ -125,35 +121,3 @@ class SibsonThomsonQI(QuasiInterpolant):
 
     def _operator(self) -> Operator:
         return operator(self.scheme, self.zeta)
-
-    def contours(
-        self,
-        levels: ArrayLike,
-        *,
-        tolerance: float | None = None,
-        region: ArrayLike | None = None,
-        output: int = 0,
-    ) -> list[Any]:
-        """Trace contour lines in the domain, along the conic sections that they are.
-
-        Parameters
-        ----------
-        levels : float or sequence of float
-            The heights.
-        tolerance : float, optional
-            The greatest distance between a line and the true contour, in the units of the
-            coordinates. The default is 1/200 of a cell.
-        region : (xmin, xmax, ymin, ymax), optional
-            Where to trace. The default is everywhere.
-        output : int, default=0
-            Which output to trace, if there are several.
-
-        Returns
-        -------
-        list
-            For one level, its lines: arrays of shape (n, 2) with higher ground on their left.
-            A closed line ends with its first point. For several levels, one such list for each.
-        """
-        check_is_fitted(self)
-        inside = self._surface.domain.contains
-        return trace(self.spline_._store, levels, tolerance, region, output, inside)

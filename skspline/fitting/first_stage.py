@@ -10,6 +10,7 @@ from skspline.fitting.options import Choice, Options
 from skspline.fitting.points import shapes_of_data
 from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.tuning.choose import choose
+from skspline.fitting.tuning.outliers import Threshold
 from skspline.fitting.tuning.robust import screen
 from skspline.splines.tensor_product.spline import TensorSpline
 
@@ -24,7 +25,7 @@ class FirstStage:
     footprint: Footprint | None
     choice: Choice
     n_fallbacks: int
-    outlier_threshold: Array | None = None
+    outlier_threshold: Threshold | None = None
 
 
 def fit_cloud(cloud: Cloud, options: Options, domain: Domain | str | None) -> FirstStage:
@@ -35,23 +36,18 @@ def fit_cloud(cloud: Cloud, options: Options, domain: Domain | str | None) -> Fi
         # Refuse an impossible request before any search.
         options.problem(Choice(options.spacing, 1.0, 0.0), summary, summary.bounds, given)
     if given is not None:
-        shapes_of_data.require_inside(cloud, given)
+        cloud = shapes_of_data.require_inside(cloud, given)
 
     with single_blas_thread():
         inliers, threshold = cloud, None
         if options.loss == "squared":
             choice = choose(cloud, options, given)
         else:
-            inliers, choice, threshold = screen(cloud, options, given)
+            inliers, choice, threshold = screen(cloud, options, given, hurried=domain is not None)
         shape = given
         if isinstance(domain, str):
-            hull = domain == "hull"
-            shape = (
-                shapes_of_data.convex_hull(cloud)
-                if hull
-                else shapes_of_data.data_domain(cloud, choice.spacing)
-            )
-        problem = options.problem(choice, summary, summary.bounds, shape)
+            shape = shapes_of_data.shape_of(cloud, domain, choice.spacing)
+        problem = options.problem(choice, inliers.summary, summary.bounds, shape)
         raster = None if summary.points else shapes_of_data.footprint_grid(problem.grid)
         solution, marks = inliers.solve(
             problem, choice.anisotropy, shapes_of_data.presence(raster) if raster else None
@@ -66,5 +62,5 @@ def fit_cloud(cloud: Cloud, options: Options, domain: Domain | str | None) -> Fi
         footprint = solution.occupancy.footprint(problem.grid)
     shape = shape or Box(summary.bounds)
     return FirstStage(
-        spline, shape, summary.y_range, footprint, choice, solution.n_fallbacks, threshold
+        spline, shape, inliers.summary.y_range, footprint, choice, solution.n_fallbacks, threshold
     )

@@ -1,4 +1,4 @@
-"""Values on an even grid, taken from a labelled array."""
+"""Values on a grid, taken from a labelled array."""
 
 import re
 from collections.abc import Callable, Hashable, Sequence
@@ -7,16 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array, mesh
+from skspline._arrays import Array, is_dask, mesh
+from skspline._labelled import dimension_direction
 from skspline.domains.footprint import Footprint
 
 # A coordinate may be this share of a step out of place, as rounding in a text file leaves it.
 UNEVENNESS = 1e-3
-
-AXIS_NAMES = (
-    {"x", "lon", "long", "longitude", "easting", "east", "projection_x_coordinate"},
-    {"y", "lat", "latitude", "northing", "north", "projection_y_coordinate"},
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +23,18 @@ class Samples:
     bounds: Array  # (2, 2): the first and last coordinate of each axis
     value_shape: tuple[int, ...]
     names: list[str] | None = None  # of the outputs
+    dims: tuple[Hashable, ...] = ("x", "y")
+    uneven: list[Array] | None = None  # the coordinates, if they are not evenly spaced
+
+    def require_even(self) -> None:
+        for dim, axis in zip(self.dims, self.uneven or (), strict=False):
+            if not is_even(axis):
+                steps = np.diff(axis)
+                raise ValueError(
+                    f"The grid is uneven along {dim!r}: its steps run from {steps.min():.6g} to "
+                    f"{steps.max():.6g}. Use TwoStageEBSplineRegressor, or pass its nodes to "
+                    "fit(X, y) as points."
+                )
 
     @property
     def step(self) -> Array:
@@ -34,7 +42,7 @@ class Samples:
 
     @property
     def axes(self) -> list[Array]:
-        return [
+        return self.uneven or [
             np.linspace(a, b, n) for (a, b), n in zip(self.bounds, self.values.shape, strict=False)
         ]
 
@@ -84,7 +92,7 @@ def from_xarray(grid: Any, x: Hashable | None = None, y: Hashable | None = None)
     values = values if others else values[:, :, None]
     if not values.shape[2]:
         raise ValueError(f"The grid has no values: its dimension {others[0]!r} is empty.")
-    bounds = []
+    axes = []
     for number, dim in enumerate(plane):
         axis = _coordinates(grid, dim)
         if axis[0] > axis[-1]:
@@ -92,13 +100,10 @@ def from_xarray(grid: Any, x: Hashable | None = None, y: Hashable | None = None)
         steps = np.diff(axis)
         if not (steps > 0).all():
             raise ValueError(f"The coordinates of {dim!r} must strictly rise or strictly fall.")
-        if not is_even(axis):
-            raise ValueError(
-                f"The grid is uneven along {dim!r}: its steps run from {steps.min():.6g} to "
-                f"{steps.max():.6g}. Pass its nodes to fit(X, y) as points instead."
-            )
-        bounds.append(axis[[0, -1]])
-    return Samples(values, np.array(bounds), values.shape[2:] if others else (), names)
+        axes.append(axis)
+    bounds = np.array([axis[[0, -1]] for axis in axes])
+    uneven = None if all(map(is_even, axes)) else axes
+    return Samples(values, bounds, values.shape[2:] if others else (), names, plane, uneven)
 
 
 def _without_fill(grid: Any) -> Any:
@@ -124,12 +129,10 @@ def _plane(grid: Any, x: Hashable | None, y: Hashable | None) -> tuple[Hashable,
     found = [x, y]
     if any(dim is not None and dim not in grid.dims for dim in found) or x == y is not None:
         raise ValueError(f"x and y must be two of the grid's dimensions {grid.dims}; got {found}.")
-    for number, known in enumerate(AXIS_NAMES):
-        for dim in grid.dims:
-            labels = (dim, grid[dim].attrs.get("axis"), grid[dim].attrs.get("standard_name"))
-            named = known.intersection(str(label).lower() for label in labels)
-            if found[number] is None and named and dim not in found:
-                found[number] = dim
+    for dim in grid.dims:
+        way = dimension_direction(grid, dim)
+        if way is not None and found[way] is None and dim not in found:
+            found[way] = dim
     spare = [dim for dim in grid.dims if dim not in found and dim != "__output__"]
     spare.sort(key=lambda dim: grid.sizes[dim] > 1)
     if found.count(None) > len(spare):
@@ -163,7 +166,21 @@ def survey(samples: Samples) -> tuple[Array, Footprint]:
 
 
 def to_points(values: Array, axes: Sequence[Array], keep: Callable[[Array], Array] | None) -> Array:
-    """Rows of x, y and values, for the nodes that have no NaN and that ``keep`` accepts."""
+    """Rows of x, y and values, for the nodes that have any value and that ``keep`` accepts."""
     table = np.hstack([mesh(axes), values.reshape(-1, values.shape[2])])
-    table = table[~np.isnan(table).any(axis=1)]
+    table = table[~np.isnan(table[:, 2:]).all(axis=1)]
     return table if keep is None or not len(table) else table[keep(table[:, :2])]
+
+
+def as_points(samples: Samples, keep: Callable[[Array], Array] | None) -> tuple[Any, Any]:
+    """X and y of the nodes that ``to_points`` gives; lazy for a Dask-backed grid."""
+    table: Any
+    if is_dask(samples.values):
+        from skspline.distributed.lattice import to_lazy_points
+
+        table = to_lazy_points(samples, keep)
+    else:
+        table = to_points(samples.values, samples.axes, keep)
+        if not len(table):
+            raise ValueError("The grid has no finite value in the domain.")
+    return table[:, :2], table[:, 2:] if samples.value_shape else table[:, 2]

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._arrays import Array, parse_region
+from skspline._arrays import Array
 from skspline._threads import thread_map
 from skspline.splines.base import Order, Spline
-from skspline.splines.search_limits import BLOCK_CELLS, check_output, require_searchable
+from skspline.splines.search_limits import BLOCK_CELLS, PROBES_PER_CELL, check_output, probe_lattice
 from skspline.splines.triangulated.bezier import cell_corners
 from skspline.splines.triangulated.lattice import Lattice
 
-PROBES_PER_CELL = 4
 NEWTON_STEPS = 40
 # In probe steps: where Newton's method stops, and how far apart two results are the same point.
 CONVERGED = 1e-9
@@ -102,17 +101,13 @@ def critical_points(
     """
     from scipy.spatial import KDTree
 
-    if spline.ndim != 2:
-        raise ValueError(f"Critical points need a spline in 2 dimensions; got {spline.ndim}.")
+    probes = probe_lattice(spline, region, "The search for critical points")
     check_output(output, spline.n_outputs)
-    bounds = spline.bounds if region is None else parse_region(region, 2)
-    low, high = np.clip(bounds.T, *spline.bounds.T)
-    cells = np.ceil((high - low) / spline.spacing - 1e-9)
-    require_searchable(cells, "The search for critical points")
+    if getattr(spline, "degree", 2) < 2:
+        raise ValueError("Critical points need continuous slopes, and so a degree of 2 or more.")
     found = [np.empty((0, 4))]
-    if cells.all():
-        count = cells * PROBES_PER_CELL
-        probes = Lattice.of(low, (high - low) / count, count)
+    if probes is not None:
+        low, high = probes.bounds.T
         found += thread_map(
             lambda block: _search(spline, output, block, low, high),
             probes.blocks(BLOCK_CELLS),
@@ -120,7 +115,7 @@ def critical_points(
         )
     table = np.vstack(found)
     table = table[np.lexsort((table[:, 1], table[:, 0], -table[:, 2]))]
-    tree = KDTree((table[:, :2] - low) / spline.spacing * PROBES_PER_CELL)
+    tree = KDTree((table[:, :2] - spline.bounds[:, 0]) / spline.spacing * PROBES_PER_CELL)
     table = np.delete(table, tree.query_pairs(DISTINCT, output_type="ndarray")[:, 1], axis=0)
     kinds = np.array(["peak", "saddle", "pit"])[table[:, 3].astype(int)]
     return CriticalPoints(table[:, :2], table[:, 2], kinds)

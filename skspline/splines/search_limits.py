@@ -1,11 +1,17 @@
 """Limits shared by the searches that visit every cell of a spline."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from skspline._arrays import Array
+from skspline._arrays import Array, parse_region
+from skspline.splines.base import Spline
+from skspline.splines.triangulated.lattice import Lattice
 
 BLOCK_CELLS = 512
 MAX_SEARCHED_CELLS = 2**30
+PROBES_PER_CELL = 4
+# A few large cells of a high degree hold much detail, and probing them finely costs nothing.
+LEAST_PROBES = 128
 
 
 def require_searchable(cells: Array, what: str) -> None:
@@ -19,3 +25,17 @@ def require_searchable(cells: Array, what: str) -> None:
 def check_output(output: int, n_outputs: int) -> None:
     if not isinstance(output, int | np.integer) or not 0 <= output < n_outputs:
         raise ValueError(f"output must be an integer from 0 to {n_outputs - 1}; got {output!r}.")
+
+
+def probe_lattice(spline: Spline, region: ArrayLike | None, what: str) -> Lattice | None:
+    """Quarter cells or finer, over the part of a region that a spline covers; None if none."""
+    if spline.ndim != 2:
+        raise ValueError(f"{what} needs a surface in 2 dimensions; got {spline.ndim}.")
+    bounds = spline.bounds if region is None else parse_region(region, 2)
+    low, high = np.clip(bounds.T, *spline.bounds.T)
+    cells = np.ceil((high - low) / spline.spacing - 1e-9)
+    require_searchable(cells, what)
+    if not cells.all():
+        return None
+    count = cells * np.maximum(PROBES_PER_CELL, np.ceil(LEAST_PROBES / cells))
+    return Lattice.of(low, (high - low) / count, count)

@@ -78,7 +78,7 @@ def test_several_outputs_and_their_names(QI):
     assert_allclose(model.predict(PROBES), np.outer(one, [1, 2]), atol=1e-13)
     out = model.to_xarray()
     assert_allclose(out["b"], 2 * out["a"], atol=1e-13)
-    assert_allclose(out["x"], x, atol=1e-13)
+    assert_allclose(out["x"][::5], x, atol=1e-13)
 
 
 @pytest.mark.parametrize(("QI", "reach"), [(PowellSabinQI, 3), (SibsonThomsonQI, 2)])

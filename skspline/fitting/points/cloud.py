@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from copy import copy
+from dataclasses import replace
 from typing import Any, Self
 
 from skspline._arrays import Array
@@ -33,6 +34,12 @@ class Cloud(ABC):
         other.reweight = reweight
         return other
 
+    def with_ranges(self, **ranges: Any) -> Self:
+        """The same cloud, with another ``x_range`` or ``y_range`` in its summary."""
+        other = copy(self)
+        other.summary = replace(self.summary, **ranges)
+        return other
+
     def close(self) -> None:  # noqa: B027
         """Give back what the cloud holds outside this process."""
 
@@ -56,7 +63,7 @@ class LocalCloud(Cloud):
         try:
             self.summary = batches.summarise(sample)
         except BadRow as error:
-            raise ValueError(f"{error.problem}, in row {error.row}.") from None
+            raise error.located() from None
 
     def reduce(self, reduction: Reduction) -> Any:
         return self.batches.reduce(reduction, self.reweight)

@@ -13,6 +13,7 @@ from skspline._vectors import LANES, REGISTER, greatest, least, load, store
 # A cloud of at most this many rows is kept whole in its summary.
 FEW_POINTS = 200_000
 SAMPLE_SITES = 16_384
+SAMPLE_ROWS = 16_384
 
 
 def _in_rows(values: Any) -> Array:
@@ -79,6 +80,20 @@ class Points(NamedTuple):
         mean = lowest + np.add.reduceat(excess * weight[:, None], first) / total[:, None]
         return self.of(X[first], mean, total)
 
+    def scatter(self) -> Array:
+        """For each output, the mean square of the rows about the mean of their site."""
+        _, first, site = np.unique(site_hash(self.X), return_index=True, return_inverse=True)
+        if len(first) == self.size:
+            return np.zeros(self.y.shape[1])
+        excess, weight = self.y - self.y[first[site]], self.counts
+        totals = np.column_stack([np.bincount(site, weight * column) for column in excess.T])
+        means = totals / np.bincount(site, weight)[:, None]
+        return weight @ (excess - means[site]) ** 2 / weight.sum()
+
+
+class MissingValue(ValueError):
+    """y holds NaN, which is an error unless there are several outputs."""
+
 
 class BadRow(ValueError):
     """Input that is wrong in one row of a batch; whoever knows the batch's place names it."""
@@ -86,6 +101,10 @@ class BadRow(ValueError):
     def __init__(self, problem: str, row: int) -> None:
         super().__init__(problem, row)
         self.problem, self.row = problem, row
+
+    def located(self, place: str = "") -> ValueError:
+        kind = MissingValue if self.problem == "Input y contains NaN" else ValueError
+        return kind(f"{self.problem}, in row {self.row}{place}.")
 
 
 def column_ranges(values: Array, name: str) -> Array:
@@ -158,6 +177,15 @@ def least_sites(points: Points, rank: Callable[[Array], Array], count: int) -> P
         rows *= 4
 
 
+def least_rows(points: Points) -> Points:
+    """The unmerged rows at the sites of least hash; the same however the rows were batched."""
+    ranks = site_hash(points.X)
+    if points.size > SAMPLE_ROWS:
+        low = np.flatnonzero(ranks <= np.partition(ranks, SAMPLE_ROWS)[SAMPLE_ROWS])
+        points, ranks = points.take(low), ranks[low]
+    return points.take(np.lexsort((site_hash(points.y), ranks))[:SAMPLE_ROWS])
+
+
 @dataclass(frozen=True)
 class Summary:
     """What one pass learns of the rows that have weight."""
@@ -167,6 +195,7 @@ class Summary:
     y_range: Array  # (2, n_outputs)
     points: Points | None  # all of them, if they are few
     sample: Points | None = None  # if asked for and they are many, the sites of least hash
+    sample_rows: Points | None = None  # and unmerged rows from the first of those sites
 
     @classmethod
     def of(cls, points: Points, sample_share: float = 0.0) -> Self:
@@ -183,9 +212,9 @@ class Summary:
         if not sample_share:
             return cls(points.size, *ranges, None)
         drawn = points.take(np.flatnonzero(site_hash(points.X) < sample_share))
-        return cls(
-            points.size, *ranges, None, drawn if drawn.size < SAMPLE_SITES else _sample([drawn])
-        )
+        if drawn.size < SAMPLE_SITES:
+            return cls(points.size, *ranges, None, drawn, drawn)
+        return cls(points.size, *ranges, None, _sample([drawn]), least_rows(drawn))
 
     @classmethod
     def combined(cls, parts: Sequence[Self], sample: bool = False) -> Self:
@@ -197,7 +226,17 @@ class Summary:
         rows = [rows for part in parts if (rows := part.points or part.sample) is not None]
         if size <= FEW_POINTS:
             return cls(size, *ranges, Points.joined(rows))
-        return cls(size, *ranges, None, _sample(rows) if sample else None)
+        if not sample:
+            return cls(size, *ranges, None)
+        unmerged = [own for part in parts if (own := part.points or part.sample_rows) is not None]
+        return cls(size, *ranges, None, _sample(rows), least_rows(Points.joined(unmerged)))
+
+    @property
+    def rows(self) -> Points:
+        """Unmerged rows: all of them if they are few, and otherwise the sample's."""
+        rows = self.points or self.sample_rows
+        assert rows is not None
+        return rows
 
     @property
     def bounds(self) -> Array:

@@ -10,7 +10,7 @@ from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from skspline._arrays import Array
 from skspline.domains.footprint import Footprint
-from skspline.domains.shapes import Box, Domain, Hull, Raster
+from skspline.domains.shapes import Box, Domain, Hull, Polygon, Raster
 from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.passes import Reduction
 from skspline.fitting.points.rows import Points
@@ -20,25 +20,48 @@ from skspline.splines.tensor_product.grid import Grid
 # Most cells in the raster of the domain "data", and in that of a large cloud's footprint.
 DOMAIN_CELLS = 2**22
 FOOTPRINT_CELLS = 2**20
+# A point this share of a polygon's size outside it is on its edge, with a rounded position: a
+# metre in a kilometre, and less than a map of the whole can show.
+ROUNDING = 1e-3
 
 
-def require_inside(cloud: Cloud, domain: Domain) -> None:
-    """Refuse points outside a domain that the user gave."""
-    count, first = cloud.reduce(Reduction("check domain", partial(_outside, domain), _add_outside))
+def require_inside(cloud: Cloud, domain: Domain) -> Cloud:
+    """Refuse points outside a given domain. Those a rounding off a polygon move to its edge."""
+    check = Reduction("check domain", partial(_outside, domain), _add_outside)
+    rounded, count, first = cloud.reduce(check)
     if count:
         raise ValueError(
             f"{count} of the {cloud.summary.size} points lie outside the domain, one of them at "
             f"{first}. Drop them, give them weight 0, or enlarge the domain."
         )
+    if rounded and isinstance(domain, Polygon):
+        return cloud.reweighted(partial(_moved_inside, domain))
+    return cloud
 
 
-def _outside(domain: Domain, points: Points) -> tuple[int, list[float]]:
-    outside = points.X[~domain.contains(points.X)] if points.size else points.X
-    return len(outside), outside[0].tolist() if len(outside) else []
+def _outside(domain: Domain, points: Points) -> tuple[int, int, list[float]]:
+    """How many points are a rounding outside, how many are further out, and one of those."""
+    outside = far = points.X[~domain.contains(points.X)] if points.size else points.X
+    if isinstance(domain, Polygon):
+        far = outside[~domain.is_near(outside, ROUNDING * np.ptp(domain.bounds, axis=1).max())]
+    return len(outside) - len(far), len(far), far[0].tolist() if len(far) else []
 
 
-def _add_outside(parts: Sequence[tuple[int, list[float]]]) -> tuple[int, list[float]]:
-    return sum(count for count, _ in parts), max(first for _, first in parts)
+def _add_outside(parts: Sequence[tuple[int, int, list[float]]]) -> tuple[int, int, list[float]]:
+    rounded, counts, examples = zip(*parts, strict=True)
+    return sum(rounded), sum(counts), max(examples)
+
+
+def _moved_inside(domain: Polygon, points: Points) -> Points:
+    points = points.weighted()
+    X, outside = points.X.copy(), ~domain.contains(points.X)
+    X[outside] = domain.nearest(X[outside])
+    return Points.of(X, points.y, points.weight)
+
+
+def shape_of(cloud: Cloud, name: str, spacing: Array) -> Domain:
+    """The domain "hull" or "data"; for the latter, ``spacing`` says how the axes compare."""
+    return convex_hull(cloud) if name == "hull" else data_domain(cloud, spacing)
 
 
 def convex_hull(cloud: Cloud) -> Domain:

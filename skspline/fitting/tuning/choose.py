@@ -48,7 +48,10 @@ def choose(
     effort: float = 1.0,
     estimate: bool = False,
 ) -> Choice:
-    """Settle every automatic parameter; with ``estimate``, validate even if there is none."""
+    """Settle every automatic parameter; with ``estimate``, validate even if there is none.
+
+    This makes at most two passes, or one if ``effort`` is below 1.
+    """
     if options.smoothing == 0:
         options = replace(options, tension=options.tension or 0.0, anisotropy=False)
     if not (options.needs_search or estimate):
@@ -57,9 +60,23 @@ def choose(
     # A convex domain changes the fit too little to matter here, and takes time.
     inlets = domain if domain is not None and not domain.convex else None
     with progress(cloud.verbose, "choose parameters", None) as tick:
-        return _Chooser(
-            cloud, Setting(options, cloud.summary, inlets, cloud.n_jobs), tick, effort
-        ).choose()
+        setting = Setting(options, cloud.summary, inlets, cloud.n_jobs)
+        choice = _Chooser(cloud, setting, tick, effort).choose()
+    if choice.cv_error is None:
+        return choice
+    # Validation saw the mean at each site, about which a single measurement scatters.
+    scatter = cloud.reweight(cloud.summary.rows).scatter()
+    return replace(choice, cv_error=np.hypot(choice.cv_error, np.sqrt(scatter)))
+
+
+def cell_shape(cloud: Cloud, options: Options) -> Array:
+    """The cell that a search would start from."""
+    if options.spacing is not None:
+        return options.spacing
+    summary = cloud.summary
+    sites = cloud.reweight(summary.rows).merged()
+    chooser = _Chooser(cloud, Setting(options, summary, None, cloud.n_jobs), lambda: None, 1.0)
+    return density.size_for_cells(sites.X, chooser._cell_shape(sites), sites.size / 2)
 
 
 def _all_sites(cloud: Cloud) -> Points | None:
@@ -71,7 +88,7 @@ def _all_sites(cloud: Cloud) -> Points | None:
         sites = cloud.reweight(summary.points).merged()
     else:
         sites = cloud.reduce(Reduction("merge repeats", Points.merged, _merged))
-    return sites if sites.size <= MOST_SITES or summary.points is not None else None
+    return sites
 
 
 def _merged(parts: Sequence[Points]) -> Points:
@@ -100,10 +117,12 @@ class _Chooser:
         if count > SOME_SITES and self.options.weighting in (None, "uniform"):
             cells = min(OVERVIEW_CELLS, count / stand_ins.LEAST_POINTS_PER_CELL)
             cell = density.size_for_cells(sites.X[:: sites.size // 16_000 or 1], shape, cells / 1.4)
-            overview = stand_ins.overview(cloud, sites, cell, complete=every is not None)
-            if choice := self._from_means(overview):
-                return choice
-            per_cell = count / overview.means[0].size
+            per_cell = count / cells
+            if every is not None or self.effort >= 1:
+                overview = stand_ins.overview(cloud, sites, cell, complete=every is not None)
+                if choice := self._from_means(overview):
+                    return choice
+                per_cell = count / overview.means[0].size
         else:
             cell, per_cell = shape, 0.0
         if every:

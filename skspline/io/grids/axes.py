@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from skspline._arrays import Array, parse_region, per_axis
+from skspline._labelled import dimension_direction, match_axes
 from skspline._limits import require_memory
-from skspline._names import direction, fold
 
 # In steps: how far an end may fall short of a node and still reach it.
 SLACK = 1e-6
@@ -21,9 +21,9 @@ def default_steps(extent: Array, cell: Array) -> Array:
     cells = np.maximum(np.rint(extent / cell), 1)
     for least in range(LEAST_STEPS, 0, -1):
         # The longer side is that with more cells, as units may differ, and also that of more units.
-        by_cells = np.rint(cells * max(least / cells.max(), 1))
-        by_units = np.rint(least * extent / (extent.max() or 1))
-        steps = np.maximum(by_cells, by_units)
+        # Whole steps to a cell keep the nodes of a fitted grid among those of its output.
+        by_units = np.ceil(np.rint(least * extent / (extent.max() or 1)) / cells)
+        steps = cells * np.maximum(np.ceil(least / cells.max()), by_units)
         if len(extent) <= 2 or np.prod(steps + 1) <= MOST_REFINED_NODES:
             break
     return steps
@@ -79,25 +79,8 @@ def matching_dims(like: Any, names: list[str]) -> list[Any]:
     # A Dataset's own order of dimensions is arbitrary; that of its variables is not.
     arrays = list(like.data_vars.values()) if hasattr(like, "data_vars") else [like]
     dims = [*max((array.dims for array in arrays), key=len, default=()), *like.dims]
-    free = [dim for dim in dict.fromkeys(dims) if dim in like.coords]
-
-    def way(dim: Any) -> int | None:
-        return {"X": 0, "Y": 1}.get(like[dim].attrs.get("axis"), direction(dim))
-
-    def nominal(axis: int) -> int | None:
-        return direction(names[axis]) if direction(names[axis]) is not None else axis
-
-    chosen: list[Any] = [None] * len(names)
-    for matches in (
-        lambda axis, dim: fold(str(dim)) == fold(names[axis]),
-        lambda axis, dim: way(dim) == nominal(axis),
-        lambda axis, dim: True,  # what is left is in the order (..., y, x)
-    ):
-        for axis in range(len(names)):
-            options = [dim for dim in free if matches(axis, dim)]
-            if chosen[axis] is None and options:
-                chosen[axis] = options[-1]
-                free.remove(options[-1])
+    ways = {dim: dimension_direction(like, dim) for dim in dims if dim in like.coords}
+    chosen = match_axes(names, ways)
     if None in chosen:
         raise ValueError(
             f"like needs a dimension with coordinates for each of {names}; it has "

@@ -49,13 +49,22 @@ def names_degrees(names: Iterable[object]) -> bool:
     return sum(map(is_degrees, names)) >= 2
 
 
+def found_crs(label: Any) -> Any:
+    """The CRS that data are labelled with. One that cannot be read need not stop a fit."""
+    try:
+        return parse_crs(label)
+    except (ImportError, ValueError) as error:
+        warnings.warn(f"The data's CRS is ignored: {error}", stacklevel=5)
+        return None
+
+
 def crs_of(grid: Any) -> Any:
     """The CRS that a DataArray or a Dataset carries, or None."""
     for name in (*grid.coords, *getattr(grid, "data_vars", ())):
         attrs = grid[name].attrs
         if wkt := attrs.get("crs_wkt") or attrs.get("spatial_ref"):
-            return parse_crs(wkt)
-    return None
+            return found_crs(wkt)
+    return found_crs(grid.attrs.get("crs"))
 
 
 def grid_mapping_attrs(crs: Any) -> dict[str, Any]:

@@ -18,11 +18,12 @@ from skspline.io.grids import cf, units
 from skspline.io.grids.axes import describe, matching_dims, regular_axes
 from skspline.io.grids.layers import LETTERS, TERRAIN, Recipe, parse_layers
 from skspline.splines.base import Order
+from skspline.splines.stacked import holder_of
 
 
 def to_dataset(
     surface: Surface,
-    footprint: Footprint | None,
+    footprint: Footprint | list[Footprint] | None,
     *,
     coordinate_names: list[str] | None = None,
     value_names: list[str] | None = None,
@@ -135,7 +136,7 @@ def _label(output: str, layer: Order | str, several: bool) -> tuple[str, dict[st
 def _evaluate(
     recipe: Recipe,
     surface: Surface,
-    footprint: Footprint | None,
+    footprint: Footprint | list[Footprint] | None,
     axes: list[Array],
     chunks: Any,
     n_jobs: int | None,
@@ -148,6 +149,13 @@ def _evaluate(
             f"A grid of {describe(map(len, axes))} nodes",
             "Use a larger spacing, a smaller region, or chunks='auto'.",
         )
+    if isinstance(footprint, list):
+        # Outputs that were fitted apart have their data in different places.
+        parts = [
+            replace(surface, spline=holder_of(surface.spline, n)[0]) for n in range(len(footprint))
+        ]
+        pairs = zip(parts, footprint, strict=True)
+        return np.concatenate([_evaluate(recipe, *pair, axes, chunks, n_jobs) for pair in pairs])
     if chunks is not None or hasattr(surface.spline, "_delayed_piece"):
         from skspline.distributed.grid import lazy_grid
 

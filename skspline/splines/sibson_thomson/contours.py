@@ -1,15 +1,14 @@
 """Contour lines of a Sibson-Thomson spline: the arcs of its triangles, joined into lines."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from skspline._arrays import Array, parse_region
-from skspline._compile import kernel
-from skspline._limits import require_memory
 from skspline._threads import slices
+from skspline.splines.contours import lines
+from skspline.splines.contours.lines import Arcs
 from skspline.splines.search_limits import BLOCK_CELLS, check_output, require_searchable
 from skspline.splines.sibson_thomson import conics
 from skspline.splines.triangulated import bezier
@@ -17,9 +16,6 @@ from skspline.splines.triangulated.lattice import Lattice
 from skspline.splines.triangulated.pieces import barycentric
 from skspline.splines.triangulated.stores import Store
 
-# Tolerances in cells.
-DEFAULT_TOLERANCE = 1 / 200
-LEAST_TOLERANCE = 1e-9
 # Cells traced together: their 96 ordinates each stay in the cache.
 BATCH_CELLS = 2048
 
@@ -31,36 +27,19 @@ FORM = np.array([(0, 3, 5), (3, 1, 4), (5, 4, 2)])
 FORWARD = (np.roll(bezier.TRIANGLES, -1, axis=1) - bezier.TRIANGLES) @ (16, 1) > 0
 
 
-class Arcs(NamedTuple):
-    """Polylines, each within one triangle, in cells from the lattice's origin."""
-
-    keys: Array  # (n, 2): names of the first and last point, shared with the neighbouring arcs
-    counts: Array  # (n,): points of each arc, without its last
-    points: Array
-    ends: Array  # (n, 2): the last points
-
-
 def trace(
     store: Store,
     levels: ArrayLike,
     tolerance: float | None,
     region: ArrayLike | None,
     output: int,
-    contains: Callable[[Array], Array] | None = None,
-) -> list[Any]:
-    """The lines of one level, or of each of several, within a region and a domain."""
-    heights = np.asarray(levels, dtype=float)
-    if heights.ndim > 1 or not np.isfinite(heights).all():
-        raise ValueError(f"levels must be a finite number or a sequence of them; got {levels!r}.")
+) -> list[list[Array]]:
+    """For each level, its lines within a region."""
+    heights = lines.check_levels(levels)
     check_output(output, store.layout.n_outputs)
     window = store.lattice.within(region)
     require_searchable(window.cells, "Tracing contours")
-    cell = window.spacing.max()
-    within = DEFAULT_TOLERANCE if tolerance is None else tolerance / cell
-    if not within >= LEAST_TOLERANCE:
-        raise ValueError(
-            f"tolerance must be at least {LEAST_TOLERANCE * cell:.1e}; got {tolerance!r}."
-        )
+    within = lines.check_tolerance(tolerance, window.spacing.max())
     found: list[list[Arcs]] = [[] for _ in heights.flat]
     n_points = 0.0
     for block in window.blocks(BLOCK_CELLS):
@@ -71,18 +50,14 @@ def trace(
             for part in slices(len(crossed), BATCH_CELLS):
                 cells = crossed[part]
                 n_points += len(cells) * (4 + within**-0.5)
-                require_memory(
-                    100 * n_points, "These contours", "Use a larger tolerance or fewer levels."
-                )
+                lines.require_room(n_points)
                 corners = bezier.cell_corners(vertices)[:, :, cells[:, 0], cells[:, 1]]
                 arcs.extend(_arcs(corners, level, cells + block.first, window, within))
-    lines = [[window.position(line) for line in _join(arcs)] for arcs in found]
-    if region is not None:
-        low, high = parse_region(region, 2).T
-        lines = [clip(own, lambda X: ((low <= X) & (high >= X)).all(axis=1)) for own in lines]
-    if contains is not None:
-        lines = [clip(own, contains) for own in lines]
-    return lines if heights.ndim else lines[0]
+    traced = [[window.position(line) for line in lines.join(arcs)] for arcs in found]
+    if region is None:
+        return traced
+    low, high = parse_region(region, 2).T
+    return [lines.clip(own, lambda X: ((low <= X) & (high >= X)).all(axis=1)) for own in traced]
 
 
 def _cell_ranges(vertices: Array) -> tuple[Array, Array]:
@@ -143,68 +118,3 @@ def _arcs(
         halves = name[:, None, None] - np.array([(1, 2), (2, 1)])
         starts, ends = opposite.reshape(-1, 2), opposite[:, ::-1].reshape(-1, 2)
         yield build(rows[ringed].repeat(2), halves.reshape(-1, 2), starts, ends)
-
-
-def _join(parts: list[Arcs]) -> list[Array]:
-    if not parts:
-        return []
-    keys, counts, points, ends = map(np.concatenate, zip(*parts, strict=True))
-    by_start = np.argsort(keys[:, 0])
-    nearest = by_start[np.searchsorted(keys[by_start, 0], keys[:, 1]) % len(keys)]
-    successors = np.where(keys[nearest, 0] == keys[:, 1], nearest, -1)
-    # Open lines must be walked from their heads; a loop may be entered anywhere.
-    heads_first = np.argsort(np.isin(np.arange(len(keys)), successors), kind="stable")
-    order, is_last = _walk(successors, heads_first)
-    stops = np.cumsum(counts[order])
-    ordered = points[
-        np.arange(len(points)) + (np.cumsum(counts)[order] - stops).repeat(counts[order])
-    ]
-    lines = []
-    for line, last in zip(np.split(ordered, stops[is_last][:-1]), order[is_last], strict=True):
-        line = np.vstack([line, line[0] if successors[last] >= 0 else ends[last]])
-        # A contour through a vertex crosses all of the edges that meet there.
-        moves = np.flatnonzero(abs(np.diff(line, axis=0)).max(axis=1) > LEAST_TOLERANCE / 10)
-        if len(moves):
-            lines.append(line[[0, *moves[1:], -1]])
-    return lines
-
-
-@kernel
-def _walk(successors: Array, entries: Array) -> tuple[Array, Array]:
-    """The arcs line by line, and which of them ends its line."""
-    order = np.empty(len(entries), np.int64)
-    is_last, seen = np.zeros(len(entries), np.bool_), np.zeros(len(entries), np.bool_)
-    count = 0
-    for arc in entries:
-        while arc >= 0 and not seen[arc]:
-            seen[arc], order[count] = True, arc
-            arc = successors[arc]
-            count += 1
-        is_last[count - 1] = True
-    return order, is_last
-
-
-def clip(lines: list[Array], contains: Callable[[Array], Array]) -> list[Array]:
-    """The parts of lines within a set, cut by bisection where a segment leaves it."""
-    if not lines:
-        return []
-    points = np.vstack(lines)
-    stops = np.cumsum([len(line) for line in lines])
-    inside = contains(points)
-    crossings = np.setdiff1d(np.flatnonzero(inside[1:] != inside[:-1]) + 1, stops)
-    if len(crossings):
-        leaving = inside[crossings - 1]
-        inner, outer = points[crossings - leaving], points[crossings - ~leaving]
-        for _ in range(40):
-            middle = (inner + outer) / 2
-            kept = contains(middle)[:, None]
-            inner, outer = np.where(kept, middle, inner), np.where(kept, outer, middle)
-        points, inside = np.insert(points, crossings, inner, 0), np.insert(inside, crossings, True)
-        stops += np.searchsorted(crossings, stops)
-    clipped = []
-    for line, kept in zip(np.split(points, stops[:-1]), np.split(inside, stops[:-1]), strict=True):
-        runs = np.split(line, np.flatnonzero(kept[1:] != kept[:-1]) + 1)[int(not kept[0]) :: 2]
-        if len(runs) > 1 and kept[0] and (line[0] == line[-1]).all():
-            runs = [np.vstack([runs[-1], runs[0][1:]]), *runs[1:-1]]
-        clipped += runs
-    return clipped

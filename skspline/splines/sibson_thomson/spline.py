@@ -189,7 +189,8 @@ class SibsonThomsonSpline(TriangulatedSpline):
             For one level, its lines: arrays of shape (n, 2) with higher ground on their left.
             A closed line ends with its first point. For several levels, one such list for each.
         """
-        return trace(self._store, levels, tolerance, region, output)
+        found = trace(self._store, levels, tolerance, region, output)
+        return found if np.ndim(levels) else found[0]
 
     def _positions(self, nx: int, ny: int, offsets: Array) -> Array:
         """``offsets`` (..., 2), in cells, from each of the first nx by ny vertices."""

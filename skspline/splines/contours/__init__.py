@@ -1,0 +1,1 @@
+"""Contour lines of any spline in two dimensions."""

@@ -1,0 +1,141 @@
+"""What all contour tracers share: checking a request, and joining, clipping and cutting lines."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skspline._arrays import Array
+from skspline._compile import kernel
+from skspline._limits import require_memory
+
+# Tolerances in cells.
+DEFAULT_TOLERANCE = 1 / 200
+LEAST_TOLERANCE = 1e-9
+
+
+class Arcs(NamedTuple):
+    """Polylines, each within one piece of a lattice, in its steps from its origin."""
+
+    keys: Array  # (n, 2): names of the first and last point, shared with the neighbouring arcs
+    counts: Array  # (n,): points of each arc, without its last
+    points: Array
+    ends: Array  # (n, 2): the last points
+
+
+def check_levels(levels: ArrayLike) -> Array:
+    """One level or several, as a one-dimensional array."""
+    heights = np.asarray(levels, dtype=float)
+    if heights.ndim > 1 or not np.isfinite(heights).all():
+        raise ValueError(f"levels must be a finite number or a sequence of them; got {levels!r}.")
+    return heights.reshape(-1)
+
+
+def check_tolerance(tolerance: float | None, cell: float) -> float:
+    """The tolerance in cells."""
+    within = DEFAULT_TOLERANCE if tolerance is None else tolerance / cell
+    if not within >= LEAST_TOLERANCE:
+        raise ValueError(
+            f"tolerance must be at least {LEAST_TOLERANCE * cell:.1e}; got {tolerance!r}."
+        )
+    return within
+
+
+def require_room(n_points: float) -> None:
+    require_memory(100.0 * n_points, "These contours", "Use a larger tolerance or fewer levels.")
+
+
+def join(parts: list[Arcs]) -> list[Array]:
+    """The lines that arcs form, end to start."""
+    if not parts:
+        return []
+    keys, counts, points, ends = map(np.concatenate, zip(*parts, strict=True))
+    by_start = np.argsort(keys[:, 0])
+    nearest = by_start[np.searchsorted(keys[by_start, 0], keys[:, 1]) % len(keys)]
+    successors = np.where(keys[nearest, 0] == keys[:, 1], nearest, -1)
+    # Open lines must be walked from their heads; a loop may be entered anywhere.
+    heads_first = np.argsort(np.isin(np.arange(len(keys)), successors), kind="stable")
+    order, is_last = _walk(successors, heads_first)
+    stops = np.cumsum(counts[order])
+    ordered = points[
+        np.arange(len(points)) + (np.cumsum(counts)[order] - stops).repeat(counts[order])
+    ]
+    lines = []
+    for line, last in zip(np.split(ordered, stops[is_last][:-1]), order[is_last], strict=True):
+        line = np.vstack([line, line[0] if successors[last] >= 0 else ends[last]])
+        # A contour through a vertex crosses all of the edges that meet there.
+        moves = np.flatnonzero(abs(np.diff(line, axis=0)).max(axis=1) > LEAST_TOLERANCE / 10)
+        if len(moves):
+            lines.append(line[[0, *moves[1:], -1]])
+    return lines
+
+
+@kernel
+def _walk(successors: Array, entries: Array) -> tuple[Array, Array]:
+    """The arcs line by line, and which of them ends its line."""
+    order = np.empty(len(entries), np.int64)
+    is_last, seen = np.zeros(len(entries), np.bool_), np.zeros(len(entries), np.bool_)
+    count = 0
+    for arc in entries:
+        while arc >= 0 and not seen[arc]:
+            seen[arc], order[count] = True, arc
+            arc = successors[arc]
+            count += 1
+        is_last[count - 1] = True
+    return order, is_last
+
+
+def clip(lines: list[Array], contains: Callable[[Array], Array]) -> list[Array]:
+    """The parts of lines within a set, cut by bisection where a segment leaves it."""
+    if not lines:
+        return []
+    points = np.vstack(lines)
+    stops = np.cumsum([len(line) for line in lines])
+    inside = contains(points)
+    crossings = np.setdiff1d(np.flatnonzero(inside[1:] != inside[:-1]) + 1, stops)
+    if len(crossings):
+        leaving = inside[crossings - 1]
+        inner, outer = points[crossings - leaving], points[crossings - ~leaving]
+        for _ in range(40):
+            middle = (inner + outer) / 2
+            kept = contains(middle)[:, None]
+            inner, outer = np.where(kept, middle, inner), np.where(kept, outer, middle)
+        points, inside = np.insert(points, crossings, inner, 0), np.insert(inside, crossings, True)
+        stops += np.searchsorted(crossings, stops)
+    return runs(points, stops, inside)
+
+
+def runs(points: Array, stops: Array, keep: Array) -> list[Array]:
+    """The stretches of kept points, in lines that are strung together and end at ``stops``."""
+    found = []
+    for line, kept in zip(np.split(points, stops[:-1]), np.split(keep, stops[:-1]), strict=True):
+        own = np.split(line, np.flatnonzero(kept[1:] != kept[:-1]) + 1)[int(not kept[0]) :: 2]
+        if len(own) > 1 and kept[0] and (line[0] == line[-1]).all():
+            own = [np.vstack([own[-1], own[0][1:]]), *own[1:-1]]
+        found += [run for run in own if len(run) > 1]
+    return found
+
+
+def cut(lines: list[Array], barriers: Any) -> list[Array]:
+    """The lines, broken wherever they meet a shapely geometry of lines, such as faults."""
+    import shapely
+
+    if not lines:
+        return []
+    points, stops = np.vstack(lines), np.cumsum([len(line) for line in lines])
+    starts = np.setdiff1d(np.arange(len(points)), stops - 1)
+    segments = shapely.linestrings(np.stack([points[starts], points[starts + 1]], axis=1))
+    met = np.sort(shapely.STRtree(segments).query(barriers, predicate="intersects"))
+    places, inserted = [], []
+    for start, segment in zip(starts[met], segments[met], strict=True):
+        meetings = shapely.get_coordinates(shapely.intersection(segment, barriers))
+        for meeting in sorted(meetings, key=lambda point: abs(point - points[start]).sum()):
+            # The end of one line, a gap, and the start of the next.
+            inserted += [meeting, (np.nan, np.nan), meeting]
+            places += [start + 1] * 3
+    if places:
+        points = np.insert(points, places, inserted, axis=0)
+        stops += np.searchsorted(places, stops)
+    pieces = runs(points, stops, ~np.isnan(points[:, 0]))
+    return [piece for piece in pieces if np.ptp(piece, axis=0).any()]

@@ -1,0 +1,76 @@
+"""Several splines of one output each, as one spline of several."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from skspline._arrays import Array, State, frozen
+from skspline.splines.base import Order, Spline
+from skspline.splines.search_limits import check_output
+
+
+class StackedSpline(Spline):
+    """The spline of outputs that were fitted apart, each on cells of its own.
+
+    Attributes
+    ----------
+    parts : tuple of Spline
+        One for each output.
+    """
+
+    parts: tuple[Spline, ...]
+
+    def __init__(self, parts: Sequence[Spline]) -> None:
+        if not parts or any(part.value_shape or part.ndim != parts[0].ndim for part in parts):
+            raise ValueError("Stacked splines must have one output each, and equal dimensions.")
+        ends = np.hstack([part.bounds for part in parts])
+        self._set(
+            parts=tuple(parts),
+            bounds=frozen(np.column_stack([ends.min(axis=1), ends.max(axis=1)])),
+            spacing=frozen(np.min([part.spacing for part in parts], axis=0)),
+            value_shape=(len(parts),),
+        )
+
+    def __repr__(self) -> str:
+        return f"<StackedSpline of {', '.join(map(repr, self.parts))}>"
+
+    def __sizeof__(self) -> int:
+        return sum(part.__sizeof__() for part in self.parts)
+
+    def _evaluate(self, points: Array, order: Order, out: Array) -> None:
+        for output, part in enumerate(self.parts):
+            out[:, output] = part(points, order)
+
+    def _evaluate_grid(self, axes: list[Array], order: Order, out: Array) -> None:
+        for output, part in enumerate(self.parts):
+            out[..., output] = part.on_grid(axes, order)
+
+    def _restrict(self, low: Array, high: Array) -> Self:
+        return type(self)([part._restrict(low, high) for part in self.parts])
+
+    def _state(self) -> State:
+        from skspline.splines.kinds import kind_of
+
+        state = {"value_shape": np.array(self.value_shape, dtype=np.int64)}
+        for output, part in enumerate(self.parts):
+            state[f"{output}_kind"] = np.frombuffer(kind_of(part).encode(), np.uint8)
+            state |= {f"{output}_{name}": array for name, array in part._state().items()}
+        return state
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        from skspline.splines.kinds import KINDS
+
+        parts = []
+        for output in range(int(state["value_shape"][0])):
+            prefix = f"{output}_"
+            own = {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
+            parts.append(KINDS[own.pop("kind").tobytes().decode()]._from_state(own))
+        return cls(parts)
+
+
+def holder_of(spline: Spline, output: int) -> tuple[Spline, int]:
+    """The plain spline that holds an output, and the output's number in it."""
+    check_output(output, spline.n_outputs)
+    return (spline.parts[output], 0) if isinstance(spline, StackedSpline) else (spline, output)
