@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skspline._arrays import Array, is_dask, parse_region
-from skspline._labelled import dimension_direction, match_axes
+from skspline._labelled import dimension_direction, match_axes, refuse_dates
 from skspline._names import horizontal
 from skspline._optional import require
 
@@ -242,6 +242,7 @@ class ResidualDisplay:
         """
         if any(map(is_dask, (X, y_true, y_pred))):
             raise TypeError("Residuals are drawn from points in memory; compute a sample first.")
+        refuse_dates(X, "X")
         points, true, predicted = (
             np.column_stack([np.asarray(a, dtype=float)]) for a in (X, y_true, y_pred)
         )

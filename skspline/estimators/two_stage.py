@@ -59,7 +59,9 @@ class TwoStageEBSplineRegressor(SplineRegressor):
     Attributes
     ----------
     spline_ : TensorSpline
-        The fitted spline: immutable, callable, and usable on its own.
+        The fitted spline: immutable, callable, and usable on its own. If y had NaN, the outputs
+        were fitted apart: its ``parts`` are their splines, and the next four attributes have a
+        row for each output.
     spacing_ : ndarray of shape (n_features_in_,)
         Cell size along each axis; the mean size if ``knots`` were given.
     smoothing_, tension_ : float

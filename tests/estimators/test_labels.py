@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import skspline
 from skspline import PowellSabinQI, SibsonThomsonQI, TwoStageEBSplineRegressor
+from skspline.io.grids.axes import regular_axes
 
 every = pytest.mark.parametrize("kind", [TwoStageEBSplineRegressor, PowellSabinQI, SibsonThomsonQI])
 X = np.random.default_rng(0).random((300, 2))
@@ -92,10 +93,9 @@ def test_edge_pixels_are_filled_on_request():
 
 @pytest.mark.parametrize(("ndim", "least"), [(1, 100), (2, 100), (3, 100), (4, 30)])
 def test_the_default_grid_is_fine_but_not_huge(ndim, least):
-    fitted = TwoStageEBSplineRegressor(1, degree=1).fit_function(lambda P: P[:, 0], (0, 2) * ndim)
-    value = fitted.to_xarray(chunks="auto").value
-    assert max(value.shape) >= least
-    assert value.size <= 2**21
+    axes = regular_axes(np.tile((0.0, 2.0), (ndim, 1)), np.ones(ndim), None, None, "cell")
+    assert max(map(len, axes)) >= least
+    assert np.prod([len(axis) for axis in axes]) <= 2**21
 
 
 @pytest.mark.parametrize("columns", [("lat", "lon"), ("Latitude", "Longitude"), ("northing", "x")])
@@ -143,3 +143,12 @@ def test_a_quasi_interpolant_is_repeated_by_its_parameters(kind):
     first = kind(anisotropy=False).fit(X, y)
     again = kind(**{name: getattr(first, f"{name}_") for name in ("spacing", *FIXED)}).fit(X, y)
     assert_allclose(again.predict(X), first.predict(X), atol=1e-12)
+
+
+def test_a_saved_mask_keeps_the_meaning_of_its_dimensions(tmp_path):
+    axis = np.linspace(0, 1, 11)
+    coords = {"i": ("i", axis, {"axis": "X"}), "j": ("j", axis, {"units": "degrees_north"})}
+    west = xr.DataArray(np.tile(axis[:, None] < 0.6, 11), coords, ("i", "j"))
+    skspline.save(model(domain=west).fit(X / 2, X[:, 0]), tmp_path / "m")
+    refitted = skspline.load(tmp_path / "m").fit(X / 2, X[:, 0])
+    assert_allclose(refitted.region_[:, 1], (0.55, 1.05))

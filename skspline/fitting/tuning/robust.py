@@ -28,7 +28,9 @@ STIFFENING = (256, 64, 16, 4, 1)
 FIRST_SHARE = 0.3
 # The least scale, as a share of the values' half-range.
 LEAST_SCALE = 1e-9
-MOST_PEELS = 4
+# Peels that each take a search and a fit, and those that only trim a sample's residuals. Each of
+# the latter lowers the threshold by about half, if outliers come in all sizes.
+MOST_PEELS, SAMPLE_PEELS = 4, 32
 # The share of a full search that is spent on parameters which only serve to find outliers.
 FIRST_EFFORT = 0.3
 # Points with at most this share of the typical weight are light. If they miss by this many times
@@ -130,11 +132,10 @@ class _Screening:
     def in_few_passes(self, hurried: bool) -> Choice:
         """Peel once, finding on the sample where further peels would have ended."""
         choice = self._rough_choice()
-        steps = (4, 1) if self.options.smoothing is None else (STIFFENING[0], 16)
-        for stiffening in steps[: 2 - hurried]:
+        for stiffening in (4, 1) if self.options.smoothing is None else (16, 1):
             spline = self._fit(choice, stiffening)
             self._weigh(spline, self._peeled_error(spline))
-        return self._final_choice((1,))
+        return self._final_choice(() if hurried else (1,))
 
     def _rough_choice(self) -> Choice:
         isotropic = replace(self.options, anisotropy=False)
@@ -169,7 +170,7 @@ class _Screening:
             return np.sqrt(weight @ (kept * residuals**2) / np.maximum(weight @ kept, 1e-300))
 
         error = FIRST_SHARE * within(np.inf)
-        for _ in range(MOST_PEELS):
+        for _ in range(SAMPLE_PEELS):
             error = within(OUTLIER * error)
         return error
 

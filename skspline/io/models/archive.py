@@ -107,6 +107,7 @@ def _encode(value: Any, place: str, arrays: dict[str, Array]) -> Any:
     if "xarray" in sys.modules and isinstance(value, sys.modules["xarray"].DataArray):
         coords = [value[dim].values if dim in value.coords else None for dim in value.dims]
         parts = {"dims": list(map(str, value.dims)), "coords": coords, "values": value.values}
+        parts["attrs"] = [_axis_attrs(value[dim].attrs) for dim in value.dims]
         return {"$type": "dataarray", **{key: inner(part, key) for key, part in parts.items()}}
     if hasattr(value, "__array__") and (array := np.asarray(value)).dtype.kind in "biuf":
         arrays[f"{place}.npy"] = array
@@ -117,6 +118,11 @@ def _encode(value: Any, place: str, arrays: dict[str, Array]) -> Any:
         f"Cannot save {place}: model files hold numbers, text, arrays and polygons but no code, "
         f"and this is a {type(value).__name__}."
     )
+
+
+def _axis_attrs(attrs: dict[Any, Any]) -> dict[str, str]:
+    """The attributes that tell which way a dimension points."""
+    return {key: str(attrs[key]) for key in ("axis", "standard_name", "units") if key in attrs}
 
 
 def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
@@ -143,8 +149,9 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
         case "dataarray":
             import xarray
 
-            pairs = zip(fields["dims"], fields["coords"], strict=True)
-            coords = {dim: values for dim, values in pairs if values is not None}
+            attrs = fields.get("attrs") or [{}] * len(fields["dims"])  # format 1 has none
+            axes = zip(fields["dims"], fields["coords"], attrs, strict=True)
+            coords = {dim: (dim, values, own) for dim, values, own in axes if values is not None}
             return xarray.DataArray(fields["values"], coords, fields["dims"])
     raise ValueError(f"the type {fields['$type']!r} is unknown")
 
