@@ -85,20 +85,24 @@ def _values(frame: pd.DataFrame) -> Array:
     return frame.to_numpy()
 
 
-def shuffles(array: Any) -> frozenset[Any]:
-    """The shuffles behind an array that hand over their rows in the order of arrival.
+def shuffles(array: Any) -> frozenset[str]:
+    """The names of the DataFrame shuffles behind an array.
 
-    These wait at a barrier. So does the rechunking of an array, which keeps the order.
+    An array's graph is optimised already, and only the names of its steps tell of them: those of a
+    shuffle by tasks, or the barrier of one on disk or between workers. The rechunking of an array
+    has a barrier too, but keeps the order.
     """
     if not is_dask(array):
         return frozenset()
     graph: Mapping[Any, Any] = array.__dask_graph__()
-    return frozenset(
-        key
-        for key in graph
-        if "barrier" in str(key[0] if isinstance(key, tuple) else key)
-        and not any("rechunk" in key_split(source) for source in get_dependencies(graph, key))
-    )
+    names = {str(key[0] if isinstance(key, tuple) else key): key for key in graph}
+
+    def is_shuffle(name: str) -> bool:
+        if "barrier" not in name:
+            return "taskshuffle" in name or "simpleshuffle" in name
+        return not any("rechunk" in key_split(key) for key in get_dependencies(graph, names[name]))
+
+    return frozenset(filter(is_shuffle, names))
 
 
 def require_same_shuffles(arrays: Mapping[str, Any]) -> None:

@@ -29,9 +29,9 @@ def map_rows(name: str, function: Callable[..., Array], surface: Surface, *input
     rows = Rows(*inputs)
     if shuffles(rows.arrays[0]):
         warnings.warn(
-            "X comes from a shuffle, so its rows are in another order each time it is computed, "
-            "and this result cannot be lined up with them. persist() the frame first, or call "
-            "the model in map_partitions.",
+            "X comes from a shuffle, so its rows may be in another order each time it is "
+            "computed, and this result cannot be lined up with them. persist() the frame first, "
+            "or call the model in map_partitions.",
             stacklevel=4,
         )
     like = function(surface, *(np.empty((0, *array.shape[1:])) for array in rows.arrays))

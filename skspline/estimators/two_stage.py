@@ -74,7 +74,7 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         The residual beyond which a robust fit ignores a point.
     n_fallbacks_ : int
         Local fits that were unstable and had to be smoothed. Any of them raises a warning.
-    region_ : ndarray of shape (n_features_in_, 2)
+    region_ : ndarray of shape (n_coordinates, 2)
         The least and greatest coordinate of the domain along each axis.
     crs_ : pyproj.CRS or None
         The coordinate reference system, as given or as found in the data.

@@ -67,8 +67,9 @@ def test_outliers_pair_and_warn_that_their_order_is_not_repeatable(frame):
         assert not fitted.find_outliers(df[["x", "y"]], df.z + 0).compute().any()
 
 
-def test_arrays_must_share_their_shuffle(frame):
-    df = frame.set_index("line")
+@pytest.mark.parametrize("method", ["disk", "tasks"])
+def test_arrays_must_share_their_shuffle(frame, method):
+    df = frame.set_index("line", shuffle_method=method)
     for y in (df.z.values, TABLE.z.to_numpy()):
         with pytest.raises(ValueError, match="do not share the shuffle"):
             model().fit(df[["x", "y"]].values, y)

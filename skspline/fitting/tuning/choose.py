@@ -47,10 +47,11 @@ def choose(
     *,
     effort: float = 1.0,
     estimate: bool = False,
+    one_pass: bool = False,
 ) -> Choice:
     """Settle every automatic parameter; with ``estimate``, validate even if there is none.
 
-    This makes at most two passes, or one if ``effort`` is below 1.
+    A large cloud is read twice, or with ``one_pass`` once, for windows and no overview.
     """
     if options.smoothing == 0:
         options = replace(options, tension=options.tension or 0.0, anisotropy=False)
@@ -61,7 +62,7 @@ def choose(
     inlets = domain if domain is not None and not domain.convex else None
     with progress(cloud.verbose, "choose parameters", None) as tick:
         setting = Setting(options, cloud.summary, inlets, cloud.n_jobs)
-        choice = _Chooser(cloud, setting, tick, effort).choose()
+        choice = _Chooser(cloud, setting, tick, effort).choose(one_pass)
     if choice.cv_error is None:
         return choice
     # Validation saw the mean at each site, about which a single measurement scatters.
@@ -106,7 +107,7 @@ class _Chooser:
     def options(self) -> Options:
         return self.setting.options
 
-    def choose(self) -> Choice:
+    def choose(self, one_pass: bool) -> Choice:
         cloud, summary = self.cloud, self.cloud.summary
         every = _all_sites(cloud)
         sites = every or cloud.reweight(summary.sample).merged()  # type: ignore[arg-type]
@@ -118,7 +119,7 @@ class _Chooser:
             cells = min(OVERVIEW_CELLS, count / stand_ins.LEAST_POINTS_PER_CELL)
             cell = density.size_for_cells(sites.X[:: sites.size // 16_000 or 1], shape, cells / 1.4)
             per_cell = count / cells
-            if every is not None or self.effort >= 1:
+            if every is not None or not one_pass:
                 overview = stand_ins.overview(cloud, sites, cell, complete=every is not None)
                 if choice := self._from_means(overview):
                     return choice

@@ -127,7 +127,9 @@ class _Screening:
             # Outliers make a search choose a stiff fit by themselves.
             steps = STIFFENING if peel == 0 and self.options.smoothing is not None else (4, 1, 1)
             self._reweight(choice, steps, FIRST_SHARE if peel == 0 else 1.0)
-        return self._final_choice((1, 1, 1))
+        choice = choose(self.inliers, self.options, self.domain, estimate=True)
+        self._reweight(choice, (1, 1, 1), 1.0)
+        return choice
 
     def in_few_passes(self, hurried: bool) -> Choice:
         """Peel once, finding on the sample where further peels would have ended."""
@@ -135,16 +137,15 @@ class _Screening:
         for stiffening in (4, 1) if self.options.smoothing is None else (16, 1):
             spline = self._fit(choice, stiffening)
             self._weigh(spline, self._peeled_error(spline))
-        return self._final_choice(() if hurried else (1,))
+        choice = choose(self.inliers, self.options, self.domain, estimate=True, one_pass=hurried)
+        self._reweight(choice, (1,), 1.0)
+        return choice
 
     def _rough_choice(self) -> Choice:
         isotropic = replace(self.options, anisotropy=False)
-        return choose(self.inliers, isotropic, self.domain, effort=FIRST_EFFORT, estimate=True)
-
-    def _final_choice(self, steps: Sequence[float]) -> Choice:
-        choice = choose(self.inliers, self.options, self.domain, estimate=True)
-        self._reweight(choice, steps, 1.0)
-        return choice
+        return choose(
+            self.inliers, isotropic, self.domain, effort=FIRST_EFFORT, estimate=True, one_pass=True
+        )
 
     def _reweight(self, choice: Choice, steps: Sequence[float], share: float) -> None:
         # Residuals of fitted points understate the error that a new point would show.

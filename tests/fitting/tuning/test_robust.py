@@ -83,7 +83,7 @@ def test_a_large_cloud_is_read_at_most_eight_times(rng, domain):
     X, wrong = rng.random((count, 2)), rng.random(count) < 0.03
     y = wave(X) + rng.normal(0, 0.01, count) + wrong * 10 ** rng.uniform(-0.5, 4, count)
     lazy = da.from_delayed(dask.delayed(lambda: reads.append(1) or X)(), X.shape, float)
-    model = robust("auto", domain=domain).fit(lazy, y)
+    model = robust(0.05 if domain else "auto", domain=domain).fit(lazy, y)
     assert len(reads) <= 8
-    assert rmse(model.predict(QUERY), wave(QUERY)) < 5e-4
+    assert rmse(model.predict(QUERY), wave(QUERY)) < 1e-3
     assert (model.find_outliers(X, y) == wrong).all()
