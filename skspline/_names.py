@@ -15,7 +15,7 @@ _PLACE = _DEGREES | {
     *("coord", "coords", "coordinate", "location", "loc", "pos", "position", "point", "pt"),
     *("station", "site", "well", "collar", "centre", "center", "centroid", "grid", "map", "gps"),
     *("utm", "wgs", "nad", "etrs", "gda", "mga", "bng", "lv", "rd", "proj", "projected", "local"),
-    *("m", "km", "ft", "feet", "metres", "meters", "va"),
+    *("m", "km", "ft", "feet", "metres", "meters", "metre", "meter", "in", "va"),
 }
 # "latitude_error" is about a coordinate, and is none.
 _ABOUT = {

@@ -2,28 +2,37 @@
 
 import atexit
 import gc
+import importlib
 from collections.abc import Sequence
+from typing import Any
 
-from skspline.cli import grid, predict
 from skspline.cli.arguments import METHODS, build_parser
 from skspline.cli.console import clean_up_when_terminated, one_line_warnings, say
 
 __all__ = ["METHODS", "main"]
 
-COMMANDS = {"grid": grid.run, "predict": predict.run}
+COMMANDS = ("grid", "predict")
+OBJECTS_BETWEEN_COLLECTIONS = 200_000
+
+
+def __getattr__(name: str) -> Any:
+    """A command's module, imported on first use so that ``--help`` needs no library at all."""
+    if name not in COMMANDS:
+        raise AttributeError(f"module 'skspline.cli' has no attribute {name!r}")
+    return importlib.import_module(f"skspline.cli.{name}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     if argv is None:
-        # As a process of its own. Searching the libraries' objects for garbage, during the run and
-        # again at exit, would take a second.
-        gc.freeze()
+        # As a process of its own. Searching the libraries' objects for garbage, as they are
+        # imported and again at exit, would take a second.
+        gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
     args = build_parser().parse_args(argv)
     try:
         with one_line_warnings(), clean_up_when_terminated():
-            COMMANDS[args.command](args)
+            __getattr__(args.command).run(args)
     except KeyboardInterrupt:
         say("interrupted")
         return 130

@@ -5,17 +5,23 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, TextIO
 
 
-def reporter(args: argparse.Namespace) -> Any:
-    return lambda line: None if args.quiet else print(line, flush=True)
+def reporter(args: argparse.Namespace) -> Callable[[str], None]:
+    return lambda line: None if args.quiet else _print(line, sys.stdout)
+
+
+def _print(line: str, stream: TextIO) -> None:
+    """A console's code page may lack the letters of a name, and that must not stop the work."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
 def say(message: str) -> None:
-    print("skspline:", *message.split(), file=sys.stderr, flush=True)
+    _print(" ".join(["skspline:", *message.split()]), sys.stderr)
 
 
 def writing_progress(args: argparse.Namespace) -> Any:

@@ -2,57 +2,187 @@
 
 import argparse
 import warnings
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+from tqdm import tqdm
 
 import skspline
-from skspline._names import distinct
-from skspline.cli.console import (
-    reporter,
+from skspline._arrays import Array
+from skspline._names import distinct, fold, horizontal, in_degrees
+from skspline.cli.console import reporter
+from skspline.cli.inputs import (
+    columns_to_predict,
+    crs_of_points,
+    east_and_north,
+    open_inputs,
+    require_separate,
 )
-from skspline.cli.inputs import columns_to_predict, open_inputs, require_separate
 from skspline.io.files import staged
+from skspline.io.readers.crs import is_same_place, projection
+from skspline.io.readers.source import Source
 from skspline.io.readers.survey import Survey
+from skspline.io.writers.delimited import as_text
+from skspline.io.writers.tables import table_writer
 
 
 def run(args: argparse.Namespace) -> None:
-    import pandas as pd
-    from tqdm import tqdm
-
-    from skspline.io.writers.tables import table_suffix, write_table
-
-    table_suffix(args.output)
+    write = table_writer(args.output, "predictions")
     model = skspline.load(args.model)
     model.set_params(outside=args.outside or model.outside)
-    features = model._feature_names()
-    sources = open_inputs(args, args.columns or features or [])
-    require_separate([args.model, *(source.path for source in sources)], [args.output])
-    columns = args.columns or columns_to_predict(sources[0], features, model.n_features_in_)
-    if len(columns) != model.n_features_in_:
-        raise ValueError(
-            f"The model takes {model.n_features_in_} coordinates, but --columns has {len(columns)}."
-        )
-    # Rows that cannot be evaluated are kept, so that the output lines up with the input.
-    survey, n_missing = Survey.of(sources, columns, "keep"), 0
-    n_outputs = model.spline_.n_outputs
-    targets = model.target_names_ or ["value"] * n_outputs
+    survey, ndim = _open(args, model), model.n_features_in_
+    require_separate([args.model, *(source.path for source in survey.sources)], [args.output])
+    crs = crs_of_points(args.crs, survey, ndim)
+    evaluate = Evaluator(model, survey, crs)
+    targets = model.target_names_ or ["value"] * model.spline_.n_outputs
+    table = OutputTable(survey, targets)
 
     def batches() -> Iterator[Any]:
-        nonlocal n_missing
-        for frame in tqdm(
-            survey.stream(), unit=" batches", disable=args.quiet or None, leave=False
+        stream = survey.stream(table.others)
+        for frame, source, others in tqdm(
+            stream, unit=" batches", disable=args.quiet or None, leave=False
         ):
-            n_missing += frame.attrs["n_missing"]
-            points, values = frame.to_numpy(), np.full((len(frame), n_outputs), np.nan)
-            whole = ~np.isnan(points).any(axis=1)
-            X = pd.DataFrame(points[whole], columns=features) if features else points[whole]
-            values[whole] = model.predict(X).reshape(-1, n_outputs)
-            yield np.hstack([points, values])
+            yield table.batch(frame, evaluate(frame), source, others)
 
     with staged(args.output) as draft:
-        count = write_table(batches(), distinct([*survey.names, *targets]), draft)
-    if n_missing:
-        warnings.warn(f"{n_missing:,} rows have missing coordinates, and got NaN.", stacklevel=1)
-    reporter(args)(f"wrote {args.output}: {count:,} points, from columns {', '.join(survey.names)}")
+        reader = pa.RecordBatchReader.from_batches(table.schema, batches())
+        write(reader, draft, east_and_north(survey, ndim), crs or model.crs_)
+    evaluate.warn()
+    projected = f", projected to {model.crs_.name}" if evaluate.project else ""
+    reporter(args)(
+        f"wrote {args.output}: {evaluate.counts['rows']:,} points, from columns "
+        f"{', '.join(survey.names)}{projected}"
+    )
+
+
+def _open(args: argparse.Namespace, model: Any) -> Survey:
+    """The model's coordinates in the input files."""
+    features, ndim = list(getattr(model, "feature_names_in_", ())), model.n_features_in_
+    sources = open_inputs(args, args.columns or features, all_classes=True)
+    columns = list(sources[0].columns_for(args.columns or []))
+    if args.columns and columns != args.columns:  # a layout, whose elevation is no coordinate
+        columns = columns[:ndim][:: -1 if horizontal(features) == (1, 0) else 1]
+    columns = columns or columns_to_predict(sources[0], features, ndim)
+    if len(columns) != ndim:
+        raise ValueError(f"The model takes {ndim} coordinates, but --columns has {len(columns)}.")
+    # Rows that cannot be evaluated are kept, so that the output lines up with the input.
+    survey = Survey.of(sources, columns, "keep", args.nodata, ndim)
+    ours, theirs = horizontal(features), horizontal(survey.names)
+    if sources[0].named and ours and theirs and ours != theirs:
+        raise ValueError(
+            f"The model takes {', '.join(features)}, in that order, but --columns has "
+            f"{', '.join(survey.names)}."
+        )
+    return survey
+
+
+class Evaluator:
+    """The model's values at batches of points, which are first put in its CRS."""
+
+    def __init__(self, model: Any, survey: Survey, crs: Any) -> None:
+        self.model, self.features = model, list(getattr(model, "feature_names_in_", ()))
+        self.position = horizontal(self.features) or east_and_north(survey, model.n_features_in_)
+        self.counts: Counter[str] = Counter()
+        self.project = None
+        if crs is not None and model.crs_ is not None:
+            if not is_same_place(crs, model.crs_):
+                self.project = projection(crs, model.crs_)
+        elif model.crs_ is not None and model.crs_.is_projected and in_degrees(survey.names):
+            raise ValueError(
+                f"The model is in {model.crs_.name}, but {' and '.join(survey.names)} are degrees. "
+                "Give the points' --crs, such as EPSG:4326, and they are projected."
+            )
+        elif crs is not None and crs.is_projected and in_degrees(self.features):
+            raise ValueError(
+                f"The points are in {crs.name}, but the model is in degrees and has no CRS to "
+                "project them to. Fit it again with --crs."
+            )
+
+    def __call__(self, frame: Any) -> Array:
+        X = frame.copy()
+        if self.project and self.position:
+            X.iloc[:, list(self.position)] = self.project(X.iloc[:, list(self.position)].to_numpy())
+            X = X.replace([np.inf, -np.inf], np.nan)
+        X.attrs = {}
+        whole = X.notna().all(axis=1).to_numpy()
+        X = X[whole].set_axis(self.features or range(X.shape[1]), axis=1)
+        values = np.full((len(frame), self.model.spline_.n_outputs), np.nan)
+        values[whole] = self.model.predict(X).reshape(-1, values.shape[1])
+        n_missing = frame.attrs["n_missing"]
+        self.counts.update(
+            rows=len(frame),
+            missing=n_missing,
+            unprojected=len(frame) - len(X) - n_missing,
+            beyond=self._count_beyond(X),
+        )
+        return values
+
+    def _count_beyond(self, X: Any) -> int:
+        """Points further from the model's region than a tenth of its size."""
+        beyond = np.zeros(len(X), dtype=bool)
+        on_globe = self.model.crs_ is not None and self.model.crs_.is_geographic
+        for axis, (low, high) in enumerate(self.model.region_):
+            margin, along = (high - low) / 10, X.iloc[:, axis]
+            if on_globe and self.position and axis == self.position[0]:
+                along = low - margin + (along - low + margin) % 360
+            beyond |= ((along < low - margin) | (along > high + margin)).to_numpy()
+        return int(beyond.sum())
+
+    def warn(self) -> None:
+        remarks = {
+            "missing": "have missing coordinates, and got NaN.",
+            "unprojected": "cannot be projected to the model's CRS, and got NaN.",
+        }
+        if self.model.outside == "extend":
+            remarks["beyond"] = (
+                "lie well beyond the area that was fitted, so their values are mere "
+                "continuations. Check the columns and their CRS, or give --outside nan."
+            )
+        for kind, remark in remarks.items():
+            if self.counts[kind]:
+                warnings.warn(f"{self.counts[kind]:,} rows {remark}", stacklevel=1)
+
+
+class OutputTable:
+    """The coordinates, the predictions, and then the other columns of the input as they are."""
+
+    def __init__(self, survey: Survey, targets: Sequence[str]) -> None:
+        self.others: dict[Source, list[int]] = {}
+        self.keys: dict[Source, list[str]] = {}
+        self.types: dict[str, Any] = {}
+        for source, used in zip(survey.sources, survey.positions, strict=True):
+            own = {i: kind for i, kind in source.own_columns().items() if i not in used}
+            self.others[source] = list(own)
+            self.keys[source] = distinct([source.names[i] for i in own])
+            for name, kind in zip(self.keys[source], own.values(), strict=True):
+                # Where files disagree on a column's type, text can hold both.
+                self.types[name] = kind if self.types.get(name, kind) == kind else pa.string()
+        first = distinct([*survey.names, *targets])
+        kinds = [
+            pa.timestamp("us") if i in survey.columns.dates else pa.float64()
+            for i in range(len(first))
+        ]
+        names = distinct([*first, *(self._rename(name, first) for name in self.types)])
+        self.schema = pa.schema(zip(names, [*kinds, *self.types.values()], strict=True))
+
+    @staticmethod
+    def _rename(name: str, taken: list[str]) -> str:
+        if fold(name) not in map(fold, taken):
+            return name
+        warnings.warn(f"The input's own {name!r} is written as '{name}_input'.", stacklevel=1)
+        return f"{name}_input"
+
+    def batch(self, frame: Any, values: Array, source: Source, others: Sequence[Any]) -> Any:
+        arrays = [pa.array(frame[name].to_numpy()) for name in frame] + list(
+            map(pa.array, values.T)
+        )
+        found = dict(zip(self.keys[source], others, strict=True))
+        for name, kind in self.types.items():
+            array = found.get(name, pa.nulls(len(frame), kind))
+            array = pa.array(array) if isinstance(array, np.ndarray) else array
+            array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+            arrays.append(array if array.type == kind else as_text(array))
+        return pa.record_batch(arrays, schema=self.schema)

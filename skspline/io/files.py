@@ -17,6 +17,9 @@ from typing import IO, Any, TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+# What GDAL keeps beside a raster: statistics, overviews, a mask, and a CRS that it cannot hold.
+_RASTER_COMPANIONS = (".aux.xml", ".ovr", ".msk")
+
 _COMPRESSIONS = {
     b"\x1f\x8b": "gzip",
     b"\xfd7zXZ\x00": "xz",
@@ -29,30 +32,60 @@ _COMPRESSIONS = {
 def expand(paths: PathLike | Sequence[PathLike]) -> list[Path]:
     """The files that a path, a glob, a folder of Parquet files or a list of these stands for."""
     found: list[Path] = []
-    for entry in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        path = Path(entry).expanduser()
+    for path in _listed(paths):
         if path.is_dir():
-            matches = [
-                p for p in path.rglob("*") if p.suffix.lower() in (".parquet", ".parq", ".pq")
-            ]
-            if not matches:
-                raise ValueError(
-                    f"{path} is a folder with no Parquet files. Name files, as in '{path}/*.laz'."
-                )
+            matches = [path] if path.suffix.lower() == ".gdb" else _dataset_files(path)
         elif path.exists():  # before globbing, as a real name may hold brackets
             if not path.is_file():
                 raise ValueError(f"{path} is not a regular file; save the points to one first.")
             matches = [path]
         else:
             matches = [Path(name) for name in glob.glob(str(path), recursive=True)]
-        matches = sorted(match for match in matches if match.is_file())
+            unfinished = {"_temporary"} - set(path.parts)
+            matches = sorted(m for m in matches if m.is_file() and unfinished.isdisjoint(m.parts))
         if not matches:
             raise FileNotFoundError(f"No file matches {path}.")
         found += matches
     if not found:
         raise ValueError("No input files were given.")
-    # Absolute, since a Dask worker has a working directory of its own.
-    return list(dict.fromkeys(path.absolute() for path in found))
+    # Once each, by whatever name. Absolute, since a Dask worker has a working directory of its own.
+    return list({path.resolve(): path.absolute() for path in found}.values())
+
+
+def folders_among(paths: PathLike | Sequence[PathLike]) -> list[Path]:
+    """Those of the paths that are folders."""
+    return [path.absolute() for path in _listed(paths) if path.is_dir()]
+
+
+def _listed(paths: PathLike | Sequence[PathLike]) -> list[Path]:
+    entries = [paths] if isinstance(paths, str | os.PathLike) else paths
+    return [Path(entry).expanduser() for entry in entries]
+
+
+def _dataset_files(folder: Path) -> list[Path]:
+    """The Parquet files in a folder. As in Spark, names that begin with _ or . are not data."""
+    if any((folder / log).exists() for log in ("_delta_log", ".hoodie")) or any(
+        folder.glob("metadata/*.metadata.json")
+    ):
+        raise ValueError(
+            f"{folder} is a Delta, Iceberg or Hudi table, whose files hold deleted rows too. "
+            "Export it as plain Parquet."
+        )
+
+    def is_data(path: Path) -> bool:
+        names = path.relative_to(folder).parts
+        if not path.is_file() or any(n[0] == "." or (n[0] == "_" and "=" not in n) for n in names):
+            return False
+        if path.suffix:
+            return path.suffix.lower() in (".parquet", ".parq", ".pq", ".geoparquet")
+        with path.open("rb") as stream:  # Hive and Athena write no extension
+            return stream.read(4) == b"PAR1"
+
+    if not (files := sorted(filter(is_data, folder.rglob("*")))):
+        raise ValueError(
+            f"{folder} is a folder with no Parquet files. Name files, as in '{folder}/*.laz'."
+        )
+    return files
 
 
 def compression(path: Path) -> str | None:
@@ -88,10 +121,17 @@ def open_binary(path: Path) -> Iterator[IO[bytes]]:
             ) from None
 
 
+def skip_bytes(stream: IO[bytes], count: int) -> None:
+    """Move forward in a stream, which need not be able to seek."""
+    if stream.seekable():
+        stream.seek(min(count, 2**40), os.SEEK_CUR)  # a damaged header may ask for any count
+        return
+    while count > 0 and (skipped := stream.read(min(count, 2**22))):
+        count -= len(skipped)
+
+
 def _only_member(archive: zipfile.ZipFile, path: Path) -> str:
     names = [name for name in archive.namelist() if not name.endswith("/")]
-    if "[Content_Types].xml" in names or "content.xml" in names:
-        raise ValueError(f"{path.name} is a spreadsheet workbook. Export the sheet as CSV.")
     names = [name for name in names if not name.startswith("__MACOSX/")]
     if len(names) != 1:
         raise ValueError(f"{path.name} holds {len(names)} files, not one. Unpack it first.")
@@ -123,7 +163,19 @@ def staged(path: PathLike) -> Iterator[Path]:
         elif target.is_file():
             shutil.copymode(target, draft)
         draft.replace(target)
+        if target.suffix.lower() in (".tif", ".tiff", ".nc", ".nc4", ".grd"):
+            _replace_companions(draft, target)
     finally:
         if old.exists() and not target.exists():
             old.rename(target)
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def _replace_companions(draft: Path, target: Path) -> None:
+    """Those of the old raster would override the new one's position, or show its old values."""
+    for ending in _RASTER_COMPANIONS:
+        new, old = Path(f"{draft}{ending}"), Path(f"{target}{ending}")
+        if new.exists():
+            new.replace(old)
+        else:
+            old.unlink(missing_ok=True)

@@ -18,39 +18,11 @@ import shapely
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from surfaces import rmse
-from surveys import CORNER, terrain, write_las
+from surveys import CORNER, FIXED, error_of
 
 import skspline
 from skspline import cli
 from skspline.io.writers import rasters
-
-FIXED = "--spacing 5 --smoothing 0.001 --tension 0 --no-anisotropy"
-
-
-@pytest.fixture(autouse=True)
-def points(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    xyz, classes = write_las("a.laz")
-    np.savetxt("a.xyz", xyz[classes == 2], "%.3f")
-    return xyz[classes == 2]
-
-
-@pytest.fixture
-def run(capsys):
-    def run(command, status=0):
-        try:
-            assert cli.main(command.split()) == status
-        except SystemExit as stop:
-            assert stop.code == status
-        return capsys.readouterr()
-
-    return run
-
-
-def error_of(grid, name="z"):
-    x, y = xr.broadcast(grid[grid[name].dims[1]], grid[grid[name].dims[0]])
-    truth = terrain(np.column_stack([x.values.ravel(), y.values.ravel()]))
-    return np.nanmax(abs(grid[name].values.T.ravel() - truth))
 
 
 def test_from_laz_to_raster_picture_and_model(run, points):
@@ -175,7 +147,7 @@ def test_names_do_not_become_formulas(run, points):
     pd.DataFrame(points, columns=["x", "y", "=SUM(A1,A2)"]).to_csv("b.csv", index=False)
     run(f"grid b.csv a.zarr {FIXED} --save-model m")
     run("predict m a.xyz p.csv")
-    assert list(pd.read_csv("p.csv")) == ["x", "y", "'=SUM(A1,A2)"]
+    assert list(pd.read_csv("p.csv")) == ["x", "y", "'=SUM(A1,A2)", "z"]
 
 
 @pytest.mark.parametrize(

@@ -6,13 +6,31 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 
 from skspline._names import direction, fold, horizontal
 
 BLANKS = " "  # as a delimiter: any run of spaces and tabs
 MISSING = frozenset(
-    {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "-nan", "+nan", "<na>", "null"}
-    | {"none", "nodata", "missing", "\\n", "inf", "+inf", "-inf", "infinity", "-infinity"}
+    {
+        "",
+        "-",
+        "--",
+        "–",
+        "—",
+        ".",
+        "?",
+        "*",
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "-nan",
+        "+nan",
+        "<na>",
+        "null",
+    }
+    | {"none", "nodata", "nat", "missing", "\\n", "inf", "+inf", "-inf", "infinity", "-infinity"}
     | {"#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!"}
 )
 # A row that begins with a spreadsheet's error value is data, not a comment.
@@ -20,6 +38,9 @@ COMMENT = r"[ \t]*(?:#(?!N/A|NV\b|NAME\?|[A-Z/0]+!)|>|%|//)"
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _NUMBER_LIKE = re.compile(r"[+-]?[.,]?\d+([.,' ]\d+)*\.?(e[+-]?\d+)?", re.ASCII)
+_ISO_DATE = re.compile(r"(\d{4})([-/])(\d\d?)\2(\d\d?)([T ]\d\d?:.*|T\d\d)?", re.ASCII)
+_OTHER_DATE = re.compile(r"\d\d?([-/.])\w{1,3}\1\d{2,4}\b.*")
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _GROUPED = r"[+-]?[1-9]\d{0,2}(?:[%s]\d{3})+"
 _PLAIN = str.maketrans("−\u00a0\u202f\u2009’DdE", "-   'eee", "\ufeff\u200b\u200e\u200f\x1a")
 _BOMS = {
@@ -41,7 +62,19 @@ class Dialect:
     header: list[str] | None
     width: int
     numeric: list[int]
+    dates: list[int]
     multiline: bool  # whether quoted cells hold line breaks
+    free_text: bool = False  # whether the last cell may be absent, or hold the delimiter
+
+    def cells(self, line: str) -> list[str]:
+        """The cells of a row; as many as the table is wide, if the row allows it."""
+        cells, last = split(line, self.delimiter), self.width - 1
+        if self.free_text and len(cells) >= last:
+            return [*cells[:last], self.delimiter.join(cells[last:])]
+        # Spreadsheets drop and add empty last cells.
+        if self.delimiter != BLANKS and not any(cells[self.width :]):
+            return (cells + [""] * self.width)[: self.width]
+        return cells
 
     def number(self, cell: str) -> float | None:
         """The value of a cell: NaN if it is missing, None if it is no number."""
@@ -54,6 +87,26 @@ class Dialect:
             whole = re.sub(f"[{marks}]", "", whole)
         text = whole + "." * bool(point) + fraction
         return float(text) if "." not in whole and _NUMBER.fullmatch(text) else None
+
+
+def microseconds(cell: str) -> float | None:
+    """A date with the year first, in microseconds since 1970 UTC. NaN and None as for numbers."""
+    if is_missing(cell):
+        return float("nan")
+    if not (parts := _ISO_DATE.fullmatch(cell.strip())):
+        return None
+    year, _, month, day, time = parts.groups("")
+    time = re.sub(r"^[T ](?=\d:)", "T0", re.sub(" ?(UTC|GMT)$", "Z", time))
+    try:
+        moment = datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}{time}")
+    except ValueError:
+        return None
+    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) / timedelta(microseconds=1)
+
+
+def is_other_date(cell: str) -> bool:
+    """Whether a cell is a date such as 01/02/2024, whose day and month cannot be told apart."""
+    return _OTHER_DATE.fullmatch(cell) is not None
 
 
 def wide_encoding(head: bytes) -> str | None:
@@ -119,7 +172,7 @@ def detect(
     # From the end, which is the furthest from any title.
     sample = [text for _, text in content[-200:]]
     delimiter = delimiter or _delimiter(sample)
-    table = [cells for text in sample if any(map(_is_number, cells := split(text, delimiter)))]
+    table = [cells for text in sample if any(map(is_number, cells := split(text, delimiter)))]
     if not table:
         raise ValueError(f"it holds no rows of numbers; one line is {sample[-1][:60]!r}.")
     width = max(Counter(map(len, table)).items(), key=lambda item: (item[1], item[0]))[0]
@@ -138,7 +191,7 @@ def detect(
         # Below the header only words, such as units, are passed over. A row with a number in it
         # is data, however faulty.
         below = ((i, text) for i, text in above if i > at and not is_filler(text))
-        first = next((i for i, t in below if any(map(_is_number, split(t, delimiter)))), first)
+        first = next((i for i, t in below if any(map(is_number, split(t, delimiter)))), first)
     body = [(i, split(text, delimiter)) for i, text in content if i >= first]
     placed = [(i + 1, row[j]) for i, row in body[:2000] for j in numeric if j < len(row)]
     numeric += [
@@ -148,14 +201,15 @@ def detect(
     ]
     mark, grouped = (decimal, True) if decimal else _decimal(placed, delimiter)
     multiline = any("\n" in text for i, text in content if i >= first)
-    return Dialect(delimiter, mark, grouped, first, header, width, numeric, multiline)
+    dates = [i for i, cells in enumerate(columns) if _holds_dates(cells)]
+    return Dialect(delimiter, mark, grouped, first, header, width, numeric, dates, multiline)
 
 
 def _plain(cell: str) -> str:
     return cell.translate(_PLAIN).strip().removeprefix("'")
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
     """Whether a cell is a number in some convention; dates such as 1.2.2024 are not."""
     text = _plain(cell)
     if not _NUMBER_LIKE.fullmatch(text):
@@ -168,13 +222,18 @@ def _is_number(cell: str) -> bool:
 
 def _is_numeric(cells: list[str]) -> bool:
     present = [cell for cell in cells if not is_missing(cell)]
-    return bool(present) and 2 * sum(map(_is_number, present)) >= len(present)
+    return bool(present) and 2 * sum(map(is_number, present)) >= len(present)
+
+
+def _holds_dates(cells: list[str]) -> bool:
+    present = [cell for cell in cells if not is_missing(cell)]
+    return 2 * sum(microseconds(cell) is not None for cell in present) > len(present)
 
 
 def _is_row(cells: list[str], numeric: list[int], width: int) -> bool:
     """Whether a line is data, as opposed to a title or a header."""
     present = [cells[i] for i in numeric if i < len(cells) and not is_missing(cells[i])]
-    numbers = sum(map(_is_number, present))
+    numbers = sum(map(is_number, present))
     if len(cells) == width:
         return all(map(is_missing, cells)) or 2 * numbers > len(present)
     return numbers == len(present) > 1
@@ -183,7 +242,7 @@ def _is_row(cells: list[str], numeric: list[int], width: int) -> bool:
 def _delimiter(sample: list[str]) -> str:
     def tally(delimiter: str) -> tuple[int, int]:
         cells = [cell for line in sample for cell in split(line, delimiter)]
-        numbers = sum(map(_is_number, cells))
+        numbers = sum(map(is_number, cells))
         return numbers, numbers - len(cells)
 
     rows = [line for line in sample if re.search(r"\d", line)] or sample
@@ -193,7 +252,7 @@ def _delimiter(sample: list[str]) -> str:
         if delimiter == "\t":
             # Tabs that only pad columns of numbers, or that mix with spaces.
             tables = [split(line, BLANKS) for line in rows]
-            tables = [cells for cells in tables if all(map(_is_number, cells))]
+            tables = [cells for cells in tables if all(map(is_number, cells))]
             widths = {len(cells) for cells in tables}
             if (
                 2 * len(tables) > len(rows)
@@ -258,7 +317,7 @@ def _decimal(cells: list[tuple[int, str]], delimiter: str) -> tuple[str, bool]:
     grouped = False
     for line, cell in cells:
         marks = re.findall("[.,]", cell)
-        if not marks or not _is_number(cell):
+        if not marks or not is_number(cell):
             continue
         if len(marks) > 1:
             grouped = True

@@ -1,127 +1,29 @@
-"""Reading survey files into data frames."""
+"""The chosen columns of some files, as one frame, a stream of frames or a Dask frame."""
 
-import codecs
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import pairwise
+from typing import Any, Self
 
 import numpy as np
 
 from skspline._arrays import Array
 from skspline._limits import require_memory
-from skspline._names import distinct
+from skspline._names import direction, distinct, horizontal
 from skspline._progress import progress
-from skspline._threads import thread_map
-from skspline.io.files import PathLike, expand, open_binary
+from skspline._threads import thread_count, thread_map
+from skspline.io.readers.crs import common_crs
 from skspline.io.readers.las import LasSource
-from skspline.io.readers.source import Source
+from skspline.io.readers.source import Batch, Source
+from skspline.io.readers.stand_ins import StandIns
 
 BYTES_PER_TASK = 2**23
-
-
-def read_points(
-    path: PathLike | Sequence[PathLike],
-    columns: Sequence[str | int] | None = None,
-    *,
-    classes: int | Sequence[int] | None = None,
-    missing: str = "drop",
-    lazy: bool = False,
-    partition_size: int | str = "64MB",
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    n_jobs: int | None = -1,
-) -> Any:
-    """Read points from LAS, LAZ, Parquet, CSV or whitespace-separated text files.
-
-    The format, the compression and the layout of text are recognised from the content.
-
-    Parameters
-    ----------
-    path : path, glob or list of them
-        The files, read in the order of their names. A folder stands for its Parquet files.
-    columns : sequence of str or int, optional
-        The columns to read, by name in any case or by number from 0. The default is every column
-        of numbers, and ``x``, ``y`` and ``z`` for LAS. Text without a header has the columns
-        ``x``, ``y``, ``z``, ``column3``, ...
-    classes : int or sequence of int, optional
-        The LAS classes to keep; 2 is the ground.
-    missing : {"drop", "keep", "raise"}, default="drop"
-        What to do with rows that have a missing or infinite value in one of the columns read.
-        "drop" warns with their count, and "keep" leaves NaN in them.
-    lazy : bool, default=False
-        Return a Dask DataFrame whose tasks read the files.
-    partition_size : int or str, default="64MB"
-        Bytes in a lazy partition. A compressed file other than LAZ is one partition, and so is
-        UTF-16 text.
-    encoding : str, optional
-        The code page of text. Unicode is recognised, and numbers read the same in all others, so
-        it matters only for column names.
-    delimiter : str, optional
-        The character between cells; ``" "`` is any run of spaces and tabs.
-    decimal : {".", ","}, optional
-        The decimal mark. If it is given, the other one may group thousands.
-    n_jobs : int, default=-1
-        Threads; -1 uses all cores.
-
-    Returns
-    -------
-    pandas.DataFrame or dask.dataframe.DataFrame
-        Float64 columns. ``attrs["crs"]`` is the coordinate reference system of a LAS header, as
-        WKT, or None. In memory, ``attrs["n_missing"]`` counts the rows with missing values.
-
-    Examples
-    --------
-    >>> ground = read_points("survey.laz", classes=2)  # doctest: +SKIP
-    >>> model.fit(ground[["x", "y"]], ground["z"])  # doctest: +SKIP
-    >>> model.to_xarray(0.5, crs=ground.attrs["crs"])  # doctest: +SKIP
-    """
-    if isinstance(columns, str | int):
-        columns = [columns]
-    sources = open_sources(path, columns or (), classes, encoding, delimiter, decimal)
-    survey = Survey.of(sources, columns, missing)
-    return survey.lazy(partition_size) if lazy else survey.load(n_jobs)
-
-
-def open_sources(
-    path: PathLike | Sequence[PathLike],
-    wanted: Sequence[str | int],
-    classes: int | Sequence[int] | None,
-    encoding: str | None,
-    delimiter: str | None,
-    decimal: str | None,
-) -> list[Source]:
-    """The files with their headers read. ``wanted`` names help to recognise a header."""
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ','; got {decimal!r}.")
-    if delimiter is not None and (len(delimiter) != 1 or not delimiter.isascii()):
-        raise ValueError(f"delimiter must be one ASCII character; got {delimiter!r}.")
-    try:
-        encoding = encoding and codecs.lookup(encoding).name
-    except LookupError:
-        raise ValueError(f"encoding {encoding!r} is not known; try 'cp1252' or 'utf-8'.") from None
-    codes = None if classes is None else np.atleast_1d(classes)
-    if codes is not None and (codes.dtype.kind not in "iu" or ((codes < 0) | (codes > 255)).any()):
-        raise ValueError(f"classes must be integers from 0 to 255; got {classes!r}.")
-
-    def open_source(file: Path) -> Source:
-        with open_binary(file) as stream:
-            magic = stream.read(4)
-        if magic == b"LASF":
-            return LasSource(file, None if codes is None else codes.tolist())
-        if codes is not None:
-            raise ValueError(f"classes applies to LAS and LAZ files, and {file.name} is neither.")
-        from skspline.io.readers.parquet import ParquetSource
-        from skspline.io.readers.text import TextSource
-
-        if magic == b"PAR1":
-            return ParquetSource(file)
-        return TextSource(file, wanted, encoding, delimiter, decimal)
-
-    return [open_source(file) for file in expand(path)]
+MOST_NOTES = 5  # a thousand tiles may have the same fault
 
 
 @dataclass(frozen=True)
@@ -133,8 +35,22 @@ class Part:
     columns: list[int]
     label: str
 
-    def read(self) -> Iterator[Array]:
+    def read(self) -> Iterator[Batch]:
         return self.source.read(self.piece, self.columns)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """How rows of float64, one for each column, become a frame."""
+
+    names: list[str]
+    dates: list[int]
+    coordinates: list[int]
+    missing: str
+    stand_ins: StandIns
+    outputs: Sequence[int] = ()  # a row is dropped for these only if it lacks them all
+    # Parts to compare with, where too few points are at hand to tell a stand-in from a value.
+    witnesses: Sequence[Part] = ()
 
 
 @dataclass(frozen=True)
@@ -142,19 +58,25 @@ class Survey:
     """The chosen columns of some files."""
 
     sources: list[Source]
-    columns: list[list[int]]  # for each source
-    names: list[str]
-    missing: str
+    positions: list[list[int]]  # of the columns in each source
+    columns: Columns
     crs: str | None
 
     @classmethod
     def of(
-        cls, sources: list[Source], columns: Sequence[str | int] | None, missing: str
-    ) -> "Survey":
+        cls,
+        sources: list[Source],
+        columns: Sequence[str | int] | None,
+        missing: str,
+        nodata: Any = None,
+        n_coordinates: int = 0,
+        outputs: Sequence[int] = (),
+    ) -> Self:
+        """The first ``n_coordinates`` columns are coordinates, and names may tell of others."""
         if missing not in ("drop", "keep", "raise"):
             raise ValueError(f"missing must be 'drop', 'keep' or 'raise'; got {missing!r}.")
         first = sources[0]
-        wanted = list(first.numeric if columns is None else columns)
+        wanted = list(first.numeric if columns is None else first.columns_for(list(columns)))
         if not wanted:
             raise ValueError(f"No columns of numbers to read from {first.path.name}.")
         found = [first.find(column) for column in wanted]
@@ -165,18 +87,34 @@ class Survey:
         names = [
             str(w) if s else first.names[i] for w, s, i in zip(wanted, spelt, found, strict=True)
         ]
-        if doubt := first.doubts([i for i, s in zip(found, spelt, strict=True) if not s]):
-            warnings.warn(doubt, stacklevel=3)
-        positions = [found]
-        for source in sources[1:]:
-            # Files with headers may order their columns differently.
-            by_name = source.named and first.named and source.names != first.names
-            positions.append([source.find(column) for column in (names if by_name else found)])
-        return cls(sources, positions, distinct(names), missing, _common_crs(sources))
+        doubt = first.doubts([i for i, s in zip(found, spelt, strict=True) if not s])
+        notes = [note for source in sources for note in source.notes][:MOST_NOTES]
+        for note in filter(None, [doubt, *notes]):
+            warnings.warn(note, stacklevel=3)
+        dates = [i for i, position in enumerate(found) if position in first.dates]
+        positions = [found, *(_same_columns(first, found, names, other) for other in sources[1:])]
+        coordinates = [
+            i for i, name in enumerate(names) if i < n_coordinates or direction(name) is not None
+        ]
+        # A layer's CRS is that of its geometries, and not of a pair of attributes.
+        has_position = first.position is None or set(first.position) <= set(found)
+        crs = common_crs(sources) if has_position or not horizontal(names) else None
+        rules = Columns(
+            distinct(names), dates, coordinates, missing, StandIns.parse(nodata), outputs
+        )
+        return cls(sources, positions, rules, crs)
+
+    @property
+    def names(self) -> list[str]:
+        return self.columns.names
+
+    @property
+    def label(self) -> str:
+        return f"{len(self.sources)} files" if len(self.sources) > 1 else self.sources[0].path.name
 
     def parts(self, size: int) -> list[Part]:
         parts = []
-        for source, columns in zip(self.sources, self.columns, strict=True):
+        for source, columns in zip(self.sources, self.positions, strict=True):
             pieces = source.parts(size)
             for number, piece in enumerate(pieces, 1):
                 where = f" (part {number} of {len(pieces)})" * (len(pieces) > 1)
@@ -185,30 +123,52 @@ class Survey:
 
     def load(self, n_jobs: int | None, verbose: int = 0) -> Any:
         """All points as a pandas DataFrame."""
-        count, parts = len(self.sources), self.parts(BYTES_PER_TASK)
-        label = f"{count} files" if count > 1 else self.sources[0].path.name
+        return self.join(self.read_all(n_jobs, verbose), n_jobs)
+
+    def read_all(
+        self, n_jobs: int | None, verbose: int = 0, is_cancelled: Callable[[], bool] = bool
+    ) -> list[Batch]:
+        """The first half of `load`, which needs no pandas."""
+        # A LAZ decoder takes time to start, so each thread gets only a few large parts of those.
+        packed = sum(source.packed_bytes for source in self.sources)
+        parts = self.parts(max(BYTES_PER_TASK, packed // (2 * thread_count(n_jobs))))
         lengths: list[int] = []
 
         def require_room(rows: int) -> None:
             # Twice the points, as the batches are then joined.
             nbytes = 16.0 * len(self.names) * rows
-            require_memory(nbytes, f"Reading {label}", "Read the points lazily.")
+            require_memory(nbytes, f"Reading {self.label}", "Read the points lazily.")
 
-        def read(part: Part) -> list[Array]:
+        def read(part: Part) -> list[Batch]:
             batches = []
             for batch in part.read():
+                if is_cancelled():
+                    raise InterruptedError
                 batches.append(batch)
-                lengths.append(batch.shape[1])
+                lengths.append(batch.values.shape[1])
                 require_room(sum(lengths))  # text does not announce its length
             advance()
             return batches
 
         require_room(sum(source.n_rows for source in self.sources))
         with progress(verbose, "read", len(parts)) as advance:
-            batches = [batch for some in thread_map(read, parts, n_jobs) for batch in some]
-        frame = _frame(batches, self.names, self.missing, label, n_jobs)
+            results = thread_map(read, parts, n_jobs)
+        counts: Counter[Source] = Counter()
+        for part, batches in zip(parts, results, strict=True):
+            counts[part.source] += sum(batch.values.shape[1] for batch in batches)
+        for source, count in counts.items():
+            if source.stated_rows not in (None, count):
+                warn(
+                    f"The first line of {source.path.name} announces {source.stated_rows:,} "
+                    f"points, but it has {count:,}."
+                )
+        return [batch for batches in results for batch in batches]
+
+    def join(self, batches: list[Batch], n_jobs: int | None) -> Any:
+        """The second half of `load`. The batches are used up."""
+        frame = _frame(batches, self.columns, self.label, n_jobs)
         if not len(frame):
-            raise ValueError(f"No points were read from {label}.{self._why_empty(frame)}")
+            raise ValueError(f"No points were read from {self.label}.{self._why_empty(frame)}")
         frame.attrs["crs"] = self.crs
         return frame
 
@@ -216,15 +176,22 @@ class Survey:
         first = self.sources[0]
         if frame.attrs["n_missing"]:
             return " Every row has a missing value."
-        if isinstance(first, LasSource) and first.classes is not None:
+        if isinstance(first, LasSource) and first.count:
             return f" The classes in {first.path.name} are {first.present_classes()}."
         return ""
 
-    def stream(self) -> Iterator[Any]:
-        """The points as a series of small pandas DataFrames."""
-        for part in self.parts(BYTES_PER_TASK):
-            for batch in part.read():
-                yield _frame([batch], self.names, self.missing, part.label)
+    def stream(self, others: Mapping[Source, Sequence[int]]) -> Iterator[tuple[Any, Source, Any]]:
+        """Small pandas DataFrames, each with its file and the arrays of that file's ``others``."""
+        parts = self.parts(BYTES_PER_TASK)
+        columns = replace(self.columns, witnesses=_witnesses(parts))
+        for part in parts:
+            for batch in part.source.read(part.piece, part.columns, others.get(part.source, ())):
+                yield _frame([batch], columns, part.label), part.source, batch.others
+
+    def glimpse(self) -> Array:
+        """Some complete rows from the start, the middle and the end, one column to a row."""
+        values = _first_rows(_witnesses(self.parts(BYTES_PER_TASK)), len(self.names))
+        return values[:, np.isfinite(values).all(axis=0)]
 
     def lazy(self, partition_size: int | str) -> Any:
         """All points as a Dask DataFrame."""
@@ -236,11 +203,12 @@ class Survey:
             raise ValueError(f"partition_size must be positive; got {partition_size!r}.")
         # A file that is written anew must not be mistaken for results that a cluster still holds.
         stamps = [source.path.stat().st_mtime_ns for source in self.sources]
+        columns = replace(self.columns, witnesses=_witnesses(self.parts(BYTES_PER_TASK)))
         frame = dask.dataframe.from_map(
             _read_partition,
             self.parts(size),
-            args=[self.names, self.missing, hash(tuple(stamps))],
-            meta=_frame([], self.names, "keep", ""),
+            args=[columns, hash(tuple(stamps))],
+            meta=_frame([], self.columns, ""),
             label="read-points",
             enforce_metadata=False,
         )
@@ -248,62 +216,108 @@ class Survey:
         return frame
 
 
-def _read_partition(part: Part, names: list[str], missing: str, stamp: int) -> Any:
-    frame = _frame(list(part.read()), names, missing, part.label)
+def _same_columns(first: Source, found: list[int], names: list[str], other: Source) -> list[int]:
+    """Where another file has the columns. Files with headers may order them differently."""
+    by_name = other.named and first.named and other.names != first.names
+    positions = [other.find(column) for column in (names if by_name else found)]
+    for name, here, there in zip(names, found, positions, strict=True):
+        is_dated = here in first.dates, there in other.dates
+        if is_dated[0] != is_dated[1] and (here in first.numeric or there in other.numeric):
+            raise ValueError(
+                f"Column {name!r} holds dates in only one of {first.path.name} and "
+                f"{other.path.name}."
+            )
+    return positions
+
+
+def _witnesses(parts: list[Part]) -> list[Part]:
+    return [parts[i] for i in sorted({0, len(parts) // 2, len(parts) - 1})] if parts else []
+
+
+def _first_rows(parts: Sequence[Part], width: int) -> Array:
+    values = [np.empty((width, 0))]
+    for part in parts:
+        with closing(part.read()) as batches:  # type: ignore[type-var]
+            values += [next((b.values for b in batches if b.values.size), values[0])]
+    return np.hstack(values)
+
+
+def _read_partition(part: Part, rules: Columns, stamp: int) -> Any:
+    # Dask would pass its own selection to an argument called "columns".
+    frame = _frame(list(part.read()), rules, part.label)
     frame.attrs.clear()
     return frame
 
 
-def _frame(
-    batches: list[Any], names: list[str], missing: str, label: str, n_jobs: int | None = 1
-) -> Any:
-    """The batches, which are used up, as one frame under the rule for missing values."""
+def _frame(batches: list[Any], columns: Columns, label: str, n_jobs: int | None = 1) -> Any:
+    """The batches, which are used up, as one frame under the rules for missing values."""
     import pandas as pd
 
-    ends = np.cumsum([0, *(batch.shape[1] for batch in batches)])
-    values, complete = np.empty((len(names), ends[-1])), np.empty(ends[-1], dtype=bool)
+    remarks: Counter[str] = sum((Counter(batch.remarks) for batch in batches), Counter())
+    for remark, count in remarks.items():
+        warn(f"{count:,} points of {label} {remark}.")
+    spans = list(pairwise(np.cumsum([0, *(batch.values.shape[1] for batch in batches)])))
+    values = np.empty((len(columns.names), spans[-1][1] if spans else 0))
 
     def move(number: int) -> None:
-        rows, batch, batches[number] = slice(*ends[number : number + 2]), batches[number], None
-        values[:, rows], complete[rows] = batch, np.isfinite(batch).all(axis=0)
+        batch, batches[number] = batches[number], None
+        values[:, slice(*spans[number])] = batch.values
 
     thread_map(move, range(len(batches)), n_jobs)
+    _blank_stand_ins(values, columns, label)
+    values, n_missing = _apply_missing(values, columns, label)
+    frame = pd.DataFrame(values.T, columns=columns.names, copy=False)
+    for i in columns.dates:
+        frame[columns.names[i]] = values[i].astype("datetime64[us]")  # NaN becomes NaT
+    frame.attrs["n_missing"] = n_missing
+    return frame
+
+
+def _blank_stand_ins(values: Array, columns: Columns, label: str) -> None:
+    more = cache(lambda: _first_rows(columns.witnesses, len(values)))
+    for i, name in enumerate(columns.names):
+        if i in columns.dates:
+            continue
+        found = columns.stand_ins.blank(values[i], i in columns.coordinates, lambda i=i: more()[i])  # type: ignore[misc]
+        for number, count in found.items():
+            warn(
+                f"{number:.10g}, which {count:,} rows of {label} have in {name!r}, lies far from "
+                "the other values and was taken to mean missing. Set nodata to 'keep' if it is a "
+                "value."
+            )
+
+
+def _apply_missing(values: Array, columns: Columns, label: str) -> tuple[Array, int]:
+    """The values under the rule for missing ones, and how many rows have such."""
+    complete: Any = np.ones(values.shape[1], dtype=bool)
+    for row in values:
+        complete &= np.isfinite(row)
     count = len(complete) - int(np.count_nonzero(complete))
-    if count and missing == "keep":
+    if count and columns.missing == "keep":
         values[np.isinf(values)] = np.nan
     elif count:
-        gaps = zip(names, (~np.isfinite(values)).sum(axis=1), strict=True)
+        gaps = zip(columns.names, (~np.isfinite(values)).sum(axis=1), strict=True)
         report = (
             f"{count:,} of {len(complete):,} rows of {label} have missing values "
             f"({', '.join(f'{n:,} in {name!r}' for name, n in gaps if n)})"
         )
-        if missing == "raise":
+        if columns.missing == "raise":
             raise ValueError(f"{report}, the first in data row {complete.argmin() + 1:,}.")
-        warn(f"{report} and were dropped.")
+        if len(columns.outputs) > 1:
+            values[np.isinf(values)] = np.nan
+            known = ~np.isnan(values)
+            complete = np.delete(known, columns.outputs, axis=0).all(axis=0)
+            complete &= known[columns.outputs].any(axis=0)
+            warn(f"{report}. Each value is fitted to the rows that have it.")
+        else:
+            warn(f"{report} and were dropped.")
         values = values.compress(complete, axis=1)
-    frame = pd.DataFrame(values.T, columns=names, copy=False)
-    frame.attrs["n_missing"] = count
-    return frame
+    return values, count
 
 
 def warn(message: str) -> None:
     """A warning that, from a Dask worker, reaches the client too."""
-    if "distributed" in sys.modules:
-        sys.modules["distributed"].warn(message, stacklevel=4)
+    if hasattr(sys.modules.get("distributed"), "warn"):
+        sys.modules["distributed"].warn(message, stacklevel=7)
     else:
-        warnings.warn(message, stacklevel=5)
-
-
-def _common_crs(sources: list[Source]) -> str | None:
-    known = {source.crs: source for source in sources if source.crs}
-    if len(known) > 1:
-        import pyproj
-
-        (crs, source), *others = ((pyproj.CRS(wkt), source) for wkt, source in known.items())
-        for other, other_source in others:
-            if not crs.equals(other, ignore_axis_order=True):
-                raise ValueError(
-                    f"{source.path.name} is in {crs.name} but {other_source.path.name} is in "
-                    f"{other.name}. Reproject the files to one CRS."
-                )
-    return next(iter(known), None)
+        warnings.warn(message, stacklevel=6)

@@ -8,27 +8,36 @@ import codecs
 import io
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute
 import pyarrow.csv
 
-from skspline._arrays import Array
+from skspline._names import fold
 from skspline.io.files import compression, open_binary
+from skspline.io.readers import conventions
+from skspline.io.readers.columnar import stack_columns
 from skspline.io.readers.dialect import (
     BLANKS,
     COMMENT,
     MISSING,
+    Dialect,
     detect,
     is_filler,
+    is_number,
+    is_other_date,
+    microseconds,
     records,
     split,
     wide_encoding,
 )
-from skspline.io.readers.parquet import stack_columns
-from skspline.io.readers.source import Source
+from skspline.io.readers.source import Batch, Source
 
 SAMPLE_BYTES = 2**17
 LONGEST_PREAMBLE = 2**23
@@ -38,6 +47,7 @@ LEGACY = "cp1252"
 
 _FILLER = re.compile(rf"\n(?:{COMMENT}[^\n]*|[ \t,;|\"]*)(?=\n)".encode())
 _SUMMARIES = {"total", "totals", "grand total", "sum", "average"}
+_DECIMAL_COMMA = r"^([+-]?\d*),(\d+(?:[eE][+-]?\d+)?)$"
 _NULLS = sorted({form for word in MISSING for form in (word, word.upper(), word.title())})
 
 
@@ -61,11 +71,13 @@ class TextSource(Source):
         try:
             text, self.guessed = self._decode(head, whole)
             if text.count("\0") > 4:  # a stray one in a label does no harm
-                raise ValueError("it is not a text, LAS, LAZ or Parquet file.")
+                raise ValueError("it is not a text file, nor in a known format of points.")
+            self.geosoft = conventions.is_geosoft(text)
+            if self.geosoft:
+                text = conventions.from_geosoft(text.lstrip("\ufeff").encode()).decode()
             lines = re.split(r"\r*\n|\r", text.lstrip("\ufeff"))
-            self.dialect = detect(
-                lines if whole else lines[:-1] or lines, delimiter, decimal, wanted
-            )
+            lines = lines if whole else lines[:-1] or lines
+            self.dialect = self._dialect(lines, delimiter, decimal, wanted)
         except ValueError as error:
             raise ValueError(f"Cannot read {path.name}: {error}") from None
         header, width = self.dialect.header, self.dialect.width
@@ -75,14 +87,86 @@ class TextSource(Source):
         self.names = [name or own.get(i, f"column{i}") for i, name in enumerate(given)]
         if header and not header[0]:  # row numbers, as pandas and R write them
             self.numeric = [i for i in self.numeric if i]
+        self.dates = self.dialect.dates
+        self._inspect(lines)
         self.bare_returns = re.search(r"\r(?!\r*\n|\r*$)", text) is not None
         self.seekable = not (
             compression(path) or self.encoding or self.dialect.multiline or self.bare_returns
         )
 
+    def _open(self) -> AbstractContextManager[IO[bytes]]:
+        return open_binary(self.path)
+
+    def _dialect(
+        self,
+        lines: list[str],
+        delimiter: str | None,
+        decimal: str | None,
+        wanted: Sequence[str | int],
+    ) -> Dialect:
+        """How the table is written, with the names that GSLIB or a surveyor's layout gives."""
+        names = conventions.gslib_names(lines)
+        self.gslib, self.layout = names is not None, None
+        if names:
+            skip = len(names) + 2
+            dialect = detect([""] * skip + lines[skip:], delimiter, decimal, ())
+            if dialect.width != len(names):
+                raise ValueError(f"it names {len(names)} columns, but has {dialect.width}.")
+            return replace(dialect, header=names, skip=skip)
+        dialect = detect(lines, delimiter, decimal, wanted)
+        layout = str(wanted[0]) if wanted else self.path.suffix[1:]
+        names = conventions.surveyor_names(layout)
+        if not names or fold(layout) in map(fold, dialect.header or ()):
+            return dialect
+        measured = [names.index(name) for name in ("easting", "northing", "elevation")]
+        if not set(measured) <= set(dialect.numeric):
+            raise ValueError(f"its columns of numbers are not those of {layout.upper()}.")
+        self.layout = layout
+        free_text = names[-1] == "description"
+        width = len(names) if free_text else dialect.width
+        names += [""] * (width - len(names))
+        return replace(dialect, header=names, width=width, numeric=measured, free_text=free_text)
+
+    def _inspect(self, lines: list[str]) -> None:
+        """Look in the first lines for signs that the table is not what it seems."""
+        dialect = self.dialect
+        above, body = lines[: dialect.skip], lines[dialect.skip : dialect.skip + 1000]
+        rows = [split(line, dialect.delimiter) for line in body if not is_filler(line)]
+        self.point_file = not self.named and conventions.looks_like_point_file(rows, self.numeric)
+        # Leica's PTS and others begin with the number of points.
+        if len(above) == 1 and not self.named and above[0].strip().isdecimal():
+            self.stated_rows = int(above[0])
+        for line in () if 0 in dialect.numeric or dialect.multiline else above + body:
+            cells = split(line, dialect.delimiter)
+            if re.match(r"# ?\d", line) and len(cells) == dialect.width and is_number(cells[-1]):
+                self.notes = [
+                    f"Rows of {self.path.name} that begin with #, such as {line[:40]!r}, were "
+                    "taken for comments. If they are points, put their names in quotes."
+                ]
+                break
+
+    def own_columns(self) -> dict[int, Any]:
+        return dict.fromkeys(range(len(self.names)), pa.string())
+
+    def _matches(self, column: str) -> list[int]:
+        # GSLIB's names run on into descriptions, as in "V variable, concentration in ppm".
+        first_words = [fold(name).split()[0] for name in self.names] if self.gslib else []
+        return super()._matches(column) or [
+            i for i, word in enumerate(first_words) if word.rstrip(",:") == fold(column)
+        ]
+
+    def doubt_of_order(self) -> str | None:
+        if not self.point_file:
+            return None
+        return (
+            f"{self.path.name} has no header, and seems to begin with a point number, as a "
+            "surveyor's file does. Give as columns its layout, PNEZD (northing first) or PENZD, "
+            "or else the numbers of x, y and the value."
+        )
+
     def _head(self) -> tuple[bytes, bool]:
         """The first bytes, reaching well past any comments, and whether they are all there is."""
-        with open_binary(self.path) as stream:
+        with self._open() as stream:
             head = more = stream.read(SAMPLE_BYTES)
             while more and len(head) < LONGEST_PREAMBLE:
                 lines = head.decode("latin-1").split("\n")[1:-1]
@@ -106,6 +190,9 @@ class TextSource(Source):
         remark = "" if self.named else " It has no header line with a name for each column."
         return f"{super().describe()}{remark} {self.doubts(range(len(self.names))) or ''}".strip()
 
+    def columns_for(self, asked: Sequence[str | int]) -> Sequence[str | int]:
+        return [*self.numeric, *asked[1:]] if asked and asked[0] == self.layout else asked
+
     def doubts(self, columns: Sequence[int]) -> str | None:
         if self.guessed and not all(self.names[i].isascii() for i in columns):
             return (
@@ -123,16 +210,29 @@ class TextSource(Source):
             start, end = stream.tell(), self.path.stat().st_size
         return [(low, min(low + size, end)) for low in range(start, end, size)]
 
-    def read(self, part: tuple[int, int] | None, columns: list[int]) -> Iterator[Array]:
+    def read(
+        self, part: tuple[int, int] | None, columns: list[int], others: Sequence[int] = ()
+    ) -> Iterator[Batch]:
         place, block = 0, b""
         for place, block in self._in_order() if part is None else self._in_range(*part):
             block = block.removeprefix(codecs.BOM_UTF8)
             if b"\r" in block:
                 block = block.replace(b"\r", b"")
-            values = self._parse(block, columns)
-            yield self._parse_by_line(block, columns, place) if values is None else values
+            if self.geosoft:
+                block = conventions.from_geosoft(block)
+            batch = self._parse(block, columns, others)
+            batch = batch or self._parse_by_line(block, columns, others, place)
+            batch.others = [self._as_text(*pair) for pair in zip(others, batch.others, strict=True)]
+            yield batch
         if part is None or part[1] == self.path.stat().st_size:
             self._refuse_summary(block.rstrip(), place)
+
+    def _as_text(self, column: int, cells: Any) -> Any:
+        """Cells as they are written, but with the decimal point that our own numbers have."""
+        cells = pyarrow.compute.utf8_trim_whitespace(cells)
+        if self.dialect.decimal == "," and column in self.dialect.numeric:
+            return pyarrow.compute.replace_substring_regex(cells, _DECIMAL_COMMA, r"\1.\2")
+        return cells
 
     def _refuse_summary(self, block: bytes, place: int) -> None:
         """A spreadsheet's closing row of totals would pass for one wild point."""
@@ -159,7 +259,7 @@ class TextSource(Source):
     def _in_order(self) -> Iterator[tuple[int, bytes]]:
         """Blocks of all lines, each with the number of lines before it."""
         codecs_ = (self.encoding, "utf-8") if self.encoding else ("latin-1", "latin-1")
-        with open_binary(self.path) as raw:
+        with self._open() as raw:
             newline = None if self.bare_returns else "\n"
             stream = io.TextIOWrapper(raw, codecs_[0], errors="replace", newline=newline)
             for _ in range(lines := self.dialect.skip):
@@ -173,23 +273,25 @@ class TextSource(Source):
                 yield lines, block.encode(codecs_[1])
                 lines += block.count("\n")
 
-    def _parse(self, block: bytes, columns: list[int]) -> Array | None:
+    def _parse(self, block: bytes, columns: list[int], others: Sequence[int]) -> Batch | None:
         """The values in a block, or None if pyarrow cannot be trusted with it."""
         if self.dialect.delimiter == BLANKS and b"\t" in block:
             block = block.replace(b"\t", b" ")
         # Single bytes are found ten times as fast as pairs.
         if not (any(mark in block for mark in b"#>%") or (b"/" in block and b"//" in block)):
-            values = self._arrow(block, columns)
-            if values is not None and not np.isnan(values).any():
-                return values
+            batch = self._arrow(block, columns, others)
+            if batch is not None and not np.isnan(batch.values).any():
+                return batch
         if self.dialect.multiline:  # a line within a cell may look like a comment
             return None
         block = _FILLER.sub(b"", b"\n" + block + b"\n")
-        return self._arrow(_squeeze(block) if self.dialect.delimiter == BLANKS else block, columns)
+        block = _squeeze(block) if self.dialect.delimiter == BLANKS else block
+        return self._arrow(block, columns, others)
 
-    def _arrow(self, block: bytes, columns: list[int]) -> Array | None:
+    def _arrow(self, block: bytes, columns: list[int], others: Sequence[int]) -> Batch | None:
         dialect = self.dialect
-        names = [str(i) for i in columns]
+        types = {str(i): pa.string() if i in self.dates else pa.float64() for i in columns}
+        types |= {str(i): pa.string() for i in others}
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(block),
@@ -202,21 +304,25 @@ class TextSource(Source):
                     delimiter=dialect.delimiter, newlines_in_values=dialect.multiline
                 ),
                 pyarrow.csv.ConvertOptions(
-                    column_types=dict.fromkeys(names, pa.float64()),
-                    include_columns=list(dict.fromkeys(names)),
+                    column_types=types,
+                    include_columns=list(types),
                     null_values=_NULLS,
                     decimal_point=dialect.decimal,
                 ),
             )
+            arrays = [_dates(table[str(i)]) if i in self.dates else table[str(i)] for i in columns]
         except pa.ArrowInvalid:
             return None
         # A stray quote swallows the rows after it.
         if b'"' in block and table.num_rows != len(re.findall(b"[^\n]+", block)):
             return None
-        return stack_columns(table, names)
+        return Batch(stack_columns(arrays), [table[str(i)] for i in others])
 
-    def _parse_by_line(self, block: bytes, columns: list[int], place: int) -> Array:
-        dialect, rows = self.dialect, []
+    def _parse_by_line(
+        self, block: bytes, columns: list[int], others: Sequence[int], place: int
+    ) -> Batch:
+        dialect, rows, kept, remarks = self.dialect, [], [], {}
+        parsers = [microseconds if i in self.dates else dialect.number for i in columns]
         try:
             text = block.decode()
         except UnicodeDecodeError:
@@ -224,28 +330,40 @@ class TextSource(Source):
         for index, line in records(text.split("\n")):
             if is_filler(line):
                 continue
-            cells = split(line, dialect.delimiter)
-            # Spreadsheets drop and add empty last cells.
-            if dialect.delimiter != BLANKS and not any(cells[dialect.width :]):
-                cells = (cells + [""] * dialect.width)[: dialect.width]
+            cells = dialect.cells(line)
             if len(cells) != dialect.width:
                 raise ValueError(
                     f"{self._line(place, index)} has {len(cells)} fields where the table has "
                     f"{dialect.width}: {line[:80]!r}."
                 )
-            row = [dialect.number(cells[i]) for i in columns]
+            row = [parse(cells[i]) for parse, i in zip(parsers, columns, strict=True)]
             if None in row:
                 if [cell.lstrip("\ufeff") for cell in cells] == dialect.header:  # joined files
                     continue
                 column = columns[row.index(None)]
-                marks = re.fullmatch(r"[-+\d.,]+", cells[column])
                 raise ValueError(
-                    f"{self._line(place, index)}: {cells[column][:40]!r} in column "
-                    f"{self.names[column]!r} is not a number"
-                    + (f" with decimal set to {dialect.decimal!r}." if marks else ".")
+                    f"{self._line(place, index)}: {self._fault(column, cells[column])}"
                 )
             rows.append(row)
-        return np.array(rows, dtype=float).reshape(-1, len(columns)).T
+            kept.append([cells[i] for i in others])
+        if others and text.encode() != block:
+            remark = (
+                f"have text that is not UTF-8, and was read as {LEGACY}. Set encoding if need be"
+            )
+            remarks[remark] = sum(not "".join(cells).isascii() for cells in kept)
+        texts = [pa.array([cells[i] for cells in kept], pa.string()) for i in range(len(others))]
+        return Batch(np.array(rows, dtype=float).reshape(-1, len(columns)).T, texts, remarks)
+
+    def _fault(self, column: int, cell: str) -> str:
+        """Why a cell cannot be read."""
+        what = f"{cell[:40]!r} in column {self.names[column]!r}"
+        if column in self.dates or is_other_date(cell):
+            return (
+                f"{what} is not a date with the year first, such as 2021-03-14 or 2021-03-14T09:30."
+            )
+        if re.fullmatch(r"[-+\d.,]+", cell):
+            return f"{what} is not a number with decimal set to {self.dialect.decimal!r}."
+        return f"{what} is not a number."
 
     def _line(self, place: int, index: int) -> str:
         """Where a line of a block is. Lines are counted only once there is an error."""
@@ -255,6 +373,16 @@ class TextSource(Source):
                 sizes = (min(BLOCK_BYTES, place - at) for at in range(0, place, BLOCK_BYTES))
                 before = sum(stream.read(size).count(b"\n") for size in sizes)
         return f"Line {before + index + 1} of {self.path.name}"
+
+
+def _dates(cells: Any) -> Any:
+    """ISO text as timestamps, if all of it has a time zone or none has."""
+    missing = pyarrow.compute.is_in(cells, pa.array(_NULLS))
+    cells = pyarrow.compute.if_else(missing, None, cells)
+    try:
+        return cells.cast(pa.timestamp("us"))
+    except pa.ArrowInvalid:
+        return cells.cast(pa.timestamp("us", "UTC"))
 
 
 def _squeeze(block: bytes) -> bytes:

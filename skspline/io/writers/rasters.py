@@ -1,7 +1,7 @@
 """Choosing the writer of a grid from ``to_xarray``. Each writes a lazy grid chunk by chunk."""
 
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,14 @@ from skspline.io.writers.zarr import write_zarr
 Writer = Callable[[Any, Path], None]
 
 
-def raster_writer(path: Path, ndim: int) -> Writer:
+def raster_writer(path: Path, ndim: int, dates: Sequence[int] = ()) -> Writer:
     """The writer for a file name's extension, once it is known that it can work."""
     suffix = path.suffix.lower()
     if suffix in (".tif", ".tiff"):
         if ndim != 2:
             raise ValueError(f"A GeoTIFF holds 2 coordinates, not {ndim}. Write .nc or .zarr.")
+        if dates:
+            raise ValueError("A GeoTIFF has no time axis. Write .nc or .zarr.")
         require("rasterio", "geo", "Writing GeoTIFF")
         return write_geotiff
     if suffix == ".zarr":

@@ -140,7 +140,10 @@ def test_bad_options_are_named(tmp_path, options):
         read_points(tmp_path / "a.csv", **options)
 
 
-def test_importing_the_command_loads_no_heavy_extras():
-    heavy = {"dask", "distributed", "laspy", "matplotlib", "pyproj", "shapely", "xarray"}
-    code = f"import sys, skspline.cli; sys.exit(str({heavy} & set(sys.modules) or '') or None)"
+def test_help_needs_no_library():
+    heavy = {"dask", "laspy", "numba", "numpy", "pandas", "pyarrow", "sklearn", "xarray"}
+    code = (
+        "import sys, skspline.cli; skspline.cli.build_parser().format_help(); "
+        f"sys.exit(str({heavy} & set(sys.modules) or '') or None)"
+    )
     subprocess.run([sys.executable, "-c", code], check=True)

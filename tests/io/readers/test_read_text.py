@@ -98,6 +98,11 @@ SAME_POINTS = {
     "r row names": '"x"\t"y"\t"z"\n' + rows("\t", before='"7"\t'),
     "header typed with spaces": "# x y z\n" + rows(","),
     "fortran": rows(" ", lambda v: f"{v:.15E}".replace("E", "D")),
+    "gslib": "Seam 2\n3\nx\ny\nz\n" + rows(" "),
+    "gslib with no title": "\n3 5 1 1\nx\ny\nz\n" + rows("\t"),
+    "geosoft": "/ Survey\n/  X  Y  Z\n/ == == ==\n//Flight 1\nLine 10\n"
+    + between(rows(" "), "Tie  20.1\n"),
+    "labels like geosoft's marks": "name,x,y,z\n" + rows(before="Line 10,"),
     "typographic minus": CLEAN.replace(",-", ",−"),
 }
 
@@ -152,7 +157,7 @@ def test_every_digit_survives(tmp_path, rng):
 
 
 @pytest.mark.parametrize(
-    "row", ["1,2,", "1,2", "1,NaN,3", "n/a,2,3", "#N/A,2,3", "1,inf,3", "NA,NA,NA"]
+    "row", ["1,2,", "1,2", "1,NaN,3", "n/a,2,3", "#N/A,2,3", "1,inf,3", "NA,NA,NA", "1,2,*"]
 )
 @pytest.mark.parametrize("header", ["", "x,y,z\n"])
 @pytest.mark.parametrize("first", [True, False])
@@ -242,3 +247,39 @@ def test_columns_by_name_or_number(tmp_path):
     ]
     with pytest.raises(ValueError, match="2 columns called 'z'"):
         read_points(write(tmp_path, "x,z,z\n" + rows()), ["z"])
+
+
+def test_gslib_names_run_on(tmp_path):
+    header = "Lake\n3\nYlocation in meter\nXlocation in meter\nV variable, in ppm\n"
+    path = write(tmp_path, header + rows(" "))
+    assert list(read_points(path))[2] == "V variable, in ppm"
+    assert_array_equal(read_points(path, ["xlocation", "v"]), POINTS[:, 1:])
+
+
+@pytest.mark.parametrize("delimiter", [",", " "])
+def test_a_surveyors_point_file(tmp_path, delimiter):
+    remarks = ["GND", "TOP OF BANK", "", "IRON PIN, FOUND", "GND"]
+    lines = [
+        delimiter.join(map(str, [101 + i, y, x, z, remarks[i]]))
+        for i, (x, y, z) in enumerate(POINTS)
+    ]
+    path = write(tmp_path, "\n".join(lines))
+    frame = read_points(path, "PNEZD")
+    assert list(frame) == ["easting", "northing", "elevation"]
+    assert_array_equal(frame, POINTS)
+    assert_array_equal(read_points(write(tmp_path, "\n".join(lines), "a.pnezd")), POINTS)
+    numbered = "".join(f"{i} {row}\n" for i, row in enumerate(rows(" ").splitlines()))
+    with pytest.warns(UserWarning, match="point number.*PNEZD"):
+        read_points(write(tmp_path, numbered))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("6\n" + rows(" "), "announces 6 points, but it has 5"),
+        ("well,x,y,z\n#12,1,2,3\n" + rows(before="a,"), "taken for comments"),
+    ],
+)
+def test_rows_that_may_be_lost_are_reported(tmp_path, content, message):
+    with pytest.warns(UserWarning, match=message):
+        read_points(write(tmp_path, content))

@@ -1,0 +1,81 @@
+"""The lines of ``--contours``."""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import shapely
+
+from skspline._arrays import Array
+from skspline._names import horizontal
+from skspline.io.writers.layers import require_layer_writer, write_layer
+
+LAYER = "contours"
+# More than this is a slip in the interval's unit, and would take hours.
+MOST_LEVELS = 10_000
+_SCHEMA = pa.schema([("elevation", pa.float64()), ("variable", pa.string())])
+
+
+def check_request(path: Path, ndim: int, has_dates: bool) -> None:
+    if ndim != 2 or has_dates:
+        raise ValueError("--contours needs a surface over 2 coordinates, neither of them dates.")
+    require_layer_writer(path, LAYER)
+
+
+def write_contours(model: Any, grid: Any, args: argparse.Namespace, path: Path) -> None:
+    """Write the lines at every multiple of the interval, wherever the grid has values."""
+    interval, names = args.contours[0], model.target_names_
+    swapped = horizontal(list(model.feature_names_in_)) == (1, 0)
+    # Each output's value comes first among its variables.
+    surfaces = list(grid.data_vars.values())[:: len(grid.data_vars) // len(names)]
+    count = 0
+
+    def features() -> Iterator[tuple[Any, Any]]:
+        nonlocal count
+        for output, (name, surface) in enumerate(zip(names, surfaces, strict=True)):
+            levels = _levels(float(surface.min()), float(surface.max()), interval)
+            traced = model.contours(levels, region=args.region, output=output)
+            filled = surface.notnull().compute() if args.max_distance else None
+            for level, lines in zip(levels, traced, strict=True):
+                lines = [line[:, ::-1] if swapped else line for line in lines]
+                if filled is not None:
+                    lines = [piece for line in lines for piece in _over(filled, line)]
+                if shapes := [shapely.LineString(line) for line in lines if len(line) > 1]:
+                    count += len(shapes)
+                    columns = [[level] * len(shapes), [name] * len(shapes)]
+                    yield pa.record_batch(columns, schema=_SCHEMA), np.array(shapes)
+
+    write_layer(features(), _SCHEMA, "LineString", path, LAYER, model.crs_)
+    if not count:
+        warnings.warn(
+            f"There are no contours, as the surface crosses no multiple of {interval:g}.",
+            stacklevel=1,
+        )
+
+
+def _levels(low: float, high: float, interval: float) -> list[float]:
+    if np.isnan(low):
+        return []
+    if (high - low) / interval > MOST_LEVELS:
+        raise ValueError(
+            f"--contours {interval:g} asks for more than {MOST_LEVELS:,} levels, as the surface "
+            f"runs from {low:g} to {high:g}. Use a larger interval."
+        )
+    # Outwards, as a peak may rise between the nodes. Rounded, so that 3 x 0.1 is labelled 0.3.
+    multiples = range(int(np.floor(low / interval)), int(np.ceil(high / interval)) + 1)
+    return [float(f"{multiple * interval:.12g}") for multiple in multiples]
+
+
+def _over(filled: Any, line: Array) -> list[Array]:
+    """The stretches of a line whose nearest nodes have values."""
+    north, east = (
+        filled.indexes[dim].get_indexer(along, method="nearest")
+        for dim, along in zip(filled.dims, line.T[::-1], strict=True)
+    )
+    keep = filled.values[north, east]
+    cuts = np.flatnonzero(np.diff(keep)) + 1
+    return np.split(line, cuts)[0 if keep[0] else 1 :: 2]

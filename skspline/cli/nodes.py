@@ -1,0 +1,122 @@
+"""The options that say where the grid's nodes lie, and what they hold."""
+
+import argparse
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from skspline._arrays import parse_region, per_axis
+from skspline.io.readers.raster import RasterSource
+from skspline.io.readers.survey import Survey
+
+
+def check_options(args: argparse.Namespace, coordinates: list[str], dates: Sequence[int]) -> None:
+    """Refuse steps, limits and layers that do not suit the coordinates."""
+    from skspline.io.grids.layers import parse_layers
+
+    ndim = len(coordinates)
+    parse_layers(args.derivatives, ndim)
+    for name in ("spacing", "resolution", "max_distance"):
+        option, steps = f"--{name.replace('_', '-')}", getattr(args, name)
+        if steps is not None:
+            per_axis([_number(step) for step in steps], ndim, option)
+            steps = steps * (ndim // len(steps))
+            _check_kinds(option, steps, coordinates, dates, "a span of time such as 7d or 12h")
+    if args.region:
+        parse_region([_number(limit) for limit in args.region], ndim)
+        for limits in (args.region[::2], args.region[1::2]):
+            _check_kinds("--region", limits, coordinates, dates, "dates such as 2021-03-14")
+
+
+def _number(value: float | timedelta | datetime) -> float:
+    if isinstance(value, datetime):
+        value = value - datetime(1970, 1, 1)
+    return value.total_seconds() if isinstance(value, timedelta) else value
+
+
+def _check_kinds(
+    option: str, values: list[Any], coordinates: list[str], dates: Sequence[int], example: str
+) -> None:
+    for axis, (name, value) in enumerate(zip(coordinates, values, strict=True)):
+        if isinstance(value, float) == (axis in dates):
+            needed = example if axis in dates else "a plain number"
+            raise ValueError(
+                f"{option} needs {needed} for {name!r}. Its values follow the order "
+                f"{', '.join(coordinates)}."
+            )
+
+
+def wants_terrain(args: argparse.Namespace) -> bool:
+    """Whether any layer depends on the unit of the heights."""
+    from skspline.io.grids.layers import TERRAIN
+
+    return any(name in TERRAIN for name in args.derivatives or ())
+
+
+def to_grid(
+    model: Any,
+    args: argparse.Namespace,
+    survey: Survey,
+    z_factor: float | None,
+    most_in_memory: int,
+) -> Any:
+    """The fitted surface on the grid that the options ask for; lazy if that is large."""
+    resolution, region, registration = args.resolution, args.region, args.registration
+    source = survey.sources[0]
+    if (
+        isinstance(source, RasterSource)
+        and len(survey.sources) == 1
+        and survey.positions[0][: model.n_features_in_] == [0, 1]
+        and not (resolution or region or registration)
+        and (pixels := source.pixels())
+    ):
+        (resolution, region), registration = pixels, "cell"
+    if args.region and not survey.columns.dates and not (model.crs_ and model.crs_.is_geographic):
+        _require_overlap(parse_region(args.region), model.region_)
+
+    def evaluate(chunks: str | None) -> Any:
+        return model.to_xarray(
+            resolution,
+            region,
+            derivatives=args.derivatives,
+            max_distance=args.max_distance,
+            chunks=chunks,
+            registration=registration or "node",
+            z_factor=z_factor,
+            fill_edges=args.domain is None and bool(resolution or region),
+        )
+
+    n_variables = len(model.target_names_) * (1 + len(args.derivatives or ()))
+    is_large = n_variables * _count_nodes(model, resolution, region) > most_in_memory
+    return evaluate("auto" if is_large else None)
+
+
+def _count_nodes(model: Any, resolution: list[Any] | None, region: list[Any] | None) -> float:
+    """About how many nodes a grid has."""
+    limits = np.reshape(np.array(region or model.region_, dtype=object), (-1, 2))
+    finest = np.atleast_2d(model.spacing_).min(axis=0)  # outputs may each have their own
+    steps = np.broadcast_to(np.array(resolution or finest, dtype=object), len(limits))
+    return prod(
+        float((high - low) / step) + 1 for (low, high), step in zip(limits, steps, strict=True)
+    )
+
+
+def _require_overlap(region: Any, bounds: Any) -> None:
+    if (region[:, 0] > bounds[:, 1]).any() or (region[:, 1] < bounds[:, 0]).any():
+        span = "/".join(f"{limit:.10g}" for limit in bounds.flat)
+        raise ValueError(f"--region misses the domain, which spans {span}.")
+
+
+def require_values(grid: Any) -> None:
+    """Refuse a grid that is NaN throughout. A lazy one is computed only up to its first value."""
+    for variable in grid.data_vars.values():
+        blocks = [variable.data] if variable.chunks is None else variable.data.blocks.ravel()
+        if any(np.isfinite(np.asarray(block)).any() for block in blocks):
+            return
+    raise ValueError(
+        "No node of the grid has a value: --region misses the domain, or the nodes lie off it or "
+        "beyond --max-distance. Check those, or use a finer --resolution."
+    )

@@ -1,0 +1,126 @@
+"""``--domain``, ``--faults`` and ``--breaklines``: shapes from files, placed among the points."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from skspline._arrays import Array, is_dask
+from skspline._names import horizontal, in_degrees
+from skspline.domains.shapes import Polygon
+from skspline.io.readers.crs import can_be_degrees
+from skspline.io.readers.shapes import read_lines, read_polygons
+from skspline.io.readers.survey import warn
+
+
+def shape_files(args: argparse.Namespace) -> dict[str, tuple[Path, str | None]]:
+    """For each of the three options that names a file: that file, and the layer after a colon."""
+    files: dict[str, tuple[Path, str | None]] = {}
+    for option in ("domain", "faults", "breaklines"):
+        text = getattr(args, option)
+        if text is None or (option == "domain" and text in ("hull", "data")):
+            continue
+        name, _, layer = text.rpartition(":")
+        if Path(text).expanduser().exists():
+            files[option] = Path(text).expanduser(), None
+        elif name and Path(name).expanduser().exists():
+            files[option] = Path(name).expanduser(), layer
+        else:
+            choices = "'hull', 'data' or " * (option == "domain")
+            raise ValueError(
+                f"--{option} must be {choices}a GeoPackage, Shapefile or GeoJSON file; "
+                f"there is no {text!r}."
+            )
+    return files
+
+
+def read_shapes(args: argparse.Namespace, coordinates: list[str], crs: Any) -> dict[str, Any]:
+    """The geometry of each option, in the points' CRS and as (east, north)."""
+    shapes = {}
+    for option, (path, layer) in shape_files(args).items():
+        if len(coordinates) != 2:
+            raise ValueError(f"--{option} from a file needs 2 coordinates, not {len(coordinates)}.")
+        shapes[option] = (read_polygons if option == "domain" else read_lines)(path, layer, crs)
+        if option == "breaklines" and not shapes[option].has_z:
+            raise ValueError(
+                f"Breaklines need a height at each vertex, and {path.name} has lines without. "
+                "For lines across which the surface may jump, use --faults."
+            )
+    return shapes
+
+
+def place(
+    shapes: dict[str, Any], sample: Array, coordinates: list[str], crs: Any
+) -> dict[str, Any]:
+    """The shapes as the estimator takes them: in the points' longitudes and order of columns."""
+    swapped = horizontal(coordinates) == (1, 0)
+    east, north = sample[::-1] if swapped else sample
+    extent = shapely.box(east.min(), north.min(), east.max(), north.max())
+    placed = {}
+    for option, shape in shapes.items():
+        if crs is not None:
+            is_degrees = crs.is_geographic
+        else:  # plain numbers are moved only if they would otherwise miss the points
+            is_degrees = in_degrees(coordinates) or (
+                can_be_degrees(extent.bounds)
+                and can_be_degrees(shape.bounds)
+                and not shape.envelope.intersects(extent)
+            )
+        if is_degrees:
+            shape = _nearest_turn(shape, (east.min() + east.max()) / 2)
+        placed[option] = _with_xy(shape, np.fliplr) if swapped else shape
+    return placed
+
+
+def _with_xy(shape: Any, change: Any) -> Any:
+    def move(points: Array) -> Array:
+        return np.column_stack([change(points[:, :2]), points[:, 2:]])
+
+    return shapely.transform(shape, move, include_z=shape.has_z)
+
+
+def _nearest_turn(shape: Any, longitude: float) -> Any:
+    """Each part moved by whole turns to be near a longitude: -110 becomes 250 beside 245."""
+    parts = shapely.get_parts(shape)
+    bounds = shapely.bounds(parts)
+    turns = np.rint((longitude - (bounds[:, 0] + bounds[:, 2]) / 2) / 360)
+    if not turns.any():
+        return shape
+    moved = [
+        _with_xy(part, lambda xy, turn=turn: xy + np.array([360 * turn, 0]))
+        for part, turn in zip(parts, turns, strict=True)
+    ]
+    # Halves that were cut at the date line become one again.
+    return shapely.union_all(moved) if shape.area else shapely.multilinestrings(moved)
+
+
+def clip(points: Any, coordinates: list[str], domain: Any, on_globe: bool) -> Any:
+    """The rows of a pandas or Dask frame that lie in a polygon, with a warning about the rest."""
+    if is_dask(points):
+        return points.map_partitions(
+            _inside, coordinates, domain.wkb, on_globe, meta=points.dtypes.to_dict()
+        )
+    if not len(kept := _inside(points, coordinates, domain.wkb, on_globe, may_be_empty=False)):
+        raise ValueError(
+            f"No points lie in the domain, which spans {np.round(domain.bounds, 6).tolist()}. "
+            "If it has another CRS than the points, give their --crs."
+        )
+    return kept
+
+
+def _inside(
+    frame: Any, coordinates: list[str], wkb: bytes, on_globe: bool, may_be_empty: bool = True
+) -> Any:
+    polygon, xy = Polygon(np.frombuffer(wkb, np.uint8)), frame[coordinates].to_numpy()
+    keep = polygon.contains(xy)
+    if on_globe:  # the points may lie on both sides of where their longitudes start again
+        turn = 360 * np.eye(2)[(horizontal(coordinates) or (0, 1))[0]]
+        for shift in (turn, -turn):
+            keep[~keep] = polygon.contains(xy[~keep] + shift)
+    if keep.all():
+        return frame
+    if keep.any() or may_be_empty:
+        warn(f"{np.sum(~keep):,} of {len(keep):,} points lie outside the domain and were left out.")
+    return frame[keep]

@@ -1,0 +1,107 @@
+"""What the formats that are read through Arrow share: typed columns, and points as geometries."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from skspline._arrays import Array
+from skspline._names import distinct, fold
+from skspline.io.readers.source import Batch, Source
+
+
+class ColumnarSource(Source):
+    """A table whose columns have types. If it has geometries, their coordinates come first."""
+
+    def _set_columns(self, n_axes: int, fields: Sequence[Any]) -> None:
+        """Describe a table of ``n_axes`` coordinates from geometries, and then Arrow fields."""
+        attributes = [field.name for field in fields]
+        # Heights are often an attribute called Z, over geometries whose z is 0.
+        taken = {fold(name) for name in attributes}
+        axes = ["x", "y", "geometry_z" if "z" in taken else "z"][:n_axes]
+        self.names = distinct([*axes, *attributes]) if n_axes else attributes
+        self.types = [pa.float64()] * n_axes + [field.type for field in fields]
+        self.n_axes, self.position = n_axes, (0, 1) if n_axes else None
+        tests = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal)
+        numbers = [i for i, kind in enumerate(self.types) if any(test(kind) for test in tests)]
+        self.dates = [
+            i
+            for i, kind in enumerate(self.types)
+            if pa.types.is_timestamp(kind) or pa.types.is_date(kind)
+        ]
+        self.readable = [*numbers, *self.dates]
+        self.numeric = [i for i in numbers if i in self.own_columns()]
+
+    def own_columns(self) -> dict[int, Any]:
+        # pandas and Dask store an unnamed index under a name in double underscores.
+        return {i: kind for i, kind in enumerate(self.types) if not self.names[i].startswith("__")}
+
+    def find(self, column: str | int) -> int:
+        index = super().find(column)
+        if index not in self.readable:
+            raise ValueError(
+                f"Column {self.names[index]!r} of {self.path.name} holds {self.types[index]}, "
+                "not numbers or dates."
+            )
+        return index
+
+    @abstractmethod
+    def _tables(
+        self, part: Any, fields: list[int], geometry: bool
+    ) -> Iterator[tuple[Any, list[Any]]]:
+        """For each batch: its geometries if they are wanted, and the arrays of these fields."""
+
+    def read(self, part: Any, columns: list[int], others: Sequence[int] = ()) -> Iterator[Batch]:
+        wanted = list(dict.fromkeys([*columns, *others]))
+        fields = [i for i in wanted if i >= self.n_axes]
+        tables = self._tables(part, [i - self.n_axes for i in fields], self.n_axes > 0)
+        for geometries, arrays in tables:
+            found = dict(zip(fields, arrays, strict=True))
+            if self.n_axes:
+                coordinates, rows = points_of(geometries, self.path)
+                if rows is not None:
+                    found = {i: array.take(rows) for i, array in found.items()}
+                found |= {i: pa.array(coordinates[:, i]) for i in range(self.n_axes)}
+            yield Batch(stack_columns([found[i] for i in columns]), [found[i] for i in others])
+
+
+def stack_columns(columns: Sequence[Any]) -> Array:
+    """Arrow arrays as the rows of a float64 array, with NaN for null."""
+    out = np.empty((len(columns), len(columns[0])))
+    for row, column in zip(out, columns, strict=True):
+        if pa.types.is_temporal(column.type):  # with a time zone, Arrow holds them in UTC
+            zone = getattr(column.type, "tz", None)
+            column = column.cast(pa.timestamp("us", zone), safe=False).cast(pa.int64())
+        if column.type != pa.float64():
+            column = column.cast(pa.float64(), safe=False)
+        row[:] = column.to_numpy(zero_copy_only=False)
+    return out
+
+
+def points_of(geometries: Any, path: Path) -> tuple[Array, Array | None]:
+    """Rows of (x, y, z) from WKB or GeoArrow points, and the feature of each if any has several."""
+    import shapely
+
+    if isinstance(geometries.type, pa.BaseExtensionType):
+        geometries = geometries.cast(geometries.type.storage_type)
+    if pa.types.is_struct(geometries.type):
+        coordinates = np.full((len(geometries), 3), np.nan)
+        for field, values in zip(geometries.type, geometries.flatten(), strict=True):
+            if field.name in ("x", "y", "z"):
+                coordinates[:, "xyz".index(field.name)] = values.to_numpy(zero_copy_only=False)
+        return coordinates, None
+    try:
+        shapes = shapely.from_wkb(geometries.to_numpy(zero_copy_only=False))
+    except (shapely.errors.ShapelyError, NotImplementedError, TypeError) as error:
+        raise ValueError(f"{path.name} has a geometry that is no point: {error}") from None
+    if (extended := shapely.get_dimensions(shapes) > 0).any():
+        raise ValueError(f"{path.name} holds a {shapes[extended][0].geom_type}, not only points.")
+    # A feature without a position keeps its row, and is counted as missing.
+    counts = shapely.get_num_coordinates(shapes)
+    rows = np.repeat(np.arange(len(shapes)), np.maximum(counts, 1))
+    coordinates = np.full((len(rows), 3), np.nan)
+    coordinates[counts[rows] > 0] = shapely.get_coordinates(shapes, include_z=True)
+    return coordinates, rows if len(rows) > len(shapes) else None

@@ -1,0 +1,99 @@
+"""Reading the pixels of a raster that have values as points, through rasterio."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from skspline._names import distinct
+from skspline._optional import require
+from skspline._threads import slices
+from skspline.io.files import compression, open_binary
+from skspline.io.readers.source import Batch, Source, choose_layer
+
+PIXELS_PER_BATCH = 2**20
+
+
+class RasterSource(Source):
+    """The centres of the pixels, then a column for each band."""
+
+    position = (0, 1)
+
+    def __init__(self, path: Path, layer: str | None) -> None:
+        self.path = path
+        self.variable: str | None = None
+        with self._open() as raster:
+            variables = [name.rpartition(":")[2].strip("/") for name in raster.subdatasets]
+            if not raster.count or layer is not None:
+                variables = variables or [raster.tags(1).get("NETCDF_VARNAME", "z")]
+                chosen = choose_layer(path, variables, variables, layer, "grids")
+                self.variable = None if raster.count else chosen
+        with self._open() as raster:
+            if raster.transform.is_identity:
+                raise ValueError(
+                    f"{path.name} is no georeferenced grid: it does not say where its pixels are."
+                )
+            if any(kind.startswith("complex") for kind in raster.dtypes):
+                raise ValueError(f"{path.name} holds complex numbers.")
+            self.transform, self.shape = raster.transform, raster.shape
+            self.crs = raster.crs.to_wkt(version="WKT2_2019") if raster.crs else None
+            bands = [
+                description or ("z" if raster.count == 1 else f"band{number}")
+                for number, description in enumerate(raster.descriptions, 1)
+            ]
+        self.names = distinct(["x", "y", *bands])
+        self.numeric = list(range(len(self.names)))
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        rasterio = require("rasterio", "geo", f"Reading {self.path.name}")
+        address: Any = f'netcdf:"{self.path}":{self.variable}' if self.variable else self.path
+        if compression(self.path):
+            with open_binary(self.path) as stream:
+                address = rasterio.MemoryFile(stream.read())
+        unplaced = rasterio.errors.NotGeoreferencedWarning
+        try:
+            with (
+                warnings.catch_warnings(action="ignore", category=unplaced),
+                rasterio.Env(AAIGRID_DATATYPE="Float64"),  # or an ASCII grid is cut to float32
+            ):
+                raster = address.open() if compression(self.path) else rasterio.open(address)
+            with raster:
+                yield raster
+        except rasterio.errors.RasterioError as error:
+            reason = error.__cause__ or error
+            raise ValueError(f"Cannot read {self.path.name} as a raster: {reason}") from None
+
+    def pixels(self) -> tuple[list[float], list[float]] | None:
+        """The size of a pixel and (xmin, xmax, ymin, ymax), unless the raster is rotated."""
+        step, (height, width) = self.transform, self.shape
+        if step.b or step.d:
+            return None
+        across, down = [step.c, step.c + step.a * width], [step.f, step.f + step.e * height]
+        return [abs(step.a), abs(step.e)], sorted(across) + sorted(down)
+
+    def parts(self, size: int) -> list[slice]:
+        height, width = self.shape
+        if compression(self.path):
+            return [slice(0, height)]
+        return slices(height, max(1, size // (8 * len(self.names) * width)))
+
+    def read(self, part: slice, columns: list[int], others: Sequence[int] = ()) -> Iterator[Batch]:
+        width, step = self.shape[1], self.transform
+        bands = [i - 2 for i in (*columns, *others) if i >= 2] or [0]
+        with self._open() as raster:
+            for rows in slices(part.stop - part.start, max(1, PIXELS_PER_BATCH // width)):
+                top = part.start + rows.start
+                window = (top, part.start + rows.stop), (0, width)
+                data = raster.read([band + 1 for band in bands], window=window, masked=True)
+                data = data.astype(float).filled(np.nan)
+                # A hole is no point, rather than a point with a missing value.
+                down, across = np.nonzero(np.isfinite(data).any(axis=0))
+                u, v = across + 0.5, down + top + 0.5
+                found = {0: step.c + step.a * u + step.b * v, 1: step.f + step.d * u + step.e * v}
+                for band, values in zip(bands, data[:, down, across], strict=True):
+                    found[band + 2] = values * raster.scales[band] + raster.offsets[band]
+                yield Batch(np.array([found[i] for i in columns]), [found[i] for i in others])
