@@ -8,7 +8,6 @@ from math import lcm, prod
 import numpy as np
 
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver.metric import RADIUS
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.grid import Index
@@ -32,8 +31,7 @@ class Chunking:
     side: int
 
     def __sizeof__(self) -> int:
-        domain = self.problem.domain
-        return sum(getattr(value, "nbytes", 0) for value in vars(domain).values()) if domain else 0
+        return self.problem.__sizeof__()
 
     @classmethod
     def of(cls, problem: Problem, n_rows: int) -> "Chunking":
@@ -58,12 +56,12 @@ class Chunking:
         return tuple(min(c // 2, n - 1) for c, n in zip(chunk, self.counts(level + 1), strict=True))
 
     def reach(self, level: int, chunk: Index) -> tuple[Index, Index]:
-        """A box around all the cells and coefficients that the chunk's tiles read."""
+        """A box around all the cells that the chunk's tiles read."""
         problem, degree = self.problem, self.problem.grid.degree
         ends = problem.grid.at_level(level).coefficients
         if level == problem.tiling.top:
             return (0,) * len(chunk), ends
-        halo = problem.margin() + degree + RADIUS
+        halo = problem.margin() + degree
         low = tuple(max(c * self.side - halo, 0) for c in chunk)
         return low, tuple(
             min((c + 1) * self.side + halo, n) for c, n in zip(chunk, ends, strict=True)
@@ -77,12 +75,12 @@ class Chunking:
 
     def halo(self, level: int, chunk: Index, evidence: Evidence) -> Evidence:
         """What a chunk needs of a neighbour's evidence."""
-        split, (low, high) = self.problem.split(level), self.reach(level, chunk)
+        split, (low, high) = self.problem.subcells_of(level), self.reach(level, chunk)
         return evidence.within(tuple(i * split for i in low), tuple(j * split for j in high))
 
     def split(self, evidence: Evidence) -> dict[Index, Evidence]:
         """The finest level's evidence, by chunk."""
-        counts, side = self.counts(0), self.side * self.problem.split(0)
+        counts, side = self.counts(0), self.side * self.problem.subcells_of(0)
         numbers = [
             np.ravel_multi_index(tuple((evidence.layout.corners(keys) // side).T), counts, "clip")
             for keys in (evidence.keys, evidence.sum_keys)

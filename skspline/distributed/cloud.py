@@ -1,7 +1,7 @@
 """A cloud whose partitions are read, reduced and solved by Dask's active scheduler."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -11,21 +11,22 @@ from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
 from skspline._arrays import Array
+from skspline._progress import progress
 from skspline.distributed import shuffle
 from skspline.distributed.chunks import Chunking, evidence_bytes
 from skspline.distributed.graphs import compute, local_progress, task, tree
 from skspline.distributed.pairing import Misaligned
 from skspline.distributed.partitions import Rows
 from skspline.distributed.shipping import Opaque, active_client, on_worker, release, ship
-from skspline.distributed.solve import SolveGraph, census
+from skspline.distributed.solve import DaskWorkers, census
 from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.passes import Batches, Reduction
 from skspline.fitting.points.rows import BadRow, Summary
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver.active_tiles import Occupancy, plan_tiles
-from skspline.fitting.solver.levels import Solution
+from skspline.fitting.solver.census import Census
+from skspline.fitting.solver.levels import Plan
+from skspline.fitting.solver.solution import Solution
 from skspline.fitting.sums.merging import merge
-from skspline.splines.tensor_product.hierarchy import Hierarchy
 
 
 def can_spread() -> bool:
@@ -115,6 +116,8 @@ class DaskCloud(Cloud):
     def solve(
         self, problem: Problem, anisotropic: bool, beside: Reduction | None = None
     ) -> tuple[Solution, Any]:
+        for level in range(problem.tiling.top + 1):
+            problem.splits(level)  # here and once, not on every worker
         chunking = Chunking.of(problem, self.summary.size)
         count = shuffle.count_groups(chunking, evidence_bytes(problem, self.summary.size))
         with self._shipped(chunking, _Payload((chunking, count, self.reweight, beside))) as held:
@@ -132,14 +135,16 @@ class DaskCloud(Cloud):
                 held += dask.persist(*groups, *extra)
             groups, extra = held[2 : 2 + len(groups)], held[2 + len(groups) :]
             counting = [task("count cells", census, shipped, group) for group in groups]
-            occupied, results = compute("count cells", self.verbose, counting, extra)
+            counted, results = compute("count cells", self.verbose, counting, extra)
 
-            occupancy = Occupancy.combined([part for own in occupied for part in own.values()])
+            plan = Plan(problem, Census.combined([c for own in counted for c in own.values()]))
             finest = {
-                chunk: node for own, node in zip(occupied, groups, strict=True) for chunk in own
+                chunk: node for own, node in zip(counted, groups, strict=True) for chunk in own
             }
-            graph = SolveGraph(chunking, shipped, finest, plan_tiles(problem, occupancy))
-            solved = compute("solve tiles", self.verbose, *graph.results(anisotropic))
-        hierarchy = Hierarchy(problem.tiling, problem.n_outputs).updated(h for h, _ in solved)
-        solution = Solution(problem, hierarchy, occupancy, sum(count for _, count in solved))
+            held += ship([plan.aids], "settings")
+            with (
+                progress(self.verbose, "solve tiles", None) as tick,
+                closing(DaskWorkers(chunking, (shipped, held[-1]), finest, tick)) as workers,
+            ):
+                solution = plan.fit(problem, workers, anisotropic, self.n_jobs)
         return solution, results[0] if beside else None

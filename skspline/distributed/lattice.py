@@ -198,7 +198,7 @@ def of_grid(operator: Operator, samples: Samples) -> TriangulatedSpline:
     """The quasi-interpolant of a Dask-backed grid. Nothing is read yet."""
     lattice, functionals, room = grid_plan(operator, samples)
     (kind,) = (k for k in LazySpline.__subclasses__() if k._eager is operator.spline)
-    layout = kind._layout(samples.value_shape)
+    layout = operator.layout(samples.value_shape)
     store = Chunked(lattice, layout, functionals, room, samples.values.rechunk({2: -1}))
     return kind._of(store, samples.value_shape)
 

@@ -1,31 +1,32 @@
-"""The coarse-to-fine solve as a graph over chunks, with halos between neighbours only."""
+"""The solver's rounds as Dask tasks: the sums stay on the workers, by chunks of tiles."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from itertools import product
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
+import dask
 from dask.delayed import Delayed
 
 from skspline.distributed.chunks import Chunking, join_rows
-from skspline.distributed.graphs import task
-from skspline.distributed.shipping import Opaque
-from skspline.fitting.solver.active_tiles import Occupancy
-from skspline.fitting.solver.levels import solve_tiles
-from skspline.fitting.solver.window import Stage
+from skspline.distributed.graphs import compute, task
+from skspline.distributed.shipping import Opaque, active_client, release
+from skspline.fitting.solver.census import Census
+from skspline.fitting.solver.frames import Strip
+from skspline.fitting.solver.workers import Aids, Job, Shelf, Stage, Task, Workers
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.splines.tensor_product.grid import Index
-from skspline.splines.tensor_product.hierarchy import Hierarchy
 
 Group = dict[Index, Evidence]
-Solved = tuple[Hierarchy, int]  # tiles, and how many of them fell back
+
+# Coefficients travel within a task's graph, so that a lost worker's task can be run again, and
+# Dask warns of graphs above 10 MB.
+JOB_BYTES = 2**22
 
 
-def census(chunking: Chunking, group: Group) -> dict[Index, Occupancy]:
-    """The occupied cells of each chunk: all that the client learns before it plans the solve."""
+def census(chunking: Chunking, group: Group) -> dict[Index, Census]:
+    """All that the client learns of each chunk before it plans the solve."""
     problem = chunking.problem
-    return {c: Occupancy.of_means(problem.grid, problem.means(0, e)) for c, e in group.items()}
+    return {chunk: Census.of(problem, own, problem.means(0, own)) for chunk, own in group.items()}
 
 
 def _coarsen(chunking: Chunking, level: int, chunk: Index, group: Group) -> Evidence:
@@ -41,122 +42,77 @@ def _halo(chunking: Chunking, level: int, chunk: Index, other: Index, group: Gro
     return chunking.halo(level, chunk, group[other])
 
 
-def _trim(chunking: Chunking, level: int, chunk: Index, solved: Solved) -> Hierarchy:
-    return solved[0].restricted(level, *chunking.reach(level, chunk))
+def _run(
+    chunking: Chunking, aids: Aids, work: Opaque, group: Group | None, halos: list[Evidence]
+) -> list[Any]:
+    problem, (function, level, chunk, jobs) = chunking.problem, work.open()
+    parts = [group[chunk], *halos] if group else halos or [Evidence.empty(problem.layout(level))]
+    stage = Stage(problem, aids, level, join_rows(parts), Shelf())
+    return [function(stage, job) for job in jobs]
 
 
-def _view(
-    chunking: Chunking,
-    level: int,
-    chunk: Index,
-    above: Solved | None,
-    own: Solved | None,
-    halos: Any,
-) -> Solved:
-    problem = chunking.problem
-    empty = Hierarchy(problem.tiling, problem.n_outputs)
-    parts = [_trim(chunking, level, chunk, solved) for solved in (above, own) if solved]
-    return empty.updated([*parts, *halos]), 0
+def _batches(jobs: Iterator[Job]) -> Iterator[list[Job]]:
+    batch, size = [], 0
+    for job in jobs:
+        batch.append(job)
+        size += sum(getattr(field, "nbytes", 0) for field in job)
+        if size >= JOB_BYTES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
 
 
-def _solve(
-    chunking: Chunking,
-    level: int,
-    chunk: Index,
-    tiles: Opaque,
-    group: Group | None,
-    halos: list[Evidence],
-    guess: Solved | None,
-    pilot: Solved | None,
-) -> Solved:
-    problem, (own, active) = chunking.problem, tiles.open()
-    parts = [group[chunk], *halos] if group else halos
-    if not parts:
-        ndim, layout = problem.grid.ndim, problem.layout(level)
-        nothing = np.empty((0, ndim)), np.empty((0, ndim + layout.n_outputs + 1))
-        parts = [Evidence.of_means(layout, [nothing])]
-    start = guess[0] if guess else Hierarchy(problem.tiling, problem.n_outputs)
-    active = frozenset(map(tuple, active.tolist()))
-    stage = Stage(problem, level, active, join_rows(parts), start, pilot[0] if pilot else None)
-    return solve_tiles(stage, list(map(tuple, own.tolist())))
-
-
-class SolveGraph:
-    """Builds each task once, when another first needs it."""
+class DaskWorkers(Workers):
+    """``shared`` are the nodes of the chunking and the aids; ``finest`` has each chunk's group."""
 
     def __init__(
         self,
         chunking: Chunking,
-        shipped: Delayed,
+        shared: tuple[Delayed, Delayed],
         finest: dict[Index, Delayed],
-        plan: list[frozenset[Index]],
+        tick: Callable[[], object],
     ) -> None:
-        self.chunking, self.shipped, self.plan = chunking, shipped, plan
-        self.problem = chunking.problem
-        self.groups = [finest]
-        for level in range(len(plan) - 1):
+        self.chunking, self.shared, self.tick = chunking, shared, tick
+        coarser: list[dict[Index, Delayed]] = []
+        for level in range(chunking.problem.tiling.top):
             children = defaultdict(list)
-            for chunk, group in self.groups[level].items():
-                piece = task("average cells", _coarsen, shipped, level, chunk, group)
+            for chunk, group in (coarser[-1] if level else finest).items():
+                piece = task("average cells", _coarsen, shared[0], level, chunk, group)
                 children[chunking.parent(level, chunk)].append(piece)
-            self.groups.append({c: task("join cells", _join, c, p) for c, p in children.items()})
-        self.tiles: list[dict[Index, list[Index]]] = [defaultdict(list) for _ in plan]
-        for owned, tiles in zip(self.tiles, plan, strict=True):
-            for tile in sorted(tiles):
-                owned[chunking.of_tile(tile)].append(tile)
-        self._nodes: dict[tuple[Any, ...], Any] = {}
+            coarser.append({c: task("join cells", _join, c, p) for c, p in children.items()})
+        self.persisted = list(dask.persist(*(node for own in coarser for node in own.values())))
+        nodes = iter(self.persisted)
+        self.groups = [finest, *({chunk: next(nodes) for chunk in own} for own in coarser)]
 
-    def results(self, anisotropic: bool) -> list[Delayed]:
-        return [
-            self._once(self._solved, anisotropic, level, chunk, self.problem.sweeps(level))
-            for level, owned in enumerate(self.tiles)
-            for chunk in owned
-        ]
-
-    def _once(self, build: Any, *key: Any) -> Any:
-        name = (build.__name__, *key)
-        if name not in self._nodes:
-            self._nodes[name] = build(*key)
-        return self._nodes[name]
+    def close(self) -> None:
+        release(self.persisted)
 
     def _halos(self, level: int, chunk: Index) -> list[Delayed]:
         groups = self.groups[level]
         others = [other for other in self.chunking.neighbours(level, chunk) if other in groups]
-        return [task("cut halo", _halo, self.shipped, level, chunk, o, groups[o]) for o in others]
+        return [task("cut halo", _halo, self.shared[0], level, chunk, o, groups[o]) for o in others]
 
-    def _above(self, steered: bool, level: int, chunk: Index) -> Delayed | None:
-        if level == len(self.plan) - 1:
-            return None
-        parent = self.chunking.parent(level, chunk)
-        return self._once(self._view, steered, level + 1, parent, self.problem.sweeps(level + 1))
-
-    def _view(self, steered: bool, level: int, chunk: Index, sweeps: int) -> Delayed:
-        """The coefficients of this and all coarser levels within a chunk's reach."""
-
-        def solved(owner: Index) -> Delayed | None:
-            if owner not in self.tiles[level]:
-                return None
-            return self._once(self._solved, steered, level, owner, sweeps)
-
-        where = self.shipped, level, chunk
-        others = [
-            node for o in self.chunking.neighbours(level, chunk) if (node := solved(o)) is not None
-        ]
-        halos = [task("cut coefficients", _trim, *where, node) for node in others]
-        above = self._above(steered, level, chunk)
-        return task("join coefficients", _view, *where, above, solved(chunk), halos)
-
-    def _solved(self, steered: bool, level: int, chunk: Index, sweeps: int) -> Delayed:
-        guess = self._above(steered, level, chunk)
-        if sweeps > 1:
-            guess = self._once(self._view, steered, level, chunk, sweeps - 1)
-        pilot = None
-        if steered:
-            pilot = self._once(self._view, False, level, chunk, self.problem.sweeps(level))
-        near = product(*self.problem.tiling.spans(level, *self.chunking.reach(level, chunk)))
-        active = [tile for tile in near if tile in self.plan[level]]
-        tiles = Opaque((np.array(self.tiles[level][chunk], np.int32), np.array(active, np.int32)))
-        evidence = self.groups[level].get(chunk), self._once(self._halos, level, chunk)
-        return task(
-            "solve tiles", _solve, self.shipped, level, chunk, tiles, *evidence, guess, pilot
+    def map(
+        self, function: Task, level: int, strips: Sequence[Strip], job: Callable[[Strip], Job]
+    ) -> list[Any]:
+        by_chunk = defaultdict(list)
+        for strip in strips:
+            by_chunk[self.chunking.of_tile(strip[0])].append(strip)
+        nodes: list[Delayed] = []
+        try:
+            for chunk, own in by_chunk.items():
+                evidence = self.groups[level].get(chunk), self._halos(level, chunk)
+                for jobs in _batches(map(job, own)):
+                    work = Opaque((function, level, chunk, jobs))
+                    node = task("solve tiles", _run, *self.shared, work, *evidence)
+                    nodes.append(node if active_client() is None else node.persist())
+            results = (result for batch in compute("solve tiles", 0, *nodes) for result in batch)
+        finally:
+            release(nodes)
+        found = dict(
+            zip((strip for own in by_chunk.values() for strip in own), results, strict=True)
         )
+        for _ in strips:
+            self.tick()
+        return [found[strip] for strip in strips]

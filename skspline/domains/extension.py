@@ -1,7 +1,6 @@
 """Extended B-splines: tying each outer coefficient to those of a nearby inner cell."""
 
 from dataclasses import dataclass
-from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -9,7 +8,6 @@ from scipy import sparse
 
 from skspline._arrays import Array, mesh
 from skspline.domains.shapes import WHOLE
-from skspline.splines.tensor_product.dual import continuation
 from skspline.splines.tensor_product.grid import Grid, Index
 
 # Steps through cut cells within which an inner cell must lie. Continuing a polynomial further is
@@ -44,11 +42,7 @@ class Extension:
         grid, size = self.grid, int(np.prod(shape))
         use = wanted[tuple((self.outer - low).T)]
         outer, anchors = self.outer[use], self.anchors[use]
-        factors = [
-            continuation(grid.inner_knots(a, outer[:, a]), grid.local_knots(a, anchors[:, a]))
-            for a in range(grid.ndim)
-        ]
-        weights = reduce(lambda a, b: np.einsum("n...,nj->n...j", a, b), factors)
+        weights = grid.continuation(outer, anchors)
         strides = np.cumprod([1, *shape[:0:-1]])[::-1]
         block = mesh([np.arange(grid.degree + 1)] * grid.ndim) @ strides
         rows = (outer - low) @ strides

@@ -182,7 +182,8 @@ class Raster(Domain):
             [(a[u[0]], a[u[-1] + 1]) for a, u in zip(self.axes, used, strict=True)]
         )
 
-    def _lookup(self, points: Array) -> Array:
+    def pixel(self, points: Array) -> Array:
+        """The mask at the pixel nearest each point."""
         cells = [
             np.searchsorted(axis[1:-1], column, side="right")
             for axis, column in zip(self.axes, points.T, strict=True)
@@ -191,10 +192,10 @@ class Raster(Domain):
 
     def contains(self, points: Array) -> Array:
         in_bounds = self.in_bounds(points)
-        inside = in_bounds & self._lookup(points)
+        inside = in_bounds & self.pixel(points)
         doubtful = np.flatnonzero(in_bounds & ~inside)
         for step in mesh([(-slack, slack) for slack in self.tolerance]):
-            inside[doubtful] |= self._lookup(points[doubtful] + step)
+            inside[doubtful] |= self.pixel(points[doubtful] + step)
         return inside
 
     def coverage(self, edges: Sequence[Array]) -> Array:
@@ -230,6 +231,21 @@ class Predicate(Domain):
                 f"it returned {inside.dtype} of shape {inside.shape}."
             )
         return inside
+
+
+class Clipped(Domain):
+    """The part of a domain within a box."""
+
+    probed = True
+
+    def __init__(self, domain: Domain, bounds: Array) -> None:
+        self.domain, self.bounds, self.convex = domain, bounds, domain.convex
+
+    def contains(self, points: Array) -> Array:
+        return self.in_bounds(points) & self.domain.contains(points)
+
+    def coverage(self, edges: Sequence[Array]) -> Array:
+        return self.domain.coverage(edges) * Box(self.bounds).coverage(edges)
 
 
 STORABLE: dict[str, type[Domain]] = {"box": Box, "hull": Hull, "polygon": Polygon, "raster": Raster}

@@ -24,7 +24,7 @@ from skspline.estimators.labels import Labels, column_order
 from skspline.estimators.maps import MapMaker
 from skspline.fitting.first_stage import FirstStage, fit_cloud
 from skspline.fitting.function_fit import fit_function
-from skspline.fitting.options import Options
+from skspline.fitting.options import ONE_HEIGHT, Options
 from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.shapes_of_data import shape_of
 from skspline.fitting.tuning.choose import cell_shape
@@ -187,7 +187,12 @@ class SplineRegressor(RegressorMixin, MapMaker):
             if isinstance(domain, str):
                 with open_sites(X, y, weight, **settings) as sites:
                     domain = shape_of(sites, domain, cell_shape(clouds[0], options))
-            stages = (fit_cloud(cloud, options, domain) for cloud in clouds)
+            if options.breaklines is not None:
+                raise ValueError(ONE_HEIGHT)
+            stages = (
+                fit_cloud(cloud, options.of_output(output, len(clouds)), domain)
+                for output, cloud in enumerate(clouds)
+            )
             return Fitted.stacked([self._second_stage(stage) for stage in stages])
 
     def _fit_all_outputs(

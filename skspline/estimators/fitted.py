@@ -35,7 +35,7 @@ class Fitted:
         return cls(
             Surface(stage.spline, stage.domain, stage.value_range),
             stage.footprint,
-            np.array(stage.spline.spacing),
+            np.array(stage.problem.grid.step),
             float(choice.smoothing),
             float(choice.tension),
             bool(choice.anisotropy),

@@ -10,6 +10,7 @@ from sklearn.utils import check_array
 from skspline._arrays import Array, per_axis
 from skspline._labelled import refuse_dates
 from skspline._limits import MAX_DEGREE
+from skspline.domains.barriers import parse_lines
 from skspline.fitting.options import Options
 
 MAX_SUBCELLS = 16
@@ -58,6 +59,27 @@ def _knots(knots: Any, ndim: int) -> tuple[Array, ...]:
     return axes
 
 
+def _limits(bounds: Any) -> Array | None:
+    """``bounds`` as rows of the least and the greatest values, with a column for each pair."""
+    if bounds is None:
+        return None
+    try:
+        single = len(bounds) == 2 and all(end is None or np.ndim(end) == 0 for end in bounds)
+        pairs = [
+            (None, None) if pair is None else pair for pair in ([bounds] if single else bounds)
+        ]
+        ends = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in pairs]
+        limits = np.array(ends, dtype=float).T
+    except (TypeError, ValueError):
+        limits = np.empty(0)
+    if limits.ndim != 2 or not (limits[0] < limits[1]).all():
+        raise ValueError(
+            "bounds must be (least, greatest) with the first below the second and None for no "
+            f"limit, or one such pair for each output; got {bounds!r}."
+        )
+    return limits if np.isfinite(limits).any() else None
+
+
 def check_options(params: dict[str, Any], ndim: int) -> Options:
     """The first stage's options from ``get_params()``."""
     spacing = None if is_auto(params["spacing"]) else per_axis(params["spacing"], ndim, "spacing")
@@ -88,6 +110,9 @@ def check_options(params: dict[str, Any], ndim: int) -> Options:
         loss=one_of("loss", params["loss"], ("squared", "huber", "tukey")),
         tile_size=None if is_auto(tile_size) else _integer("tile_size", tile_size, 1),
         halo=None if is_auto(halo) else _integer("halo", halo, 0),
+        limits=_limits(params["bounds"]),
+        faults=parse_lines(params.get("faults"), "faults", ndim),
+        breaklines=parse_lines(params.get("breaklines"), "breaklines", ndim, heights=True),
     )
 
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from skspline.domains.barriers import parse_lines
 from skspline.domains.footprint import Footprint
 from skspline.domains.surface import Surface
 from skspline.io.grids.cf import chosen_crs
@@ -113,7 +114,7 @@ class MapMaker(BaseEstimator):
         region: ArrayLike | None = None,
         output: int = 0,
     ) -> list[Any]:
-        """Trace contour lines, up to the edge of the domain.
+        """Trace contour lines, up to the edge of the domain and to faults.
 
         `SibsonThomsonQI` traces the exact conic sections. The other estimators can miss a ring
         that is less than a quarter of a cell across.
@@ -146,6 +147,8 @@ class MapMaker(BaseEstimator):
             box = bounds if region is None and np.ptp(bounds, axis=1).all() else region
             found = probing.trace(spline, levels, tolerance, box, output, self.n_jobs)
         found = [lines.clip(own, self._surface.domain.contains) for own in found]
+        if (faults := parse_lines(getattr(self, "faults", None), "faults", 2)) is not None:
+            found = [lines.cut(own, faults) for own in found]
         return found if np.ndim(levels) else found[0]
 
     def critical_points(

@@ -34,6 +34,9 @@ class PowellSabinQI(QuasiInterpolant):
         - "differential", "differential_fourth": from derivatives up to order 2 and 4.
     origin, domain, crs, smoothing, tension, anisotropy, weighting, subcells, loss, tile_size, halo
         The first stage's parameters; see :class:`TwoStageEBSplineRegressor`.
+    bounds : (least, greatest), optional
+        The surface stays within these values everywhere, and stays smooth. None is no limit. With
+        several outputs, one pair for all or one for each.
     outside : {"extend", "nan", "raise"}, default="extend"
         What predictions outside the domain do. "extend" gives finite, bounded values.
     n_jobs : int, default=-1
@@ -79,6 +82,7 @@ class PowellSabinQI(QuasiInterpolant):
         operator: str = "superconvergent",
         origin: Any = None,
         domain: Any = None,
+        bounds: Any = None,
         crs: Any = None,
         smoothing: float | str = "auto",
         tension: float | str = "auto",
@@ -96,6 +100,7 @@ class PowellSabinQI(QuasiInterpolant):
         self.operator = operator
         self.origin = origin
         self.domain = domain
+        self.bounds = bounds
         self.crs = crs
         self.smoothing = smoothing
         self.tension = tension

@@ -1,5 +1,6 @@
 """What the two quasi-interpolants share: the three ways in."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -18,11 +19,13 @@ from skspline.fitting.options import Options
 from skspline.fitting.points.cloud import Cloud
 from skspline.quasi import fits, gathering, grids
 from skspline.quasi.operators import Operator
-from skspline.splines.base import Order, check_order
+from skspline.splines.base import Order, Spline, check_order
 from skspline.splines.triangulated.lattice import Lattice
 
 # Cells along each axis of a function's region, for spacing="auto".
 FUNCTION_CELLS = 256
+# As a share of the values' half-range: less than this from the first stage is no leak to speak of.
+LEAK = 0.02
 
 
 class QuasiInterpolant(SplineRegressor):
@@ -36,6 +39,9 @@ class QuasiInterpolant(SplineRegressor):
     def _options(self) -> Options:
         self._operator()
         return super()._options()
+
+    def _bounded_operator(self, limits: Array | None) -> Operator:
+        return replace(self._operator(), limits=limits)
 
     def fit_function(
         self,
@@ -72,7 +78,7 @@ class QuasiInterpolant(SplineRegressor):
             if options.smoothing or self.domain is not None:
                 return super().fit_function(f, region)
             function = fits.Function(callables, _lattice(bounds, options), bounds)
-            spline = fits.of_function(self._operator(), function)
+            spline = fits.of_function(self._bounded_operator(options.limits), function)
             surface = Surface(spline, Box(bounds), function.value_range)
             self._set_fitted(Fitted(surface, None, np.array(spline.spacing)))
         return self
@@ -96,11 +102,11 @@ class QuasiInterpolant(SplineRegressor):
         if self._asks_for_no_fit(options):
             samples.require_even()
             if self._has_cells_of(samples, options):
-                return self._apply_to_grid(samples)
+                return self._apply_to_grid(samples, options)
         return super()._fit_samples(samples, options)
 
-    def _apply_to_grid(self, samples: grids.Samples) -> Fitted:
-        operator, values, footprint = self._operator(), None, None
+    def _apply_to_grid(self, samples: grids.Samples, options: Options) -> Fitted:
+        operator, values, footprint = self._bounded_operator(options.limits), None, None
         if is_dask(samples.values):
             from skspline.distributed.lattice import of_grid
 
@@ -120,16 +126,37 @@ class QuasiInterpolant(SplineRegressor):
             and min(samples.values.shape[:2]) >= self._operator().least_samples
             and self._has_cells_of(samples, options)
         ):
-            return self._apply_to_grid(samples)
+            return self._apply_to_grid(samples, options)
         return super()._fit_all_outputs(cloud, options, domain)
 
     def _second_stage(self, stage: FirstStage) -> Fitted:
         # A smoothed fit needs no more cells than just suffice for it. On the same cells the
         # functionals would add an error several times as large as its own.
         split = 2 if stage.choice.smoothing else 1
-        spline = fits.of_spline(self._operator(), stage.spline, stage.domain, split, self.n_jobs)
+        operator = self._bounded_operator(stage.problem.limits)
+        spline = fits.of_spline(operator, stage.spline, stage.domain, split, self.n_jobs)
+        _warn_of_leaks(stage, spline)
         first = super()._second_stage(stage)
         return replace(first, surface=replace(first.surface, spline=spline))
+
+
+def _warn_of_leaks(stage: FirstStage, spline: Spline) -> None:
+    """Their B-splines are not split, so the functionals mix shores that are a few cells apart."""
+    grid, division = stage.problem.grid, stage.problem.division
+    if division is None or not len(shore := grid.start + division[0].cuts.anchors * grid.step):
+        return
+    misses = abs(spline(shore) - stage.spline(shore)).reshape(len(shore), -1)
+    error = 0 if stage.choice.cv_error is None else stage.choice.cv_error
+    leaks = (misses > np.maximum(2 * error, LEAK * stage.problem.amplitude)).any(axis=1)
+    if leaks.any():
+        worst = misses.max(axis=1).argmax()
+        warnings.warn(
+            f"Values leak across a narrow gap in the domain, by {misses[worst].max():.3g} at "
+            f"{shore[worst].tolist()}. TwoStageEBSplineRegressor keeps such shores apart; here "
+            "only a smaller spacing does.",
+            RuntimeWarning,
+            stacklevel=6,
+        )
 
 
 def _callables(f: Any, derivatives: Any) -> dict[Order, Callable[[Array], Any]]:

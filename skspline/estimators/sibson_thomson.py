@@ -40,6 +40,9 @@ class SibsonThomsonQI(QuasiInterpolant):
         not 0, 1/2 or 1). Other schemes ignore it.
     origin, domain, crs, smoothing, tension, anisotropy, weighting, subcells, loss, tile_size, halo
         The first stage's parameters; see :class:`TwoStageEBSplineRegressor`.
+    bounds : (least, greatest), optional
+        The surface stays within these values everywhere, and stays smooth. None is no limit. With
+        several outputs, one pair for all or one for each.
     outside : {"extend", "nan", "raise"}, default="extend"
         What predictions outside the domain do. "extend" gives finite, bounded values.
     n_jobs : int, default=-1
@@ -88,6 +91,7 @@ class SibsonThomsonQI(QuasiInterpolant):
         zeta: float | None = None,
         origin: Any = None,
         domain: Any = None,
+        bounds: Any = None,
         crs: Any = None,
         smoothing: float | str = "auto",
         tension: float | str = "auto",
@@ -106,6 +110,7 @@ class SibsonThomsonQI(QuasiInterpolant):
         self.zeta = zeta
         self.origin = origin
         self.domain = domain
+        self.bounds = bounds
         self.crs = crs
         self.smoothing = smoothing
         self.tension = tension

@@ -29,10 +29,18 @@ class TwoStageEBSplineRegressor(SplineRegressor):
     crs : str, int or pyproj.CRS, optional
         The coordinate reference system of X, which labels the output. By default it is that of a
         grid, or a DataFrame's ``attrs["crs"]``.
+    faults : shapely or GeoPandas lines, optional
+        In 2-D, lines across which the surface may jump. They may end, cross and close.
+    breaklines : shapely or GeoPandas lines with heights, optional
+        In 2-D and for one output, lines that the surface follows with a crease.
+    bounds : (least, greatest), optional
+        The surface stays within these values everywhere, and stays smooth. None is no limit. With
+        several outputs, one pair for all or one for each.
     smoothing : "auto" or float, default="auto"
         Weight of the penalty. 0 is the method of [1]_, which needs data in every cell.
     tension : "auto" or float, default="auto"
-        Weight of the slopes in the penalty. More of it means less overshoot in gaps.
+        Weight of the slopes in the penalty. More of it means less overshoot in gaps. Unless it is
+        0, a surface that would stray far beyond the data's range levels off away from the points.
     anisotropy : "auto" or bool, default="auto"
         Whether to refit, smoothing along the first fit's ridges and channels rather than across
         them. "auto" does so if validation gains.
@@ -108,6 +116,9 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         origin: Any = None,
         knots: Any = None,
         domain: Any = None,
+        faults: Any = None,
+        breaklines: Any = None,
+        bounds: Any = None,
         crs: Any = None,
         smoothing: float | str = "auto",
         tension: float | str = "auto",
@@ -126,6 +137,9 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         self.origin = origin
         self.knots = knots
         self.domain = domain
+        self.faults = faults
+        self.breaklines = breaklines
+        self.bounds = bounds
         self.crs = crs
         self.smoothing = smoothing
         self.tension = tension

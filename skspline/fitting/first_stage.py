@@ -1,18 +1,32 @@
 """The whole first stage: choose the parameters, settle the domain, solve."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from skspline._arrays import Array
 from skspline._threads import single_blas_thread
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box, Domain
+from skspline.fitting.gaps import PROMISE, Corridor, tamed
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points import shapes_of_data
 from skspline.fitting.points.cloud import Cloud
+from skspline.fitting.problem import Problem
+from skspline.fitting.solver.solution import Solution
 from skspline.fitting.tuning.choose import choose
 from skspline.fitting.tuning.outliers import Threshold
 from skspline.fitting.tuning.robust import screen
 from skspline.splines.tensor_product.spline import TensorSpline
+
+# Reported in place of no tension when the surface had to be tamed, so that passing it back does the
+# same. It changes nothing else.
+TOKEN_TENSION = 1e-20
+# By dimension, the cells along the longest side that an automatic spacing must give where there
+# are faults, or bounds that bind. Validation at the points sees too little of what larger cells do
+# to the lines, and judges the fit without the bounds.
+LEAST_CELLS = (256, 40, 12, 4)
 
 
 @dataclass(frozen=True)
@@ -24,6 +38,7 @@ class FirstStage:
     value_range: Array
     footprint: Footprint | None
     choice: Choice
+    problem: Problem
     n_fallbacks: int
     outlier_threshold: Threshold | None = None
 
@@ -31,36 +46,84 @@ class FirstStage:
 def fit_cloud(cloud: Cloud, options: Options, domain: Domain | str | None) -> FirstStage:
     """Fit on a shape, on one read off the points ("hull", "data"), or on their bounding box."""
     summary = cloud.summary
-    given = domain if isinstance(domain, Domain) else None
+    shape = domain if isinstance(domain, Domain) else None
     if options.spacing is not None:
         # Refuse an impossible request before any search.
-        options.problem(Choice(options.spacing, 1.0, 0.0), summary, summary.bounds, given)
-    if given is not None:
-        cloud = shapes_of_data.require_inside(cloud, given)
+        options.problem(Choice(options.spacing, 1.0, 0.0), summary, summary.bounds, shape)
+    if shape is not None:
+        cloud = shapes_of_data.require_inside(cloud, shape)
+    options.require_lines_near((shape or Box(summary.bounds)).bounds)
 
     with single_blas_thread():
-        inliers, threshold = cloud, None
+        inliers, threshold, land = cloud, None, options.land(shape, summary.bounds)
         if options.loss == "squared":
-            choice = choose(cloud, options, given)
+            choice = choose(cloud, options, land)
         else:
-            inliers, choice, threshold = screen(cloud, options, given, hurried=domain is not None)
-        shape = given
+            inliers, choice, threshold = screen(cloud, options, land, hurried=domain is not None)
         if isinstance(domain, str):
             shape = shapes_of_data.shape_of(cloud, domain, choice.spacing)
-        problem = options.problem(choice, inliers.summary, summary.bounds, shape)
-        raster = None if summary.points else shapes_of_data.footprint_grid(problem.grid)
-        solution, marks = inliers.solve(
-            problem, choice.anisotropy, shapes_of_data.presence(raster) if raster else None
-        )
-        spline = solution.spline(cloud.value_shape, cloud.n_jobs)
+            land = options.land(shape, summary.bounds)
+        if options.faults is not None or options.breaklines is not None:
+            choice = _on_enough_cells(inliers, options, land, choice)
+        problem, solution, footprint = _solve(inliers, options, land, choice)
+        if (
+            solution.pressed
+            and (finer := _on_enough_cells(inliers, options, land, choice)) is not choice
+        ):
+            choice, (problem, solution, footprint) = finer, _solve(inliers, options, land, finer)
+        warn_of_doubts(solution)
 
+        shape, values = shape or Box(summary.bounds), options.value_range(inliers.summary)
+        spline, corridor = solution.spline(cloud.value_shape, cloud.n_jobs), Corridor(values)
+        # Only without tension is the surface meant to go on like a plane.
+        if choice.smoothing and options.tension != 0 and not corridor.holds(spline, shape):
+            choice = replace(choice, tension=choice.tension or TOKEN_TENSION)
+            spline = tamed(solution, corridor, footprint).spline(cloud.value_shape, cloud.n_jobs)
+            if not Corridor(values, PROMISE).holds(spline, shape):
+                _warn(
+                    "The surface strays beyond the range of the data by more than a quarter of "
+                    "that range. Use a smaller spacing, more tension, or bounds."
+                )
+    fallbacks = solution.n_fallbacks
+    return FirstStage(spline, shape, values, footprint, choice, problem, fallbacks, threshold)
+
+
+def _on_enough_cells(cloud: Cloud, options: Options, land: Domain | None, choice: Choice) -> Choice:
+    """The choice itself, or if its cells are too few and may be changed, the best on more."""
+    extent = np.ptp(cloud.summary.bounds if land is None else land.bounds, axis=1)
+    lacking = LEAST_CELLS[len(extent) - 1] / max((extent / choice.spacing).max(), 1)
+    if options.spacing is not None or options.smoothing == 0 or lacking <= 1:
+        return choice
+    return choose(cloud, replace(options, spacing=choice.spacing / lacking), land, estimate=True)
+
+
+def _solve(
+    cloud: Cloud, options: Options, land: Domain | None, choice: Choice
+) -> tuple[Problem, Solution, Footprint]:
+    summary = cloud.summary
+    problem = options.problem(choice, summary, summary.bounds, land)
+    raster = None if summary.points else shapes_of_data.footprint_grid(problem.grid)
+    beside = shapes_of_data.presence(raster) if raster else None
+    solution, marks = cloud.solve(problem, choice.anisotropy, beside)
     if summary.points:
-        footprint = Footprint.of_sites(summary.points.X)
-    elif raster:
-        footprint = shapes_of_data.marked_footprint(raster, marks)
-    else:
-        footprint = solution.occupancy.footprint(problem.grid)
-    shape = shape or Box(summary.bounds)
-    return FirstStage(
-        spline, shape, inliers.summary.y_range, footprint, choice, solution.n_fallbacks, threshold
-    )
+        return problem, solution, Footprint.of_sites(summary.points.X)
+    if raster:
+        return problem, solution, shapes_of_data.marked_footprint(raster, marks)
+    return problem, solution, solution.occupancy.footprint(problem.grid)
+
+
+def warn_of_doubts(solution: Solution) -> None:
+    if solution.shortfall:
+        _warn(
+            "The tiles did not quite converge to one surface: it still changed by "
+            f"{solution.shortfall:.2g} of the values' half-range. Use a larger smoothing or halo."
+        )
+    if solution.n_empty_parts:
+        _warn(
+            f"{solution.n_empty_parts} part(s) of the domain, cut off by water or by faults, hold "
+            "no points. Each is level, at the value of the nearest data."
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=6)

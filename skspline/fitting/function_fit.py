@@ -12,8 +12,8 @@ import numpy as np
 from skspline._arrays import Array, mesh
 from skspline._limits import require_memory
 from skspline._threads import single_blas_thread
-from skspline.domains.shapes import WHOLE, Box, Domain
-from skspline.fitting.first_stage import FirstStage
+from skspline.domains.shapes import WHOLE, Box, Clipped, Domain
+from skspline.fitting.first_stage import FirstStage, warn_of_doubts
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.cloud import LocalCloud
 from skspline.fitting.points.passes import Batches
@@ -46,14 +46,15 @@ def fit_function(
         counts = 2 ** np.arange(2, MOST_CELLS[ndim - 1].bit_length())
         spacings = list(np.ptp(bounds, axis=1) / counts[:, None])
     options = replace(options, weighting="uniform")
+    shape = Box(bounds) if domain is None else Clipped(domain, bounds)
+    land = options.land(shape, bounds)
     for spacing in spacings:
         assert spacing is not None
         choice = Choice(spacing, options.smoothing or 0.0, options.tension or 0.0)
         choice = replace(choice, anisotropy=bool(options.anisotropy and choice.smoothing))
         grid = options.grid(bounds, spacing)
-        shape = Box(bounds) if domain is None else _Clipped(domain, bounds)
         cloud = _quadrature_cloud(function, grid, shape, n_jobs, verbose)
-        problem = options.problem(choice, cloud.summary, bounds, shape)
+        problem = options.problem(choice, cloud.summary, bounds, land)
         with single_blas_thread():
             solution, _ = cloud.solve(problem, choice.anisotropy)
             spline = solution.spline(cloud.value_shape, n_jobs)
@@ -63,23 +64,9 @@ def fit_function(
             squares = sum(((error / problem.amplitude) ** 2).sum(axis=0) for error in errors)
             if np.max(squares) <= (2 * TOLERANCE) ** 2 * cloud.summary.size:
                 break
+    warn_of_doubts(solution)
     values = cloud.summary.y_range
-    return FirstStage(spline, domain or shape, values, None, choice, solution.n_fallbacks)
-
-
-class _Clipped(Domain):
-    """The part of a domain within a box."""
-
-    probed = True
-
-    def __init__(self, domain: Domain, bounds: Array) -> None:
-        self.domain, self.bounds, self.convex = domain, bounds, domain.convex
-
-    def contains(self, points: Array) -> Array:
-        return self.in_bounds(points) & self.domain.contains(points)
-
-    def coverage(self, edges: Any) -> Array:
-        return self.domain.coverage(edges) * Box(self.bounds).coverage(edges)
+    return FirstStage(spline, domain or shape, values, None, choice, problem, solution.n_fallbacks)
 
 
 def _quadrature_cloud(

@@ -1,16 +1,20 @@
 """What the user asked for, and the grid and problem that follow once the rest is chosen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
+from typing import Any
 
 import numpy as np
 
 from skspline._arrays import Array
 from skspline._limits import MAX_CELLS, MAX_CELLS_PER_AXIS, require_memory
+from skspline.domains.land import Land, as_land
 from skspline.domains.shapes import Box, Domain
 from skspline.fitting.points.rows import Summary
 from skspline.fitting.problem import Problem
 from skspline.splines.tensor_product.grid import Grid
+
+ONE_HEIGHT = "breaklines give one height, so they serve one output only."
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,9 @@ class Options:
     loss: str = "squared"
     tile_size: int | None = None
     halo: int | None = None
+    limits: Array | None = None  # the estimators' bounds: (2, 1), or (2, n_outputs)
+    faults: Any = None  # shapely lines
+    breaklines: Any = None
 
     @property
     def needs_search(self) -> bool:
@@ -73,11 +80,54 @@ class Options:
             start = low - (cells * spacing - (high - low)) / 2
         return Grid(start, spacing, tuple(map(int, cells)), self.degree)
 
+    def land(self, domain: Domain | None, bounds: Array) -> Domain | None:
+        """The domain as the solver sees it, with the faults; None stands for the box ``bounds``."""
+        lines = [own for own in (self.faults, self.breaklines) if own is not None]
+        if domain is None and not lines:
+            return None
+        return as_land(domain or Box(bounds), lines)
+
+    def require_lines_near(self, bounds: Array) -> None:
+        """Refuse lines that all miss a box, as they do in another CRS or order of axes."""
+        for name, lines in (("faults", self.faults), ("breaklines", self.breaklines)):
+            if lines is not None:
+                import shapely
+
+                if not lines.intersects(shapely.box(*bounds.T.ravel())):
+                    raise ValueError(
+                        f"The {name} span {lines.bounds} and all miss the domain, which spans "
+                        f"{tuple(bounds.T.ravel().tolist())}. Are they in the coordinates of X?"
+                    )
+
+    def of_output(self, output: int, n_outputs: int) -> "Options":
+        """The options for fitting one of several outputs by itself."""
+        limits = limits_of(self.limits, n_outputs)
+        return self if limits is None else replace(self, limits=limits[:, output : output + 1])
+
+    def value_range(self, summary: Summary) -> Array:
+        """The least and the greatest of the values and of the breaklines' heights."""
+        if self.breaklines is None:
+            return summary.y_range
+        import shapely
+
+        heights = np.append(
+            shapely.get_coordinates(self.breaklines, include_z=True)[:, 2], summary.y_range
+        )
+        return np.array([[heights.min()], [heights.max()]])
+
     def problem(
-        self, choice: Choice, summary: Summary, bounds: Array, domain: Domain | None
+        self,
+        choice: Choice,
+        summary: Summary,
+        bounds: Array,
+        domain: Domain | None,
+        *,
+        trial: bool = False,
     ) -> Problem:
         """The fit on ``domain``, or if that is None on the box ``bounds``."""
         grid = self.grid(bounds if domain is None else domain.bounds, choice.spacing)
+        if self.breaklines is not None and len(summary.offset) > 1:
+            raise ValueError(ONE_HEIGHT)
         placed = self.origin is not None or self.knots is not None
         if domain is None and placed and choice.smoothing == 0:
             domain = Box(bounds)  # its edges may cut slivers off the outer cells
@@ -92,9 +142,19 @@ class Options:
             self.subcells,
             self.tile_size,
             self.halo,
+            None if trial else limits_of(self.limits, len(summary.offset)),
+            self.breaklines if isinstance(domain, Land) else None,
+            trial,
         )
         _require_solvable(problem)
         return problem
+
+
+def limits_of(limits: Array | None, n_outputs: int) -> Array | None:
+    """``Options.limits`` with a column for each output."""
+    if limits is not None and limits.shape[1] not in (1, n_outputs):
+        raise ValueError(f"bounds has {limits.shape[1]} pairs, but y has {n_outputs} output(s).")
+    return None if limits is None else np.broadcast_to(limits, (2, n_outputs))
 
 
 def _grid_of_knots(knots: tuple[Array, ...], degree: int, bounds: Array) -> Grid:

@@ -4,15 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from math import prod
+from typing import Any
 
 import numpy as np
 
 from skspline._arrays import Array
 from skspline._threads import thread_map
+from skspline.domains.land import Division, Land
 from skspline.domains.shapes import WHOLE, Domain
+from skspline.domains.splitting import Splits
 from skspline.fitting.points.rows import Points
 from skspline.fitting.sums.blocks import Layout
-from skspline.fitting.sums.cell_sums import Evidence
+from skspline.fitting.sums.cell_sums import Evidence, Placed
 from skspline.fitting.sums.sorting import EDGE
 from skspline.fitting.sums.subcells import join_subcells
 from skspline.splines.tensor_product.grid import Grid, Index, Indexing
@@ -25,13 +28,11 @@ HALO = (32, 2, 0, 0)
 STRIP_TILES = 4
 STRIP_BYTES = 2**27
 
-# Floating-point operations up to which a level is solved in one piece. A domain that may have
-# inlets is worth more, since coarser B-splines would reach across them.
+# Floating-point operations up to which a level is solved in one piece.
 DIRECT_WORK = 2.5e8
-DIRECT_WORK_WITH_INLETS = 1e10
 # Beyond this many cells along an axis, one solve across a gap loses too many digits.
 DIRECT_CELLS = 400
-# More of it brings tiled fits further from the global one in wide gaps.
+# More of it makes the first guess worse in wide gaps.
 SOFTNESS = 2e-4
 
 
@@ -57,31 +58,41 @@ class Problem:
     subcells: int = 2
     tile_size: int | None = None
     halo: int | None = None
+    limits: Array | None = None  # (2, n_outputs): the least and the greatest value allowed
+    breaklines: Any = None  # shapely lines with heights
+    trial: bool = False  # whether the first guess is enough, as it is for comparing parameters
+
+    def __sizeof__(self) -> int:
+        domain = self.domain.domain if isinstance(self.domain, Land) else self.domain
+        arrays = vars(domain).values() if domain else ()
+        return sum(getattr(array, "nbytes", 0) for array in arrays) + self.division.__sizeof__()
 
     @property
     def n_outputs(self) -> int:
         return len(self.offset)
 
-    @property
-    def has_inlets(self) -> bool:
-        return self.domain is not None and not self.domain.convex and self.smoothing > 0
+    @cached_property
+    def division(self) -> Division | None:
+        return self.domain.division(self.grid) if isinstance(self.domain, Land) else None
+
+    def splits(self, level: int) -> Splits | None:
+        """The split B-splines of a level, if it has any."""
+        splits = self.division[level] if self.division else None
+        return splits if splits and len(splits.splines) else None
 
     @cached_property
     def tiling(self) -> Tiling:
         size = self.tile_size or TILE_SIZE[self.grid.ndim - 1]
-        limit = DIRECT_WORK_WITH_INLETS if self.has_inlets else DIRECT_WORK
+        if self.smoothing:
+            size += size % 2  # correction cycles need tiles made of whole coarser cells
         grid = self.grid
         while max(grid.cells) > size and (
             (grid.level == 0 and self.tile_size is not None)
             or max(grid.cells) > DIRECT_CELLS
-            or solve_work(grid.coefficients, grid.degree)[0] > limit
+            or solve_work(grid.coefficients, grid.degree)[0] > DIRECT_WORK
         ):
             grid = grid.at_level(grid.level + 1)
         return Tiling(self.grid, size, grid.level)
-
-    def sweeps(self, level: int) -> int:
-        """Rounds of tile solves. Further rounds undo what a coarser level carried over inlets."""
-        return 4 if self.has_inlets and level < self.tiling.top else 1
 
     def margin(self) -> int:
         """Coefficients solved for on each side of a tile."""
@@ -99,7 +110,7 @@ class Problem:
     def window_bytes(self) -> float:
         """The memory that the solve of one tile of the finest level needs."""
         window, grid = self.window_shape(0), self.grid
-        sums = 8.0 * prod(window) * self.split(0) ** grid.ndim * self.layout(0).n_sums
+        sums = 8.0 * prod(window) * self.subcells_of(0) ** grid.ndim * self.layout(0).n_sums
         return solve_work(window, grid.degree)[1] + 2 * sums
 
     @cached_property
@@ -115,12 +126,12 @@ class Problem:
             length //= 2
         return length
 
-    def split(self, level: int) -> int:
+    def subcells_of(self, level: int) -> int:
         """Subcells along each side of a cell in this level's evidence."""
         return self.subcells if level == 0 and self.weighting != "uniform" else 1
 
     def layout(self, level: int) -> Layout:
-        cells = tuple(n * self.split(level) for n in self.grid.at_level(level).cells)
+        cells = tuple(n * self.subcells_of(level) for n in self.grid.at_level(level).cells)
         thinned = level == 0 and self.weighting == "thinned"
         return Layout(cells, self.grid.degree, self.n_outputs, thinned)
 
@@ -131,16 +142,31 @@ class Problem:
         tension = max(tension, 1.0) if self.grid.degree == 1 else tension
         return self.smoothing * 2.0 ** (level * (self.grid.ndim - 4)), tension
 
+    def place(self, level: int, indexing: Indexing, values: Array, weight: Array | None) -> Placed:
+        """Points in a level's index coordinates, each in the cell and on the sheet of its piece."""
+        (x, origin, scale), sheets = indexing, None
+        if splits := self.splits(level):
+            x, origin, scale = (x - origin) * scale, np.zeros_like(origin), np.ones_like(scale)
+            # The sums count a point just below a knot line for the cell above.
+            x = np.minimum(x, np.floor(x) + (1 - 2 * EDGE))
+            rows, pieces = splits.map.find(splits.grid, x)
+            if len(rows):
+                x[rows] = np.clip(
+                    x[rows], splits.cells[pieces], splits.cells[pieces] + 1 - 2 * EDGE
+                )
+                sheets = np.zeros(len(x), dtype=np.int32)
+                sheets[rows] = splits.sheets[pieces]
+        return Placed((x, origin, scale * self.subcells_of(level)), values, weight, sheets)
+
     def evidence(
         self, batches: Sequence[Points], n_jobs: int | None = 1, spare: Array | None = None
     ) -> Evidence:
         """The finest level's evidence, as rows."""
 
-        def place(points: Points) -> tuple[Indexing, Array, Array | None]:
-            X, origin, scale = self.grid.indexing(points.X)
-            return (X, origin, scale * self.split(0)), points.y, points.weight
+        def place(points: Points) -> Placed:
+            return self.place(0, self.grid.indexing(points.X), points.y, points.weight)
 
-        placed = list(map(place, batches))
+        placed = thread_map(place, batches, n_jobs if self.splits(0) else 1)
         return Evidence.of_points(self.layout(0), placed, self.offset, n_jobs, spare)
 
     def means(self, level: int, evidence: Evidence) -> Array:
@@ -157,22 +183,25 @@ class Problem:
         """The next level is fitted to this level's cell means."""
         grid = self.grid.at_level(level)
 
-        def place(means: Array) -> tuple[Array, Array]:
+        def place(means: Array) -> Placed:
             fine = np.ascontiguousarray(means[:, : grid.ndim])
             # Halving must not bring a mean so near an edge that it counts for the next cell.
             ends = np.floor((fine + EDGE) / 2) + (1 - 2 * EDGE)
-            return np.minimum(grid.coarser_indices(fine), ends), means
+            indices = np.minimum(grid.coarser_indices(fine), ends)
+            indexing = indices, np.zeros(grid.ndim), np.ones(grid.ndim)
+            return self.place(level + 1, indexing, means[:, grid.ndim : -1], means[:, -1])
 
-        return Evidence.of_means(self.layout(level + 1), thread_map(place, batches, n_jobs), n_jobs)
+        placed, offset = thread_map(place, batches, n_jobs), np.zeros(self.n_outputs)
+        return Evidence.of_points(self.layout(level + 1), placed, offset, n_jobs)
 
-    def sums(self, level: int, evidence: Evidence, low: Index, high: Index) -> Array:
+    def sums(self, level: int, evidence: Evidence, low: Index, high: Index, sheet: int) -> Array:
         """The sums of a box of cells, weighted as in the fit."""
         if level > 0:
-            return evidence.window(low, high, self._softness(level))
+            return evidence.window(low, high, sheet, self._softness(level))
         if self.weighting == "uniform":
-            return evidence.window(low, high)
-        fine = [tuple(i * self.subcells for i in corner) for corner in (low, high)]
-        return join_subcells(evidence.layout, evidence.window(fine[0], fine[1]), self.subcells)
+            return evidence.window(low, high, sheet)
+        first, last = (tuple(i * self.subcells for i in corner) for corner in (low, high))
+        return join_subcells(evidence.layout, evidence.window(first, last, sheet), self.subcells)
 
     def _softness(self, level: int) -> float:
         """The variance of the detail that a coarse level cannot show, per unit of weight.
@@ -191,8 +220,11 @@ class Problem:
         """The share of each cell of a box that belongs to the domain."""
         grid = self.grid.at_level(level)
         if self.domain is not None:
-            # A boundary on a knot line must not claim the next cell, and so narrow an inlet.
-            shares = self.domain.coverage(grid.edges(low, high))
+            if self.division and not self.domain.probed:
+                shares = self.division[level].cuts.window(low, high)[0]
+            else:
+                shares = self.domain.coverage(grid.edges(low, high))
+            # A boundary on a knot line must not claim the next cell.
             return np.where(shares > 1 - WHOLE, shares, 0)
         ends = zip(low, high, grid.fine_cells, strict=True)
         lines = [np.minimum(n / 2.0**level - np.arange(i, j), 1) for i, j, n in ends]

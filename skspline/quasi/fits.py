@@ -36,7 +36,7 @@ def grid_plan(operator: Operator, samples: Samples) -> tuple[Lattice, Functional
 def of_grid(operator: Operator, samples: Samples, n_jobs: int | None) -> TriangulatedSpline:
     """The quasi-interpolant of a grid in memory."""
     lattice, functionals, room = grid_plan(operator, samples)
-    layout = operator.spline._layout(samples.value_shape)
+    layout = operator.layout(samples.value_shape)
     coefficients = layout.form(functionals, room.sampler(samples.values), lattice, n_jobs)
     return operator.spline._of(Stored(lattice, layout, frozen(coefficients)), samples.value_shape)
 
@@ -51,7 +51,7 @@ def of_spline(
     cells = np.array(source._grid.cells)
     parts = np.maximum(split, -(-operator.least_cells // cells))
     lattice = Lattice.of(source.bounds[:, 0], source.spacing / parts, cells * parts)
-    layout = operator.spline._layout(source.value_shape)
+    layout = operator.layout(source.value_shape)
     functionals = operator.functionals(lattice.cells)
     reach = int(np.ceil((abs(functionals.table[:, 5:7]).max() + layout.margin) / split))
     rim = Rim.empty()
@@ -125,7 +125,7 @@ def of_function(operator: Operator, function: Function) -> TriangulatedSpline:
             f"The grid is too small: {operator.label} needs at least {least} cells along each "
             f"axis, and this spacing gives {lattice.cells[0]} x {lattice.cells[1]}."
         )
-    layout = operator.spline._layout(function.value_shape)
+    layout = operator.layout(function.value_shape)
     layout.require_memory(lattice.cells)
     if differences:
         functionals = operator.grid_functionals(tuple((lattice.cells + 1).tolist()))

@@ -4,16 +4,18 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
-from math import factorial, floor
+from math import factorial, floor, prod
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.polynomial import polynomial
 
 from skspline._arrays import Array
+from skspline.fitting.options import limits_of
 from skspline.splines.base import Order
 from skspline.splines.triangulated.functionals import Functionals, Term
 from skspline.splines.triangulated.spline import TriangulatedSpline
+from skspline.splines.triangulated.stores import Layout
 
 Cells: TypeAlias = tuple[int, int]
 
@@ -48,6 +50,10 @@ class Operator:
     margin: int = 0
     # Whether a function given without derivatives may be treated as the grid of its vertices.
     differences: bool = False
+    limits: Array | None = None  # the user's bounds, as in ``Options``
+
+    def layout(self, value_shape: tuple[int, ...]) -> Layout:
+        return self.spline._layout(value_shape, limits_of(self.limits, prod(value_shape)))
 
     @property
     def orders(self) -> list[Order]:

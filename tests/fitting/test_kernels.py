@@ -23,7 +23,7 @@ from skspline.fitting.points.rows import BadRow, column_ranges
 from skspline.fitting.solver import banded, stencils
 from skspline.fitting.sums import moments, sorting
 from skspline.fitting.sums.blocks import Layout
-from skspline.fitting.sums.cell_sums import Evidence
+from skspline.fitting.sums.cell_sums import Evidence, Placed
 from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.grid import Grid
 
@@ -50,7 +50,7 @@ def plain_sums(layout, X, y, weight):
 
 def evidence_of(layout, X, y, weight):
     indexing = X, np.zeros(layout.ndim), np.ones(layout.ndim)
-    return merge([Evidence.of_points(layout, [(indexing, y, weight)], np.zeros(y.shape[1]))])
+    return merge([Evidence.of_points(layout, [Placed(indexing, y, weight)], np.zeros(y.shape[1]))])
 
 
 def dense(stencil, degree):
@@ -108,19 +108,42 @@ def test_normal_equations_are_those_of_the_design_matrix(rng, cells, degree):
     )
 
 
+@pytest.mark.parametrize(("cells", "degree"), [((4,), 5), ((3, 4), 3), ((2, 3, 2), 2)])
+def test_cells_assembled_one_by_one_add_up_to_the_stencil(rng, cells, degree):
+    ndim, low = len(cells), (0,) * len(cells)
+    knots = tuple(np.cumsum(rng.uniform(0.5, 1.5, n + 1)) for n in cells)
+    grid = Grid(np.zeros(ndim), np.ones(ndim), cells, degree, knots)
+    layout = Layout(cells, degree, 2)
+    sums = plain_sums(layout, rng.random((99, ndim)) * cells, rng.random((99, 2)), np.ones(99))
+    metric = rng.random((ndim, ndim, *cells))
+    field = stencils.penalty_field(ndim, rng.random(cells), metric, metric)
+    each = mesh([np.arange(n) for n in cells])
+    matrices, sides = stencils.piece_terms(
+        grid, each, layout, sums.reshape(len(each), -1), field.reshape(len(each), -1)
+    )
+    matrix, side = np.zeros((prod(grid.coefficients),) * 2), np.zeros((prod(grid.coefficients), 2))
+    for cell, own, own_side in zip(each, matrices, sides, strict=True):
+        rows = np.ravel_multi_index((cell + mesh([range(degree + 1)] * ndim)).T, grid.coefficients)
+        matrix[np.ix_(rows, rows)] += own
+        side[rows] += own_side
+    stencil = stencils.data_term(grid, low, sums, stencils.penalty_term(grid, low, field))
+    np.testing.assert_allclose(matrix, dense(stencil, degree), atol=1e-10)
+    np.testing.assert_allclose(side, stencils.right_sides(grid, low, layout, sums).reshape(-1, 2))
+
+
 @pytest.mark.parametrize("narrow_band", [0, banded.NARROW_BAND], ids=["lapack", "kernel"])
 @given(seed=seeds, cells=st.tuples(st.integers(1, 14), st.integers(1, 14)), share=st.floats(0, 1))
 def test_banded_solve_is_the_dense_one(narrow_band, seed, cells, share):
     rng, grid = np.random.default_rng(seed), Grid(np.zeros(2), np.ones(2), cells, 3)
-    stencil = stencils.penalty_term(grid, (0, 0), rng.random(cells), 0.5)
+    stencil = stencils.penalty_term(grid, (0, 0), stencils.penalty_field(2, rng.random(cells), 0.5))
     stencil[..., stencil.shape[-1] // 2] += 0.1
-    free = rng.random(grid.coefficients) <= share
+    free = rng.random(prod(grid.coefficients)) <= share
     free.flat[rng.integers(free.size)] = True
     loads = rng.normal(size=(*free.shape, 3))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(banded, "NARROW_BAND", narrow_band)
-        factor = banded.factorise(stencil, 3, free, None)
-    expected = np.linalg.solve(dense(stencil, 3)[np.ix_(free.ravel(), free.ravel())], loads[free])
+        factor = banded.factorise(stencil, 3, free)
+    expected = np.linalg.solve(dense(stencil, 3)[np.ix_(free, free)], loads[free])
     solved, half = factor.solve(loads), factor.half_solve(loads.reshape(-1, 3))
     np.testing.assert_allclose(solved[free], expected, atol=1e-10)
     assert not solved[~free].any()

@@ -10,7 +10,8 @@ from skspline._progress import progress
 from skspline.fitting.points.passes import Batches, Reduction, Reweight
 from skspline.fitting.points.rows import BadRow, Points, Summary
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver.levels import Pyramid, Solution
+from skspline.fitting.solver.levels import Pyramid
+from skspline.fitting.solver.solution import Solution
 
 
 class Cloud(ABC):
@@ -72,11 +73,9 @@ class LocalCloud(Cloud):
         self, problem: Problem, anisotropic: bool, beside: Reduction | None = None
     ) -> tuple[Solution, Any]:
         pyramid = Pyramid.of(problem, self.batches.evidence(problem, self.reweight), self.n_jobs)
-        total = pyramid.count_solves(problem) * (1 + anisotropic)
-        with progress(self.verbose, "solve tiles", total) as tick:
-            solution = pyramid.solve(problem, None, self.n_jobs, tick)
-            if anisotropic:
-                solution = pyramid.solve(problem, solution.hierarchy, self.n_jobs, tick)
+        with progress(self.verbose, "solve tiles", None) as tick:
+            workers = pyramid.workers(problem, self.n_jobs, tick)
+            solution = pyramid.plan.fit(problem, workers, anisotropic, self.n_jobs)
         return solution, beside and self.reduce(beside)
 
 

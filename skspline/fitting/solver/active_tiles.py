@@ -1,120 +1,100 @@
-"""Which tiles of each level are worth solving, from the cells that hold data."""
+"""Which tiles of each level are worth solving, and how densely the data surround them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import reduce
 from itertools import product
-from typing import Any, Self
 
 import numpy as np
 
-from skspline._arrays import Array
+from skspline._arrays import Array, mesh
 from skspline._limits import require_memory
-from skspline.domains.footprint import Footprint
 from skspline.fitting.problem import Problem
-from skspline.fitting.sums.blocks import BLOCK_BITS
-from skspline.fitting.sums.sorting import cell_indices
-from skspline.splines.tensor_product.grid import Grid, Index
+from skspline.fitting.solver.occupancy import GROUP_BITS, Occupancy, distinct, pooled
+from skspline.splines.tensor_product.grid import Index
+from skspline.splines.tensor_product.pieces import cell_keys, is_among
 
 # A level with more tiles than this is solved only where the data crowd: isolated points are
 # resolved well enough by a coarser level.
 MANY_TILES = 200
+# By dimension: cells from the data beyond which the surface is smooth enough for the next level.
+DETAIL_REACH = (32, 10, 3, 2)
+# A group of cells of which a smaller share is occupied counts as a gap, however heavy it is.
+LEAST_OCCUPIED = 0.15
 
 
-@dataclass(frozen=True)
-class Occupancy:
-    """The occupied cells of one level, by blocks."""
-
-    blocks: Array  # (n, ndim)
-    cells: Array  # (n, side, side, ...), boolean
-
-    def __sizeof__(self) -> int:
-        return self.blocks.nbytes + self.cells.nbytes
-
-    @classmethod
-    def of_means(cls, grid: Grid, means: Array) -> Self:
-        bits = BLOCK_BITS[grid.ndim - 1]
-        cells = cell_indices(means[:, : grid.ndim], grid.cells).T
-        # Means come block by block, so few rows start a new one.
-        new = np.ones(len(means), dtype=bool)
-        new[1:] = reduce(np.logical_or, [np.diff(column >> bits) != 0 for column in cells])
-        blocks, which = _distinct(cells.T[new] >> bits)
-        occupied = np.zeros((len(blocks), *[1 << bits] * grid.ndim), dtype=bool)
-        occupied[(which[np.cumsum(new) - 1], *(cells & ((1 << bits) - 1)))] = True
-        return cls(blocks, occupied)
-
-    @classmethod
-    def combined(cls, parts: Sequence[Self]) -> Self:
-        blocks, which = _distinct(np.vstack([part.blocks for part in parts]))
-        occupied = np.zeros((len(blocks), *parts[0].cells.shape[1:]), dtype=bool)
-        for part in parts:
-            own, which = np.split(which, [len(part.blocks)])
-            occupied[own] |= part.cells
-        return cls(blocks, occupied)
-
-    def footprint(self, grid: Grid) -> Footprint:
-        shape = np.array(self.cells.shape[1:])
-        bits = np.packbits(self.cells.reshape(len(self.cells), -1), axis=1)
-        return Footprint(
-            grid.start + (self.blocks * shape + 0.5) * grid.step, grid.step, shape, bits
-        )
-
-
-def _distinct(rows: Array) -> tuple[Array, Array]:
-    """``np.unique(rows, axis=0, return_inverse=True)`` for small non-negative integers, faster."""
-    shape = tuple(rows.max(axis=0, initial=0) + 1)
-    keys, which = np.unique(np.ravel_multi_index(tuple(rows.T), shape), return_inverse=True)
-    return np.stack(np.unravel_index(keys, shape), axis=1), which
-
-
-def _pooled(cells: Array) -> Array:
-    for axis in range(1, cells.ndim):
-        before = (slice(None),) * axis
-        cells = cells[(*before, slice(0, None, 2))] | cells[(*before, slice(1, None, 2))]
-    return cells
+def _tiles_over(problem: Problem, level: int, first: Array, last: Array) -> Array:
+    """The tiles that meet the boxes of cells from each ``first`` to its ``last``."""
+    size, limit = problem.tiling.size, np.subtract(problem.tiling.counts(level), 1)
+    first, last = np.clip(first // size, 0, limit), np.clip(last // size, 0, limit)
+    steps = product(*map(range, (last - first).max(axis=0, initial=0) + 1))
+    return distinct(np.vstack([np.minimum(first + step, last) for step in steps]))[0]
 
 
 def _tiles_near(problem: Problem, level: int, blocks: Array, cells: Array) -> Array:
-    """The tiles within a margin of the occupied cells of these blocks."""
+    """The tiles within reach of the occupied cells of these blocks."""
     side, ndim = cells.shape[1], blocks.shape[1]
-    used: list[Any] = [
-        cells.any(axis=tuple(set(range(1, ndim + 1)) - {a + 1})) for a in range(ndim)
-    ]
-    first = blocks * side + np.stack([line.argmax(axis=1) for line in used], axis=1)
-    last = (blocks + 1) * side - 1 - np.stack([line[:, ::-1].argmax(axis=1) for line in used], 1)
-    reach, size = problem.margin() - problem.grid.degree, problem.tiling.size
-    limit = np.subtract(problem.tiling.counts(level), 1)
-    first = np.clip((first - reach) // size, 0, limit)
-    last = np.clip((last + reach + problem.grid.degree) // size, 0, limit)
-    steps = product(*map(range, (last - first).max(axis=0, initial=0) + 1))
-    return _distinct(np.vstack([np.minimum(first + step, last) for step in steps]))[0]
+    used = [cells.any(axis=tuple(set(range(1, ndim + 1)) - {a + 1})) for a in range(ndim)]
+    first = blocks * side + np.stack([np.argmax(line, axis=1) for line in used], axis=1)
+    last = (blocks + 1) * side - 1 - np.stack([np.fliplr(line).argmax(1) for line in used], 1)
+    reach = problem.margin() if problem.trial else max(problem.margin(), DETAIL_REACH[ndim - 1])
+    return _tiles_over(problem, level, first - reach, last + reach)
+
+
+def _tiles_on_splits(problem: Problem, level: int) -> list[Array]:
+    """Split B-splines are no subdivision of the next level's, nor are those beneath split ones."""
+    tiles, reach = [], problem.grid.degree + 1
+    for scale, splits in ((1, problem.splits(level)), (2, problem.splits(level + 1))):
+        if splits:
+            first = splits.cells * scale
+            tiles.append(_tiles_over(problem, level, first - reach, first + scale - 1 + reach))
+    return tiles
 
 
 def plan_tiles(problem: Problem, occupancy: Occupancy) -> list[frozenset[Index]]:
-    """The tiles to solve at each level, finest first."""
+    """The tiles to solve at each level, finest first. Each lies within one of the next level."""
     tiling, ndim = problem.tiling, problem.grid.ndim
-    blocks, cells = occupancy.blocks, occupancy.cells
-    side, inside = cells.shape[1], tuple(range(1, ndim + 1))
-    plan = []
-    refined = np.zeros(len(blocks), dtype=bool)
+    inside, plan = tuple(range(1, ndim + 1)), []
+    refined, tiles = np.zeros(len(occupancy.blocks), dtype=bool), np.empty((0, ndim), dtype=int)
     for level in range(tiling.top):
-        halved = _pooled(cells)
-        tiles = _tiles_near(problem, level, blocks, cells)
-        if len(tiles) > MANY_TILES:
-            refined |= 5 * _pooled(halved).sum(axis=inside) <= 4 * cells.sum(axis=inside)
-            tiles = _tiles_near(problem, level, blocks[refined], cells[refined])
+        blocks, cells = occupancy.blocks, occupancy.cells
+        near = _tiles_near(problem, level, blocks, cells)
+        if len(near) > MANY_TILES:
+            refined |= 5 * pooled(pooled(cells)).sum(axis=inside) <= 4 * cells.sum(axis=inside)
+            near = _tiles_near(problem, level, blocks[refined], cells[refined])
         else:
             refined[:] = True
+        tiles = distinct(np.vstack([near, tiles // 2, *_tiles_on_splits(problem, level)]))[0]
         require_memory(
             40.0 * problem.n_outputs * len(tiles) * tiling.size**ndim,
             f"With spacing {problem.grid.step.tolist()}, the coefficients near the data",
             "Use a larger spacing.",
         )
         plan.append(frozenset(map(tuple, tiles.tolist())))
-
-        parents, which = _distinct(blocks >> 1)
-        cells = np.zeros((len(parents), *(2, side // 2) * ndim), dtype=bool)
-        cells[(which, *(part for half in (blocks & 1).T for part in (half, slice(None))))] = halved
-        blocks, cells = parents, cells.reshape(len(parents), *[side] * ndim)
-        refined = np.bincount(which, refined, len(parents)) > 0
+        occupancy, which = occupancy.coarser()
+        refined = np.bincount(which, refined, len(occupancy.blocks)) > 0
     return [*plan, frozenset([(0,) * ndim])]
+
+
+def least_weights(problem: Problem, occupancy: Occupancy, level: int, tiles: Array) -> Array:
+    """For each tile, the weight of a finest cell in the lightest group of cells around it."""
+    grid, side, group = problem.grid, occupancy.cells.shape[1], 1 << GROUP_BITS
+    counts = occupancy.cells.astype(np.uint16)
+    for _ in range(GROUP_BITS):
+        counts = pooled(counts)
+    weights = occupancy.weights * (counts >= LEAST_OCCUPIED * group**grid.ndim) / group**grid.ndim
+    # Groups that the grid's far edges cut short are too small to judge.
+    whole = np.maximum(np.floor_divide(grid.cells, group), 1)
+    groups = occupancy.blocks[:, None] * (side // group) + mesh([range(side // group)] * grid.ndim)
+    weights = np.where((groups < whole).all(axis=2), weights.reshape(groups.shape[:2]), np.inf)
+    lightest = weights.min(axis=1)
+
+    blocks = tuple(-(-n // side) for n in grid.cells)
+    keys, size, reach = cell_keys(occupancy.blocks, blocks), problem.tiling.size, problem.margin()
+    first = np.maximum(tiles * size - reach - grid.degree << level, 0) // side
+    last = np.minimum((tiles + 1) * size + reach << level, whole * group - 1) // side
+    least = np.full(len(tiles), np.inf)
+    for step in product(*map(range, (last - first).max(axis=0, initial=0) + 1)):
+        wanted = cell_keys(np.minimum(first + step, last), blocks)
+        found = lightest.take(keys.searchsorted(wanted), mode="clip")
+        least = np.minimum(least, np.where(is_among(keys, wanted), found, 0))
+        if not least.any():
+            break
+    return least

@@ -1,6 +1,7 @@
 """The banded Cholesky solve of a stencil on the free coefficients of a box."""
 
 import ctypes
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -160,9 +161,9 @@ class Factor:
         return self._substitute(loads, back=False)
 
     def solve(self, load: Array) -> Array:
-        """The change of all coefficients that answers ``load`` (*coefficients, n_outputs)."""
-        change = self._substitute(load.reshape(-1, load.shape[-1]), back=True)
-        return (change if self.ties is None else self.ties @ change).reshape(load.shape)
+        """The change of all coefficients that answers ``load`` (coefficients, n_outputs)."""
+        change = self._substitute(load, back=True)
+        return change if self.ties is None else self.ties @ change
 
 
 class _Numbering(NamedTuple):
@@ -172,11 +173,15 @@ class _Numbering(NamedTuple):
     width: int
 
 
+def band_order(shape: tuple[int, ...]) -> list[int]:
+    """The axes from the slowest to the fastest in the numbering that gives the narrowest band."""
+    return sorted(range(len(shape)), key=lambda axis: -shape[axis])
+
+
 @lru_cache(64)
 def _numbering(mask: bytes, shape: tuple[int, ...], degree: int) -> _Numbering:
     free = np.frombuffer(mask, dtype=bool).reshape(shape)
-    # Numbering along the shortest axis first gives the narrowest band.
-    axes = sorted(range(free.ndim), key=lambda axis: -shape[axis])
+    axes = band_order(shape)
     ordered = free.transpose(axes).ravel()
     unknowns = np.arange(free.size).reshape(shape).transpose(axes).ravel()[ordered]
     strides = np.cumprod([1, *np.take(shape, axes[:0:-1])])[::-1].astype(int)
@@ -188,31 +193,55 @@ def _numbering(mask: bytes, shape: tuple[int, ...], degree: int) -> _Numbering:
     return _Numbering(unknowns, number, np.flatnonzero(steps >= 0).astype(np.uint64), width)
 
 
-def factorise(stencil: Array, degree: int, free: Array, ties: sparse.csr_array | None) -> Factor:
-    """Factorise on the ``free`` coefficients; ``ties`` is the map of ``Extension.matrix``."""
-    rows, offsets = stencil.reshape(free.size, -1), flat_offsets(free.shape, degree)
-    unknowns, number, ahead, width = _numbering(free.tobytes(), free.shape, degree)
-    if ties is not None:
-        used = rows != 0
-        columns = np.add.outer(np.arange(free.size), offsets)[used]
-        matrix = sparse.csr_array(
-            (rows[used], columns, np.append(0, np.cumsum(used.sum(axis=1)))), (free.size,) * 2
-        )
+def factorise(stencil: Array, degree: int, free: Array) -> Factor:
+    """Factorise a stencil on the ``free`` coefficients of its box."""
+    shape = stencil.shape[:-1]
+    rows, offsets = stencil.reshape(len(free), -1), flat_offsets(shape, degree)
+    numbering = _numbering(free.tobytes(), shape, degree)
+
+    def fill(band: Array) -> None:
+        _fill_columns(rows, offsets, numbering[:3], 0, len(numbering.unknowns), band)
+
+    return _factorise(numbering, fill, rows, offsets, None)
+
+
+def factorise_sparse(
+    matrix: sparse.csr_array, unknowns: Array, ties: sparse.csr_array | None
+) -> Factor:
+    """Factorise on the ``unknowns``, in their order; ``ties`` is from ``Extension.matrix``."""
+    if ties is None:
+        chosen = matrix[unknowns][:, unknowns]
+    else:
         leaders = ties[:, unknowns]
-        upper = sparse.triu(leaders.T.tocsr() @ matrix @ leaders, format="coo")
-        width = int((upper.col - upper.row).max()) + 1
-    numbering, narrow = (unknowns, number, ahead), width <= NARROW_BAND
+        chosen = leaders.T.tocsr() @ matrix @ leaders
+    upper = sparse.triu(chosen, format="coo")
+    width = int((upper.col - upper.row).max()) + 1
+
+    def fill(band: Array) -> None:
+        band[upper.row, upper.col - upper.row] = upper.data
+
+    numbering = _Numbering(unknowns, unknowns, np.empty(0, np.uint64), width)
+    return _factorise(numbering, fill, np.empty((0, 1)), unknowns, ties)
+
+
+def _factorise(
+    numbering: _Numbering,
+    fill: Callable[[Array], None],
+    rows: Array,
+    offsets: Array,
+    ties: sparse.csr_array | None,
+) -> Factor:
+    """``fill`` writes the matrix into a band. A stencil's ``rows``, if any, spare that."""
+    unknowns, width = numbering.unknowns, numbering.width
+    narrow = width <= NARROW_BAND
     for shift in (0.0, 1e-13, 1e-10):
         band, unfilled = _empty_band(len(unknowns), width), rows
-        if shift or ties is not None or not narrow:
+        if shift or not len(rows) or not narrow:
             band[:], unfilled = 0, rows[:0]
-            if ties is None:
-                _fill_columns(rows, offsets, numbering, 0, len(unknowns), band)
-            else:
-                band[upper.row, upper.col - upper.row] = upper.data
+            fill(band)
             band[:, 0] *= 1 + shift
         if (
-            _cholesky(unfilled, offsets, numbering, width, band)
+            _cholesky(unfilled, offsets, numbering[:3], width, band)
             if narrow
             else _lapack_cholesky(len(unknowns), width, band)
         ):

@@ -1,68 +1,214 @@
-"""The coarse-to-fine solve in one process."""
+"""The whole solve: a first guess from coarse to fine, correction cycles, and the limits."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import chain
+from functools import cached_property, partial
+from itertools import product
+from math import prod
 from typing import Self
+
+import numpy as np
 
 from skspline._arrays import Array
 from skspline._threads import thread_map
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver.active_tiles import Occupancy, plan_tiles
-from skspline.fitting.solver.tiles import Solved, extend_tile, solve_strip, strips
-from skspline.fitting.solver.window import Stage
+from skspline.fitting.solver import bounds, tiles
+from skspline.fitting.solver.active_tiles import least_weights, plan_tiles
+from skspline.fitting.solver.breaklines import line_evidence
+from skspline.fitting.solver.census import Census
+from skspline.fitting.solver.cycles import Cycles, add
+from skspline.fitting.solver.frames import Frame, Strip, own_box, strips
+from skspline.fitting.solver.metric import Metric
+from skspline.fitting.solver.refinement import refined
+from skspline.fitting.solver.solution import Solution
+from skspline.fitting.solver.spaces import Spaces, Stack
+from skspline.fitting.solver.workers import Aids, Job, Threads, Workers
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.splines.tensor_product.grid import Index
-from skspline.splines.tensor_product.hierarchy import Hierarchy
-from skspline.splines.tensor_product.spline import TensorSpline
+
+# The weight of a cell over the penalty's, in all of a window. From the first on, its edges fade
+# within the margin, and its tile needs no correction. From the second on, free edges serve better
+# than the coarser level, which then need not be solved.
+SETTLING_WEIGHT = 0.5
+DETACHING_WEIGHT = 3.0
+# With less smoothing than this, over a cell's weight, the fit nearly interpolates. It then rings,
+# and the edges of a window are felt beyond its margin however dense the data are.
+RINGING = 0.005
+# The cycles stop at a change of this share of the values' half-range, and what is left is several
+# times smaller. With next to no smoothing the data are exact, and deserve up to the second figure.
+TOLERANCE = 1e-4
+EXACT_TOLERANCE = 1e-8
+# A change that stays above this share is no result at all.
+FAILURE = 1e-2
 
 
-@dataclass(frozen=True)
-class Solution:
-    """The joined tiles of one fit."""
+class Plan:
+    """What is solved where. It serves any smoothing and tension on the same grid."""
 
-    problem: Problem
-    hierarchy: Hierarchy
-    occupancy: Occupancy
-    n_fallbacks: int
+    def __init__(self, problem: Problem, census: Census) -> None:
+        self.problem, self.data = problem, census.occupancy
+        lines = line_evidence(problem)
+        if lines:
+            plain = replace(problem, weighting="uniform")
+            census = Census.combined([census, Census.of(plain, lines[0], lines[0].cell_means())])
+        self.occupancy = census.occupancy
+        self.aids = Aids(self.data.typical_weight, lines, census.loose_parts(problem))
+        self.spaces = Spaces(problem, plan_tiles(problem, self.occupancy))
 
-    def spline(self, value_shape: tuple[int, ...], n_jobs: int | None = 1) -> TensorSpline:
-        """The second stage: extend the inner coefficients, and lay all out for evaluation."""
-        problem, hierarchy = self.problem, self.hierarchy
-        if problem.domain is not None:
-            keys = [key for key in hierarchy.tiles if key[0] == 0]
-            values = thread_map(lambda key: extend_tile(problem, hierarchy, key[1]), keys, n_jobs)
-            hierarchy = replace(hierarchy, tiles=hierarchy.tiles | dict(zip(keys, values)))  # noqa: B905
-        return TensorSpline._of_hierarchy(hierarchy, problem.offset, value_shape)
+    @cached_property
+    def _least_weights(self) -> list[dict[Index, float]]:
+        found = []
+        for space in self.spaces.levels[: min(self.spaces.top, 2)]:
+            active = np.reshape(sorted(space.active), (-1, self.problem.grid.ndim)).astype(int)
+            weights = least_weights(self.problem, self.data, space.level, active)
+            found.append(dict(zip(sorted(space.active), weights.tolist(), strict=True)))
+        return found
+
+    def dense(self, problem: Problem, level: int, ratio: float) -> frozenset[Index]:
+        """The tiles in whose windows the data outweigh the penalty so many times everywhere."""
+        if level >= len(self._least_weights):
+            return frozenset()
+        least = ratio * problem.smoothing * (1 + problem.penalty(0)[1])
+        return frozenset(t for t, weight in self._least_weights[level].items() if weight > least)
+
+    def settled(self, problem: Problem) -> frozenset[Index]:
+        """The finest tiles whose first guess is final."""
+        # In more dimensions, or with a small halo, the margin is too thin for that.
+        if problem.margin() < problem.grid.degree + 2:
+            return frozenset()
+        if problem.smoothing < RINGING * self.aids.typical_weight and not problem.trial:
+            return frozenset()
+        dense, splits = self.dense(problem, 0, SETTLING_WEIGHT), problem.splits(0)
+        if splits is None:
+            return dense
+        frames = {tile: Frame.around(problem, 0, (tile,)) for tile in dense}
+        return frozenset(tile for tile, frame in frames.items() if not len(frame.copies))
+
+    def solve(
+        self, problem: Problem, workers: Workers, pilot: Solution | None, n_jobs: int | None = 1
+    ) -> Solution:
+        """Solve; with a ``pilot``, in the metric that follows its features."""
+        metric = (
+            Metric(problem, self.spaces, self.occupancy, pilot.stack, n_jobs) if pilot else None
+        )
+        workers.forget()
+        stack, fallbacks = self._first_guess(problem, workers, metric)
+        empty = 0 if self.aids.loose is None else int(self.aids.loose.empty.sum())
+        solution = Solution(problem, self.spaces, stack, self.data, fallbacks, n_empty_parts=empty)
+        if problem.smoothing and not problem.trial:
+            solution = self._corrected(solution, workers, metric)
+            if problem.limits is not None:
+                solution = self._bounded(solution, workers, metric)
+        workers.forget()
+        return solution
+
+    def fit(
+        self, problem: Problem, workers: Workers, anisotropic: bool, n_jobs: int | None
+    ) -> Solution:
+        """Solve, after a pilot fit if ``anisotropic``."""
+        pilot = self.solve(replace(problem, limits=None), workers, None) if anisotropic else None
+        return self.solve(problem, workers, pilot, n_jobs)
+
+    def _first_guess(
+        self, problem: Problem, workers: Workers, metric: Metric | None
+    ) -> tuple[Stack, int]:
+        """Each level's tiles, solved once against the level above; and how many were altered."""
+        spaces = self.spaces
+        stack = [np.zeros((spaces.levels[-1].size, problem.n_outputs))]
+        fallbacks = self._guess_level(problem, workers, metric, spaces.top, stack[0])
+        for level in reversed(range(spaces.top)):
+            stack.insert(0, spaces.subdivided(level, stack[0]))
+            fallbacks += self._guess_level(problem, workers, metric, level, stack[0])
+        return stack, fallbacks
+
+    def _guess_level(
+        self, problem: Problem, workers: Workers, metric: Metric | None, level: int, values: Array
+    ) -> int:
+        space, kinds, fallbacks = self.spaces.levels[level], self._strips(problem, level), 0
+
+        def job(strip: Strip) -> Job:
+            frame, (detached, again) = Frame.around(problem, level, strip), kinds[strip]
+            rows, own = space.rows(frame), metric.on(level, frame) if metric else None
+            return Job(strip, values[rows], own, space.free[rows], detached=detached, again=again)
+
+        results = workers.map(tiles.first_guess, level, list(kinds), job)
+        for strip, (solved, altered) in zip(kinds, results, strict=True):
+            values[space.owned_rows(*own_box(problem, level, strip))] = solved
+            fallbacks += altered * len(strip)
+        return fallbacks
+
+    def _strips(self, problem: Problem, level: int) -> dict[Strip, tuple[bool, bool]]:
+        """A level's strips: whether each is detached, and whether cycles will come back to it."""
+        active, length = self.spaces.levels[level].active, problem.strip
+        if not problem.smoothing:
+            return dict.fromkeys(strips(active, length), (level == 0, False))
+        settled = self.settled(problem)
+        corrected = not problem.trial and (len(settled) < len(self.spaces.levels[0].active))
+        if level == 1 and (settled or problem.trial):
+            active -= self.dense(problem, 1, DETACHING_WEIGHT)
+        if level > 0:
+            return dict.fromkeys(strips(active, length), (False, corrected))
+        detached = settled & self.dense(problem, 0, DETACHING_WEIGHT)
+        return (
+            dict.fromkeys(strips(detached, length), (True, False))
+            | dict.fromkeys(strips(settled - detached, length), (False, False))
+            | dict.fromkeys(strips(active - settled, length), (False, corrected))
+        )
+
+    def _corrected(self, guess: Solution, workers: Workers, metric: Metric | None) -> Solution:
+        """The solution of the whole system. It takes over the guess's arrays."""
+        problem, settled = guess.problem, self.settled(guess.problem)
+        if not self.spaces.top or len(settled) == prod(problem.tiling.counts(0)):
+            return guess
+        share = np.clip(problem.smoothing / self.aids.typical_weight, EXACT_TOLERANCE, TOLERANCE)
+        cycles = Cycles(problem, self.spaces, workers, metric, settled)
+        correction, change = cycles.solve(cycles.residual(guess.stack), share * problem.amplitude)
+        add(guess.stack, 1.0, correction)
+        return _judged(guess, change)
+
+    def _bounded(self, solution: Solution, workers: Workers, metric: Metric | None) -> Solution:
+        """The best fit within the limits. It takes over the solution's arrays."""
+        problem, stack = solution.problem, solution.stack
+        assert problem.limits is not None
+        limits, settled = problem.limits - problem.offset, self.settled(problem)
+        if not any(bounds.excess(values, limits).any() for values in stack):
+            return solution
+        # On large cells the coefficients can pass a limit that the surface keeps.
+        if (finer := refined(solution)) and not bounds.excess(finer.stack[0], limits).any():
+            return finer
+        if settled:
+            settled -= self._around_excess(stack[0], limits)
+            workers.forget()
+        cycles = Cycles(problem, self.spaces, workers, metric, settled)
+        change = bounds.press_within(cycles, stack, limits, TOLERANCE * problem.amplitude)
+        return replace(_judged(solution, change), pressed=True)
+
+    def _around_excess(self, values: Array, limits: Array) -> set[Index]:
+        """The finest tiles that pass a limit, and their neighbours."""
+        finest = self.spaces.levels[0]
+        passing = [
+            t for t in finest.active if bounds.excess(finest.tile_values(t, values), limits).any()
+        ]
+        return {near for tile in passing for near in product(*((t - 1, t, t + 1) for t in tile))}
 
 
-def solve_tiles(
-    stage: Stage,
-    tiles: Sequence[Index],
-    n_jobs: int | None = 1,
-    tick: Callable[[], object] = lambda: None,
-) -> tuple[Hierarchy, int]:
-    """Some tiles of one round, and how many of them fell back on an altered problem."""
-
-    def solve(strip: list[Index]) -> list[tuple[Index, Solved]]:
-        results = solve_strip(stage, strip)
-        for _ in strip:
-            tick()
-        return list(zip(strip, results, strict=True))
-
-    results = dict(chain(*thread_map(solve, strips(stage.problem, tiles), n_jobs)))
-    solved = {(stage.level, tile): results[tile][0] for tile in tiles}
-    return replace(stage.guess, tiles=solved), sum(altered for _, altered in results.values())
+def _judged(solution: Solution, change: Array) -> Solution:
+    """The solution with what its last change left above the tolerance, unless that is too much."""
+    share = float(np.max(change / solution.problem.amplitude))
+    if not share < FAILURE:
+        raise np.linalg.LinAlgError(
+            f"The tiles did not converge to one surface: it still changed by {share:.2g} of "
+            "the values' half-range. Use a larger smoothing, spacing or halo."
+        )
+    return replace(solution, shortfall=max(solution.shortfall, share * (share > TOLERANCE)))
 
 
 @dataclass(frozen=True)
 class Pyramid:
-    """The evidence of every level, which serves any smoothing and tension on the same grid."""
+    """The evidence of every level in this process, with its plan."""
 
     evidence: list[Evidence]
-    occupancy: Occupancy
-    plan: list[frozenset[Index]]
+    plan: Plan
 
     @classmethod
     def of(cls, problem: Problem, finest: Evidence, n_jobs: int | None = 1) -> Self:
@@ -72,28 +218,14 @@ class Pyramid:
             return thread_map(partial(problem.means, level), evidence[level].pieces(), n_jobs)
 
         means = means_of(0)
-        occupied = thread_map(partial(Occupancy.of_means, problem.grid), means, n_jobs)
-        occupancy = Occupancy.combined(occupied)
-        plan = plan_tiles(problem, occupancy)
+        counted = thread_map(partial(Census.of, problem, finest), means, n_jobs)
+        plan = Plan(problem, Census.combined(counted))
         for level in range(problem.tiling.top):
             means = means_of(level) if level else means
             evidence.append(problem.coarser_evidence(level, means, n_jobs))
-        return cls(evidence, occupancy, plan)
+        return cls(evidence, plan)
 
-    def count_solves(self, problem: Problem) -> int:
-        return sum(len(tiles) * problem.sweeps(level) for level, tiles in enumerate(self.plan))
-
-    def solve(
-        self,
-        problem: Problem,
-        pilot: Hierarchy | None = None,
-        n_jobs: int | None = 1,
-        tick: Callable[[], object] = lambda: None,
-    ) -> Solution:
-        hierarchy, fallbacks = Hierarchy(problem.tiling, problem.n_outputs), 0
-        for level, tiles in reversed(list(enumerate(self.plan))):
-            for _ in range(problem.sweeps(level)):
-                stage = Stage(problem, level, tiles, self.evidence[level], hierarchy, pilot)
-                solved, altered = solve_tiles(stage, sorted(tiles), n_jobs, tick)
-                hierarchy, fallbacks = hierarchy.updated([solved]), fallbacks + altered
-        return Solution(problem, hierarchy, self.occupancy, fallbacks)
+    def workers(
+        self, problem: Problem, n_jobs: int | None = 1, tick: Callable[[], object] = lambda: None
+    ) -> Threads:
+        return Threads(problem, self.plan.aids, self.evidence, n_jobs, tick)

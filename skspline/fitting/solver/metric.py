@@ -5,55 +5,115 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from skspline._arrays import Array
+from skspline._threads import thread_map
+from skspline.domains.extension import touched
 from skspline.fitting.problem import Problem
+from skspline.fitting.solver.frames import Frame, Strip, own_box, strips
+from skspline.fitting.solver.occupancy import Occupancy
+from skspline.fitting.solver.spaces import RUN_TILES, Spaces, Stack
 from skspline.splines.tensor_product.basis import along_axes
 from skspline.splines.tensor_product.grid import Index, box_slices
 from skspline.splines.tensor_product.hierarchy import Hierarchy
 
-# Cells beyond a window that its metric reads.
+# In cells: the width of the Gaussian that averages the pilot's features, and where it is cut off.
+BLUR = 5.0
 RADIUS = 8
-# Width in cells of the Gaussian that averages the pilot's features, and its least on coarse levels.
-BLUR, LEAST_BLUR = 5.0, 1.5
 MOST_STRETCH = 8
+# The metric has its full strength where this share of the cells around is near data. A track
+# gives about as much.
+FULL_SUPPORT = 0.35
 
 
-def pilot_metric(problem: Problem, pilot: Hierarchy, level: int, low: Index, high: Index) -> Array:
-    """The metric (ndim, ndim, *cells) on a box of cells: large along features, determinant 1.
+class Metric:
+    """Large along features, with determinant 1 on the finest cells; coarser levels average it.
 
-    It is the inverse of the local mean of H² + tension ∇s∇s', with H the pilot's Hessian.
+    It is the inverse of the local mean of H² + tension ∇s∇s', with H the pilot's Hessian, and fades
+    to the identity away from the data, where the pilot knows nothing.
     """
-    grid = problem.grid.at_level(level)
-    ndim, unit = grid.ndim, np.eye(grid.ndim, dtype=int)
+
+    def __init__(
+        self,
+        problem: Problem,
+        spaces: Spaces,
+        occupancy: Occupancy,
+        pilot: Stack,
+        n_jobs: int | None,
+    ) -> None:
+        self.spaces, ndim, finest = spaces, problem.grid.ndim, spaces.levels[0]
+        hierarchy = spaces.hierarchy(pilot)
+        # Each cell's departure from the identity, in the row of the coefficient of the same index.
+        stretch = np.zeros((finest.size, ndim * ndim))
+
+        def fill(strip: Strip) -> None:
+            frame = Frame.of_cells(problem, 0, strip)
+            metric = _metric(problem, hierarchy, occupancy, frame.low, frame.high)
+            rows = finest.box_rows(own_box(problem, 0, strip)[0], frame.high)
+            stretch[rows] = (metric - np.eye(ndim)).reshape(*rows.shape, -1)
+
+        thread_map(fill, strips(finest.active, RUN_TILES), n_jobs)
+        self.stretch = [stretch]
+        for level in range(spaces.top):
+            columns = np.column_stack([self.stretch[level], np.ones(len(self.stretch[level]))])
+            totals = spaces.restricted(level, columns)
+            self.stretch.append(totals[:, :-1] / np.maximum(totals[:, -1:], 2**ndim))
+
+    def on(self, level: int, frame: Frame) -> Array | None:
+        """The metric (*cells, ndim, ndim) on a frame's cells; None if it is the identity there."""
+        ndim, degree = len(frame.low), frame.top[0] - frame.high[0]
+        # Averaging centres a cell's row on its middle B-spline, more so with each level.
+        shift = round(degree * (1 - 0.5**level))
+        low, high = (tuple(i + shift for i in corner) for corner in (frame.low, frame.high))
+        stretch = self.stretch[level][self.spaces.levels[level].box_rows(low, high)]
+        return stretch.reshape(*frame.cells, ndim, ndim) + np.eye(ndim) if stretch.any() else None
+
+
+def _metric(
+    problem: Problem, pilot: Hierarchy, occupancy: Occupancy, low: Index, high: Index
+) -> Array:
+    grid, ndim = problem.grid, problem.grid.ndim
     first = tuple(max(i - RADIUS, 0) for i in low)
     last = tuple(min(j + RADIUS, n) for j, n in zip(high, grid.cells, strict=True))
-    values = pilot.window(level, first, tuple(j + grid.degree for j in last)) / problem.amplitude
+    occupied = occupancy.window(tuple(i - 1 for i in first), tuple(j + 1 for j in last))
+    support = touched(occupied, 2)[(slice(2, -2),) * ndim].astype(float)
+    land = np.ones_like(support) if problem.domain is None else problem.coverage(0, first, last)
+    if splits := problem.splits(0):  # the pilot's own coefficients do not describe these cells
+        land[tuple((splits.cells[splits.pieces_in(first, last)] - first).T)] = 0
+
+    blurs = []
+    for part, size in zip(box_slices(low, high, first), support.shape, strict=True):
+        distance = np.arange(part.start, part.stop)[:, None] - np.arange(size)
+        blurs.append(np.exp(-0.5 * (distance / BLUR) ** 2) * (abs(distance) <= RADIUS))
+    energy = along_axes(
+        blurs, _energy(problem, pilot, first, last) * (support * land)[..., None, None]
+    )
+    near = along_axes(blurs, support * land) / along_axes(blurs, np.ones_like(support))
+    strength = np.minimum(near / FULL_SUPPORT, 1)[..., None, None] ** 2
+
+    # The floor bounds the ratio of the axes, and leaves flat ground isotropic.
+    trace = np.trace(energy, axis1=-2, axis2=-1)[..., None, None]
+    floor = 1 / (MOST_STRETCH**2 - 1) + (1 - strength) / ndim
+    energy = strength * energy / (trace + 1e-18) + floor * np.eye(ndim)
+    if ndim == 2:
+        a, b, c = energy[..., 0, 0], energy[..., 0, 1], energy[..., 1, 1]
+        return np.moveaxis(np.array([[c, -b], [-b, a]]) / np.sqrt(a * c - b * b), (0, 1), (-2, -1))
+    return np.linalg.inv(energy) * np.linalg.det(energy)[..., None, None] ** (1 / ndim)
+
+
+def _energy(problem: Problem, pilot: Hierarchy, low: Index, high: Index) -> Array:
+    """H² + tension ∇s∇s' at the centres of a box of cells, summed over the outputs."""
+    grid = problem.grid
+    ndim, unit = grid.ndim, np.eye(grid.ndim, dtype=int)
+    values = pilot.window(0, low, tuple(j + grid.degree for j in high)) / problem.amplitude
 
     def at_centres(order: Array) -> Array:
-        rows = [grid.sampling(a, first[a], last[a], (0.5,), int(order[a])) for a in range(ndim)]
+        rows = [grid.sampling(a, low[a], high[a], (0.5,), int(order[a])) for a in range(ndim)]
         return along_axes(rows, values)
 
     pairs = list(combinations_with_replacement(range(ndim), 2))
-    tension = problem.penalty(level)[1]
     second = {pair: at_centres(unit[pair[0]] + unit[pair[1]]) for pair in pairs}
     columns = [[second[min(i, k), max(i, k)] for k in range(ndim)] for i in range(ndim)]
-    if tension:
+    if tension := problem.penalty(0)[1]:
         for i in range(ndim):
             columns[i].append(np.sqrt(tension) * at_centres(unit[i]))
     factors = np.stack([np.concatenate(column, axis=-1) for column in columns])
-    energy = np.einsum("i...k,j...k->...ij", factors, factors)
-    if problem.domain is not None:
-        energy *= problem.coverage(level, first, last)[..., None, None]
-    width = max(BLUR / 2**level, LEAST_BLUR)
-    blurs = []
-    for part, size in zip(box_slices(low, high, first), energy.shape, strict=False):
-        distance = np.arange(part.start, part.stop)[:, None] - np.arange(size)
-        blurs.append(np.exp(-0.5 * (distance / width) ** 2) * (abs(distance) <= RADIUS))
-    energy = along_axes(blurs, energy)
-    # The floor bounds the ratio of the axes, and leaves flat ground isotropic.
-    trace = np.trace(energy, axis1=-2, axis2=-1)[..., None, None]
-    energy = energy / (trace + 1e-18) + np.eye(ndim) / (MOST_STRETCH**2 - 1)
-    if ndim == 2:
-        a, b, c = energy[..., 0, 0], energy[..., 0, 1], energy[..., 1, 1]
-        return np.array([[c, -b], [-b, a]]) / np.sqrt(a * c - b * b)
-    inverse = np.linalg.inv(energy) * np.linalg.det(energy)[..., None, None] ** (1 / ndim)
-    return np.moveaxis(inverse, (-2, -1), (0, 1))
+    return np.einsum("i...k,j...k->...ij", factors, factors)

@@ -10,6 +10,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from skspline._arrays import Array, frozen, mesh
 from skspline._compile import kernel
@@ -136,19 +137,15 @@ def right_sides(grid: Grid, low: Index, layout: Layout, sums: Array) -> Array:
     return sides[0] if len(sides) == 1 else np.concatenate(sides, axis=-1)
 
 
-def penalty_term(
-    grid: Grid,
-    low: Index,
-    weight: Array,
-    tension: float | Array,
-    metric: Array | None = None,
+def penalty_field(
+    ndim: int, weight: Array, tension: float | Array, metric: Array | None = None
 ) -> Array:
-    """The stencil of the integral of weight * (tr(G H G H) + ∇s' T ∇s).
+    """For each cell, the factors of the products of derivatives in w (tr(G H G H) + ∇s' T ∇s).
 
-    H is the Hessian. The weight, the metric G and the tension T are constant on each cell. G and
+    H is the Hessian. The weight w, the metric G and the tension T are constant on each cell. G and
     T have shape (ndim, ndim, *cells); without a metric G is the identity and T a number.
     """
-    ndim, cells = grid.ndim, weight.shape
+    cells = weight.shape
     unit = np.eye(ndim, dtype=int)
     pairs = list(combinations_with_replacement(range(ndim), 2))
     if metric is None:
@@ -164,8 +161,40 @@ def penalty_term(
             field[(..., *(3 * (unit[i] + unit[j]) + unit[k] + unit[m]))] = weight * share
         for i, k in product(range(ndim), repeat=2):
             field[(..., *(3 * unit[i] + unit[k]))] = weight * np.asarray(tension)[i, k]
-    tables = _tables(_penalty_table, grid, low, cells, metric is not None)
-    return _assemble(field.reshape(*cells, -1), tables)
+    return field.reshape(*cells, (3 if metric is None else 9) ** ndim)
+
+
+def penalty_term(grid: Grid, low: Index, field: Array) -> Array:
+    """The stencil of the integral of a ``penalty_field`` over a box of cells."""
+    mixed = field.shape[-1] > 3**grid.ndim
+    return _assemble(field, _tables(_penalty_table, grid, low, field.shape, mixed))
+
+
+def piece_terms(
+    grid: Grid, cells: Array, layout: Layout, sums: Array, field: Array
+) -> tuple[Array, Array]:
+    """The matrix (n, B-splines, B-splines) and the right-hand sides of each of n separate cells."""
+    count, split, size = len(cells), layout.n_weight_sums, grid.degree + 1
+    own, others = np.arange(size)[:, None], np.arange(size)
+
+    def contract(moments: Array, make: Any, *options: Any) -> Array:
+        """From (n, entries) to (n, outputs, then own and other B-spline along each axis)."""
+        tables = [grid.table_at(make, a, cells[:, a], *options) for a in range(grid.ndim)]
+        result: Array = moments.reshape(count, -1, prod(table.shape[2] for table in tables))
+        outputs = result.shape[1]
+        for table in tables:
+            table = table.transpose(0, 2, 1, 3)
+            if table.shape[3] > 1:
+                table = table[:, :, own, grid.degree + others - own]
+            result = result.reshape(count, outputs, table.shape[1], -1).mT
+            result = result @ table.reshape(len(table), 1, table.shape[1], -1)
+        return result.reshape(count, outputs, -1)
+
+    mixed = field.shape[-1] > 3**grid.ndim
+    matrices = contract(sums[:, :split], _product_table) + contract(field, _penalty_table, mixed)
+    order = [0, *range(1, 2 * grid.ndim + 1, 2), *range(2, 2 * grid.ndim + 1, 2)]
+    matrices = matrices.reshape(count, *(size,) * 2 * grid.ndim).transpose(order)
+    return matrices.reshape(count, size**grid.ndim, -1), contract(sums[:, split:], _value_table).mT
 
 
 @lru_cache(6)
@@ -173,7 +202,17 @@ def even_penalty(degree: int, cells: Index, smoothing: float, tension: float) ->
     """``penalty_term`` on whole, uniform cells, which most windows of a level share."""
     ndim = len(cells)
     grid = Grid(np.zeros(ndim), np.ones(ndim), cells, degree)
-    return frozen(penalty_term(grid, (0,) * ndim, np.full(cells, smoothing), tension))
+    field = penalty_field(ndim, np.full(cells, smoothing), tension)
+    return frozen(penalty_term(grid, (0,) * ndim, field))
+
+
+def as_sparse(stencil: Array, degree: int, size: int) -> sparse.csr_array:
+    """The stencil as the leading part of a matrix of the given size."""
+    rows = stencil.reshape(-1, stencil.shape[-1])
+    used = rows != 0
+    columns = np.add.outer(np.arange(len(rows)), flat_offsets(stencil.shape[:-1], degree))[used]
+    starts = np.pad(np.cumsum(used.sum(axis=1)), (0, size - len(rows)), "edge")
+    return sparse.csr_array((rows[used], columns, np.append(0, starts)), (size, size))
 
 
 @kernel
@@ -199,7 +238,7 @@ def _residual(
 
 
 def residual(stencil: Array, degree: int, sides: Array, values: Array) -> Array:
-    """``sides - stencil @ values``, for arrays of shape (*coefficients, n_outputs)."""
+    """``sides - stencil @ values``, for arrays of shape (coefficients, n_outputs)."""
     out = np.empty(sides.shape)
     rows, *columns = (a.reshape(-1, a.shape[-1]) for a in (stencil, sides, values, out))
     _residual(rows, flat_offsets(stencil.shape[:-1], degree), like(2 * degree + 1), *columns)

@@ -1,85 +1,130 @@
-"""The coefficients of tiles: solved in strips from their windows, then extended over the edge."""
+"""The tasks on one strip of tiles: a first guess, a correction, and its share of a residual.
 
-from collections.abc import Iterable, Sequence
+A strip's *window* is ``Frame.around`` it. The coefficients within the margin are solved for, and a
+rim of ``degree`` more is held.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from skspline._arrays import Array
-from skspline.domains.extension import REACH, extend, touched
-from skspline.domains.shapes import WHOLE
-from skspline.fitting.problem import Problem
-from skspline.fitting.solver.window import Stage, Window
+from skspline.fitting.solver import local_method
+from skspline.fitting.solver.banded import Factor
+from skspline.fitting.solver.equations import Cells, Equations
+from skspline.fitting.solver.frames import Frame, Strip, own_box
+from skspline.fitting.solver.workers import Job, Stage
 from skspline.splines.tensor_product.grid import Index, box_slices
-from skspline.splines.tensor_product.hierarchy import Hierarchy
 
-# A tile's coefficients, and whether its problem had to be altered to be solved.
-Solved = tuple[Array, bool]
-
-
-def strips(problem: Problem, tiles: Iterable[Index]) -> list[list[Index]]:
-    """Runs of neighbours along the first axis, each within one multiple of ``problem.strip``."""
-    runs: list[list[Index]] = []
-    for tile in sorted(tiles, key=lambda tile: (tile[0] // problem.strip, tile[1:], tile[0])):
-        if runs and tile[0] % problem.strip and runs[-1][-1] == (tile[0] - 1, *tile[1:]):
-            runs[-1].append(tile)
-        else:
-            runs.append([tile])
-    return runs
+# Of 0, 0.05, 0.3 and 1, this leaves detached tiles nearest to the single solve.
+FADING = 0.3
 
 
-def solve_strip(stage: Stage, strip: Sequence[Index]) -> list[Solved]:
-    """Solve the tiles as one, unless data are dense around only some of them."""
+class Window(NamedTuple):
+    """A strip's local problem, factorised unless there is nothing to solve for."""
+
+    equations: Equations
+    factor: Factor | None
+    pins: Array | None = None
+
+    def change(self, load: Array, values: Array) -> Array:
+        """What must be added to ``values`` to answer ``load``."""
+        if self.factor is None:
+            return np.zeros_like(values)
+        return self.factor.solve(self.equations.residual(load, values))
+
+
+def _core(stage: Stage, strip: Strip) -> tuple[Index, Index]:
+    """The coefficients of a strip and of its margin."""
+    margin, (low, high) = stage.problem.margin(), own_box(stage.problem, stage.level, strip)
+    ends = zip(high, stage.problem.grid.at_level(stage.level).coefficients, strict=True)
+    return tuple([max(i - margin, 0) for i in low]), tuple([min(j + margin, n) for j, n in ends])
+
+
+def _cells(stage: Stage, job: Job) -> tuple[Cells, tuple[slice, ...], Array]:
+    """A window's cells, those that touch no held coefficient, and the unknowns to solve for.
+
+    If the job is ``detached``, the data of the other cells fade out. Where data are dense this is
+    a fit with free edges, which does not inherit the error of the rim.
+    """
+    frame = Frame.around(stage.problem, stage.level, job.strip)
+    cells, (low, high) = Cells(stage, frame, job.metric), _core(stage, job.strip)
+    inner = box_slices(low, tuple([j - cells.grid.degree for j in high]), frame.low)
+    if job.detached:
+        cells.fade_data(inner, FADING if stage.problem.smoothing else 0.0)
+    return cells, inner, job.free & frame.within(low, high) & cells.reached()
+
+
+def _window(stage: Stage, job: Job, cells: Cells, free: Array, smoothing: float) -> Window:
+    equations = cells.equations(smoothing)
+    if job.pins is not None:
+        equations = equations.stiffened(job.pins)
+    window = Window(equations, equations.factorise(free) if free.any() else None, job.pins)
+    if job.again:
+        size = equations.__sizeof__() + (window.factor.band.nbytes if window.factor else 0)
+        stage.shelf.keep(("window", stage.level, job.strip), window, size)
+    return window
+
+
+def first_guess(stage: Stage, job: Job) -> tuple[Array, bool]:
+    """The strip's own coefficients, and whether its problem had to be altered to be solved."""
     problem, level = stage.problem, stage.level
-    is_top, smoothed = level == problem.tiling.top, problem.smoothing > 0
-    window = Window(stage, strip)
-
-    def treatment(tile: Index) -> str:
-        if is_top:
-            return "attached"
-        if level == 1 and smoothed and window.is_dense(tile, 1):
-            # The finest level will owe so little to this one that the next serves as well.
-            return "skipped"
-        # In more dimensions the margin is too thin to spare the data of the rim.
-        if (level == 0 and not smoothed) or (problem.grid.ndim <= 2 and window.is_dense(tile, 2)):
-            return "detached"
-        return "attached"
-
-    treatments = set(map(treatment, strip))
-    if len(treatments) > 1:
-        return [solved for tile in strip for solved in solve_strip(stage, [tile])]
-    if "skipped" in treatments:
-        values, low, altered = stage.guess.window(level, *window.own), window.own[0], False
+    cells, inner, free = _cells(stage, job)
+    smoothing, altered = problem.penalty(level)[0], False
+    if not free.any():
+        values = job.values
+    elif smoothing == 0:
+        values, altered = local_method.solve(cells, job, inner, free)
     else:
-        window.detached, low = "detached" in treatments, window.low
-        values, altered = window.solve() if window.assemble() else (window.start, False)
-        if is_top and window.cut:
-            _fill_outside(window, values)
-    boxes = (problem.tiling.box(level, tile) for tile in strip)
-    return [(values[box_slices(*box, low)].copy(), altered) for box in boxes]
+        window = _window(stage, job, cells, free, smoothing)
+        values = job.values + window.change(window.equations.sides, job.values)
+        altered = window.factor is not None and window.factor.shifted
+    if not np.isfinite(values).all():
+        raise np.linalg.LinAlgError(
+            "A local fit overflowed. Rescale the values, the weights or the smoothing."
+        )
+    if level == problem.tiling.top and not cells.whole:
+        _fill_outside(cells.frame.box(values), cells.frame.box(cells.reached()))
+    return values[cells.frame.within(*own_box(problem, level, job.strip))], altered
 
 
-def _fill_outside(window: Window, values: Array) -> None:
+def _fill_outside(values: Array, reached: Array) -> None:
     """Outside the domain, repeat the nearest coefficient that was fitted."""
-    unfitted = ~touched(window.coverage > 0, window.grid.degree)
-    nearest = ndimage.distance_transform_edt(
-        ~window.free, return_distances=False, return_indices=True
-    )
-    values[unfitted] = values[tuple(nearest)][unfitted]
+    if not reached.all():
+        nearest = ndimage.distance_transform_edt(
+            ~reached, return_distances=False, return_indices=True
+        )
+        values[~reached] = values[tuple(nearest)][~reached]
 
 
-def extend_tile(problem: Problem, hierarchy: Hierarchy, tile: Index) -> Array:
-    """The second stage: a tile's outer coefficients, from the joined inner ones."""
-    assert problem.domain is not None
-    grid, degree = problem.grid, problem.grid.degree
-    own = problem.tiling.box(0, tile)
-    low = tuple(max(i - degree - REACH - 1, 0) for i in own[0])
-    high = tuple(min(j + REACH + 1, n) for j, n in zip(own[1], grid.cells, strict=True))
-    coverage = problem.coverage(0, low, high)
-    if coverage.min() >= WHOLE:
-        return hierarchy.tiles[0, tile]
-    values = hierarchy.window(0, low, tuple(j + degree for j in high))
-    extension = extend(grid, low, coverage, fringe=problem.domain.probed)
-    _, ties = extension.matrix(low, values.shape[:-1], np.ones(values.shape[:-1], dtype=bool))
-    values = (ties @ values.reshape(-1, problem.n_outputs)).reshape(values.shape)
-    return values[box_slices(*own, low)].copy()
+def correction(stage: Stage, job: Job) -> Array:
+    """The change of a window's unknowns that answers what ``job.values`` leave of ``job.load``."""
+    assert job.load is not None
+    window = stage.shelf.things.get(("window", stage.level, job.strip))
+    if window is None or not np.array_equal(window.pins, job.pins):  # type: ignore[arg-type]
+        cells, _, free = _cells(stage, job)
+        window = _window(stage, job, cells, free, stage.problem.penalty(stage.level)[0])
+    return window.change(job.load, job.values)
+
+
+def share(stage: Stage, job: Job) -> Equations:
+    """What the counted cells of a strip contribute to the equations of the whole surface."""
+    key = "share", stage.level, job.strip
+    if (equations := stage.shelf.things.get(key)) is None:
+        frame = Frame.of_cells(stage.problem, stage.level, job.strip)
+        cells = Cells(stage, frame, job.metric, job.counted)
+        equations = cells.equations(stage.problem.penalty(stage.level)[0])
+        stage.shelf.keep(key, equations, equations.__sizeof__())
+    return equations
+
+
+def residual(stage: Stage, job: Job) -> Array:
+    """The strip's share of the residual, and in a last column that of the diagonal."""
+    equations = share(stage, job)
+    return np.column_stack([equations.residual(equations.sides, job.values), equations.diagonal()])
+
+
+def product(stage: Stage, job: Job) -> Array:
+    """The strip's share of the matrix times ``job.values``."""
+    return -share(stage, job).residual(np.zeros_like(job.values), job.values)

@@ -1,8 +1,13 @@
-"""How a grid is cut into blocks of cells, and what a cell's sums hold."""
+"""How a grid is cut into blocks of cells, and what a cell's sums hold.
+
+Where a shore or a fault divides a cell, each piece has sums of its own: the k-th piece's lie on
+*sheet* k, a further copy of the grid whose blocks are numbered after those of the sheets before.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache, reduce
+from math import comb, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,7 +81,9 @@ class Layout:
 
     def corners(self, keys: Array) -> Array:
         """The first cell of each block."""
-        return np.stack(np.unravel_index(keys, self.blocks), axis=1) << self.bits
+        return (
+            np.stack(np.unravel_index(keys % prod(self.blocks), self.blocks), axis=1) << self.bits
+        )
 
     def power_sums(self, sums: Array, powers: Sequence[int] | Array) -> Array:
         """Each cell's sum of weight times t^powers, with t the position within the cell."""
@@ -94,9 +101,19 @@ class Layout:
         matrix[split:, ndim:-1] = np.kron(np.eye(self.n_outputs), unit.reshape(-1, 1))
         return matrix
 
-    def cover(self, low: Index, shape: Index) -> tuple[Array, Runs]:
+    def even_sums(self, values: Array) -> Array:
+        """The sums of cells over which weight 1 is spread evenly, with these constant values."""
+
+        def integrals(degree: int) -> Array:
+            line = np.array([1 / ((degree + 1) * comb(degree, k)) for k in range(degree + 1)])
+            return reduce(np.multiply.outer, [line] * self.ndim).ravel()
+
+        weights = np.tile(integrals(2 * self.degree), (len(values), 1))
+        return np.hstack([weights, np.kron(values, integrals(self.degree))])
+
+    def cover(self, low: Index, shape: Index, sheet: int = 0) -> tuple[Array, Runs]:
         """The keys of the blocks that a box overlaps, and the runs in which they fill it."""
-        first = 0
+        first = sheet
         for i, count in zip(low, self.blocks, strict=True):
             first = first * count + (i >> self.bits)
         inset = tuple([i % (1 << self.bits) for i in low])

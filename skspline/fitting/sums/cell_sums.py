@@ -7,7 +7,7 @@ whichever is smaller, and a block without data is not held at all.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,6 +16,15 @@ from skspline._threads import slices, thread_map
 from skspline.fitting.sums import moments, sorting
 from skspline.fitting.sums.blocks import Layout
 from skspline.splines.tensor_product.grid import Index, Indexing
+
+
+class Placed(NamedTuple):
+    """A batch of points on a grid."""
+
+    indexing: Indexing
+    values: Array
+    weight: Array | None
+    sheets: Array | None = None  # of each point, unless all are on the first
 
 
 @dataclass(frozen=True)
@@ -36,16 +45,16 @@ class Evidence:
     def of_points(
         cls,
         layout: Layout,
-        batches: Sequence[tuple[Indexing, Array, Array | None]],
+        batches: Sequence[Placed],
         offset: Array,
         n_jobs: int | None = 1,
         spare: Array | None = None,
     ) -> Self:
-        """Sort batches of (``Grid.indexing``, values, weights) into blocks, by counting.
+        """Sort batches into blocks, by counting.
 
         The rows overwrite ``spare`` if they fit it, since fresh memory must first be zeroed.
         """
-        located = thread_map(lambda batch: _locate(layout, batch[0]), batches, n_jobs)
+        located = thread_map(lambda batch: _locate(layout, batch), batches, n_jobs)
         keys = np.unique(np.concatenate([own[counts > 0] for own, counts, _ in located]))
         places = [keys.searchsorted(own[counts > 0]) for own, counts, _ in located]
         totals, cursors = np.zeros(len(keys), dtype=np.int64), []
@@ -53,12 +62,12 @@ class Evidence:
             cursors.append(totals[place])
             totals[place] += counts[counts > 0]
         starts = np.append(0, np.cumsum(totals))
-        shape = starts[-1], layout.ndim + layout.n_outputs + (batches[0][2] is not None)
+        shape = starts[-1], layout.ndim + layout.n_outputs + (batches[0].weight is not None)
         if spare is None or (rows := spare[: shape[0]]).shape != shape:
             rows = np.empty(shape)
 
         def write(number: int) -> None:
-            (indexing, y, weight), (_, counts, buckets) = batches[number], located[number]
+            (indexing, y, weight, _), (_, counts, buckets) = batches[number], located[number]
             counts[counts > 0] = cursors[number] + starts[places[number]]
             values = frozen(y), frozen(offset), frozen([] if weight is None else weight)
             sorting.sort_rows(*map(frozen, indexing), layout.cells, *values, buckets, counts, rows)
@@ -68,13 +77,10 @@ class Evidence:
         return cls(layout, keys, starts, rows, keys[:0], sums)
 
     @classmethod
-    def of_means(
-        cls, layout: Layout, placed: Sequence[tuple[Array, Array]], n_jobs: int | None = 1
-    ) -> Self:
-        """The evidence of batches of ``cell_means`` rows, each after their index coordinates."""
-        ndim, unmoved = layout.ndim, (np.zeros(layout.ndim), np.ones(layout.ndim))
-        batches = [((x, *unmoved), means[:, ndim:-1], means[:, -1]) for x, means in placed]
-        return cls.of_points(layout, batches, np.zeros(layout.n_outputs), n_jobs)
+    def empty(cls, layout: Layout) -> Self:
+        ndim, offset = layout.ndim, np.zeros(layout.n_outputs)
+        nowhere = np.empty((0, ndim)), np.zeros(ndim), np.ones(ndim)
+        return cls.of_points(layout, [Placed(nowhere, np.empty((0, len(offset))), None)], offset)
 
     def pieces(self) -> list[Self]:
         """Views of a few blocks each."""
@@ -104,10 +110,10 @@ class Evidence:
         corners = self.layout.corners(self.keys), self.layout.corners(self.sum_keys)
         return self.select(*(np.all((c + side > low) & (c < high), axis=1) for c in corners))
 
-    def window(self, low: Index, high: Index, softness: float = 0.0) -> Array:
+    def window(self, low: Index, high: Index, sheet: int = 0, softness: float = 0.0) -> Array:
         """The sums of a box of cells, shape (*cells, n_sums); see ``add_moments`` for softness."""
         layout, shape = self.layout, tuple([j - i for i, j in zip(low, high, strict=True)])
-        wanted, runs = layout.cover(low, shape)
+        wanted, runs = layout.cover(low, shape, sheet)
         sums = np.zeros((prod(shape), layout.n_sums))
         if len(self.sum_keys):
             places, present = _positions(self.sum_keys, wanted)
@@ -142,13 +148,17 @@ class Evidence:
         return np.vstack([means[:count], summed])
 
 
-def _locate(layout: Layout, indexing: Indexing) -> tuple[Array, Array, Array]:
+def _locate(layout: Layout, batch: Placed) -> tuple[Array, Array, Array]:
     """Keys of blocks, the points in each, and for each point its block's position among them."""
-    size, dense = len(indexing[0]), prod(layout.blocks) <= max(len(indexing[0]), 2**12)
-    buckets = np.empty(size, dtype=np.int32 if dense else np.int64)
-    sorting.block_keys(*map(frozen, indexing), layout.cells, layout.bits, buckets)
+    size = len(batch.values)
+    n_keys = prod(layout.blocks) * (1 if batch.sheets is None else int(batch.sheets.max()) + 1)
+    dense = n_keys <= max(size, 2**12)
+    buckets: Array = np.empty(size, dtype=np.int32 if dense else np.int64)
+    sorting.block_keys(*map(frozen, batch.indexing), layout.cells, layout.bits, buckets)
+    if batch.sheets is not None:
+        buckets += batch.sheets * prod(layout.blocks)
     if dense:
-        keys = np.arange(prod(layout.blocks))
+        keys = np.arange(n_keys)
     else:
         keys, which = np.unique(buckets, return_inverse=True)
         buckets = which.astype(np.int32)

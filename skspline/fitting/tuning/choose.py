@@ -151,9 +151,14 @@ class _Chooser:
     def _search(self, judge: Judge, reference: Array, sites: Points, budget: float) -> Search:
         return Search(judge, self.options, reference, sites, budget, self.tick)
 
+    def _leaves_one_out(self, sites: Points) -> bool:
+        """Leaving one out needs a penalty, and no other data than the sites."""
+        options = self.options
+        return sites.size <= FEW_SITES and options.smoothing != 0 and options.breaklines is None
+
     def _judge(self, sites: Points, block: Array | None, held: int = HELD_SITES) -> Judge:
         bounds = self.cloud.summary.bounds
-        if sites.size <= FEW_SITES and self.options.smoothing != 0:
+        if self._leaves_one_out(sites):
             return LeaveOneOut(self.setting, sites, bounds)
         count = -(-held * PARTS // sites.size)
         return HoldOut(self.setting, make_folds(sites, bounds, block, count))
@@ -188,7 +193,7 @@ class _Chooser:
         reference = density.size_for_cells(sites.X, shape, sites.size / 2)
         budget = BUDGET[ndim - 1] * self.effort
         judge: Judge
-        if sites.size <= FEW_SITES and self.options.smoothing != 0:
+        if self._leaves_one_out(sites):
             search = self._search(
                 self._judge(sites, None), reference, sites, FEW_BUDGET * (1 if ndim < 3 else 4)
             )

@@ -13,7 +13,8 @@ from skspline.domains.shapes import Domain
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.rows import Summary
 from skspline.fitting.problem import Problem, solve_work
-from skspline.fitting.solver.levels import Pyramid, Solution
+from skspline.fitting.solver.levels import Pyramid
+from skspline.fitting.solver.solution import Solution
 from skspline.fitting.sums.merging import merge
 from skspline.fitting.tuning.folds import Fold, validation_weights
 from skspline.splines.tensor_product.spline import TensorSpline
@@ -47,7 +48,7 @@ class Setting:
         options = self.options
         if options.knots is not None and not np.allclose(choice.spacing / options.spacing, 1):
             options = replace(options, knots=None)  # a uniform grid stands in for them
-        return options.problem(choice, self.summary, bounds, self.domain)
+        return options.problem(choice, self.summary, bounds, self.domain, trial=True)
 
     def verdict(self, squares: Array) -> Verdict:
         """From mean squared errors (kinds of hold-out, outputs), single sites first."""
@@ -79,10 +80,10 @@ class Judge(ABC):
 
 def fit_work(problem: Problem, pyramid: Pyramid) -> float:
     work = WORK_PER_ROW * len(pyramid.evidence[0].rows) * problem.layout(0).n_sums / 65
-    for level, tiles in enumerate(pyramid.plan):
+    for level, space in enumerate(pyramid.plan.spaces.levels):
         flops, size = solve_work(problem.window_shape(level), problem.grid.degree)
         each = WORK_PER_SOLVE + flops / FLOPS_PER_UNIT + size / 2e7
-        work += len(tiles) * problem.sweeps(level) * each * (1 if problem.domain is None else 3)
+        work += len(space.active) * each * (2 if problem.splits(level) else 1)
     return work
 
 
@@ -109,11 +110,12 @@ class HoldOut(Judge):
         """The spline of one fold."""
         problem, pyramid = self._prepare(number, choice)
         key = number, *choice.key
+        workers = pyramid.workers(problem, n_jobs)
         if key not in self._pilots:
-            self._pilots[key] = pyramid.solve(problem, None, n_jobs)
+            self._pilots[key] = pyramid.plan.solve(problem, workers, None)
         solution = self._pilots[key]
         if choice.anisotropy:
-            solution = pyramid.solve(problem, solution.hierarchy, n_jobs)
+            solution = pyramid.plan.solve(problem, workers, solution, n_jobs)
         return solution.spline((problem.n_outputs,))
 
     def _solve_cost(self, choice: Choice) -> float:

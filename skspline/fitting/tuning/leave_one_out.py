@@ -1,23 +1,23 @@
 """Exact leave-one-out errors, for clouds too small to spare a hold-out."""
 
 from dataclasses import replace
-from functools import reduce
 from math import prod
 
 import numpy as np
 
-from skspline._arrays import Array, mesh
+from skspline._arrays import Array
+from skspline.domains.splitting import MAIN
 from skspline.fitting.options import Choice
 from skspline.fitting.points.rows import Points
-from skspline.fitting.problem import solve_work
-from skspline.fitting.solver.window import Stage, Window
+from skspline.fitting.problem import Problem, solve_work
+from skspline.fitting.solver.equations import Cells
+from skspline.fitting.solver.frames import Frame
+from skspline.fitting.solver.levels import Pyramid
+from skspline.fitting.solver.workers import Shelf, Stage
 from skspline.fitting.sums.merging import merge
 from skspline.fitting.sums.sorting import cell_indices
 from skspline.fitting.tuning.folds import validation_weights
 from skspline.fitting.tuning.judge import FLOPS_PER_UNIT, Judge, Setting, Verdict
-from skspline.splines.tensor_product.basis import power_pieces
-from skspline.splines.tensor_product.grid import Grid
-from skspline.splines.tensor_product.hierarchy import Hierarchy
 
 MOST_COEFFICIENTS = 6000
 
@@ -53,12 +53,12 @@ class LeaveOneOut(Judge):
         sites, ndim = self.sites, len(self.bounds)
         reference = 0.01 * float(np.median(sites.counts)) / (1 + choice.tension)
         problem = self.setting.problem(replace(choice, smoothing=reference), self.bounds)
-        tile, guess = (0,) * ndim, Hierarchy(problem.tiling, problem.n_outputs)
-        evidence = merge([problem.evidence([sites])])
-        window = Window(Stage(problem, 0, {tile}, evidence, guess), [tile])
-        window.assemble()
-        factor = window.factorise(window.stencil(reference))
-        half = factor.half_solve(_basis(problem.grid, sites.X) * np.sqrt(sites.counts))
+        pyramid = Pyramid.of(problem, merge([problem.evidence([sites])]))
+        frame = Frame.around(problem, 0, ((0,) * ndim,))
+        stage = Stage(problem, pyramid.plan.aids, 0, pyramid.evidence[0], Shelf())
+        cells = Cells(stage, frame, None)
+        factor = cells.equations(reference).factorise(cells.reached())
+        half = factor.half_solve(_basis(problem, frame, sites.X) * np.sqrt(sites.counts))
         if len(half) >= sites.size:
             values, vectors = np.linalg.eigh(half.T @ half)
         else:
@@ -88,18 +88,14 @@ class LeaveOneOut(Judge):
         return self.setting.verdict(errors[None])
 
 
-def _basis(grid: Grid, X: Array) -> Array:
-    """Every B-spline at every point, shape (coefficients, points)."""
-    x, origin, scale = grid.indexing(X)
-    indices = np.clip((x - origin) * scale, 0, grid.cells)
-    cells, size = cell_indices(indices, grid.cells), grid.degree + 1
-    factors = [
-        np.einsum("nam,nm->na", power_pieces(grid.local_knots(a, c)), np.vander(i - c, size, True))
-        for a, (c, i) in enumerate(zip(cells.T, indices.T, strict=True))
-    ]
-    values = reduce(lambda a, b: np.einsum("n...,nj->n...j", a, b), factors)
-    splines = cells[:, None] + mesh([np.arange(size)] * grid.ndim)
-    rows = np.ravel_multi_index(tuple(np.moveaxis(splines, -1, 0)), grid.coefficients)
-    basis = np.zeros((prod(grid.coefficients), len(X)))
-    basis[rows, np.arange(len(X))[:, None]] = values.reshape(len(X), -1)
+def _basis(problem: Problem, frame: Frame, X: Array) -> Array:
+    """Every B-spline at every point, shape (unknowns, points)."""
+    grid, splits = problem.grid, problem.splits(0)
+    indices = np.clip(grid.locate(X), 0, grid.cells)
+    if splits:
+        cells, copies = splits.copies_at(indices)
+    else:
+        cells, copies = cell_indices(indices, grid.cells), np.array(MAIN)
+    basis = np.zeros((frame.size, len(X)))
+    basis[frame.unknowns_of(cells, copies), np.arange(len(X))[:, None]] = grid.basis(indices, cells)
     return basis

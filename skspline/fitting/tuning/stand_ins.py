@@ -16,7 +16,7 @@ from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.passes import Reduction
 from skspline.fitting.points.rows import Points, least_sites, site_hash
 from skspline.fitting.sums.blocks import Layout
-from skspline.fitting.sums.cell_sums import Evidence
+from skspline.fitting.sums.cell_sums import Evidence, Placed
 from skspline.fitting.tuning.density import ODD_OFFSET
 from skspline.fitting.tuning.judge import ERROR_FLOOR
 from skspline.splines.base import Spline
@@ -75,7 +75,7 @@ class Residuals(NamedTuple):
 def cell_means(grid: Grid, offset: Array, points: Points) -> Points:
     """For each occupied cell, its centroid, mean values and total weight."""
     layout, ndim = Layout(grid.cells, 1, len(offset)), grid.ndim
-    batch = grid.indexing(points.X), points.y, points.weight
+    batch = Placed(grid.indexing(points.X), points.y, points.weight)
     rows = Evidence.of_points(layout, [batch], offset).cell_means()
     return Points.of(
         grid.start + rows[:, :ndim] * grid.step, rows[:, ndim:-1] + offset, rows[:, -1]

@@ -49,6 +49,7 @@ class SibsonThomsonSpline(TriangulatedSpline):
 
     _margin = 0
     _components = 3
+    _to_bsplines = np.vstack([np.ones(3), np.transpose(TRIANGLE)])
 
     @classmethod
     def from_bsplines(

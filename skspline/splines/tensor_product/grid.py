@@ -21,8 +21,10 @@ def box_slices(low: Index, high: Index, origin: Index) -> tuple[slice, ...]:
     return tuple([slice(a - o if a > o else 0, b - o if b > o else 0) for a, b, o in ends])
 
 
-def paste(target: Array, target_low: Index, source: Array, source_low: Index) -> None:
-    """Copy the overlap of two arrays that start at the given grid indices."""
+def paste(
+    target: Array, target_low: Index, source: Array, source_low: Index, plus: int = 0
+) -> None:
+    """Copy the overlap of two arrays that start at the given grid indices, adding ``plus``."""
     into, out_of = [], []
     for a, m, b, n in zip(target_low, target.shape, source_low, source.shape, strict=False):
         low, high = max(a, b), min(a + m, b + n)
@@ -30,7 +32,12 @@ def paste(target: Array, target_low: Index, source: Array, source_low: Index) ->
             return
         into.append(slice(low - a, high - a))
         out_of.append(slice(low - b, high - b))
-    target[tuple(into)] = source[tuple(out_of)]
+    target[tuple(into)] = source[tuple(out_of)] + plus if plus else source[tuple(out_of)]
+
+
+def outer_rows(first: Array, second: Array) -> Array:
+    """The outer product of each pair of rows, flattened."""
+    return (first[:, :, None] * second[:, None]).reshape(-1, first.shape[1] * second.shape[1])
 
 
 def _interpolate(x: Array, xs: Array, ys: Array) -> Array:
@@ -82,7 +89,12 @@ class Grid:
         fine, scale = self.uneven[axis], 2.0**self.level
         return _interpolate(index * scale, np.arange(len(fine)), fine) / scale
 
-    def _indices(self, units: Array) -> Array:
+    def units(self, indices: Array) -> Array:
+        """Points (n, ndim) in index coordinates, in cell units."""
+        return np.stack([self.knots(a, column) for a, column in enumerate(indices.T)], axis=1)
+
+    def indices(self, units: Array) -> Array:
+        """The inverse of ``units``."""
         if self.uneven is None:
             return units
         scale = 2.0**self.level
@@ -95,15 +107,20 @@ class Grid:
     def coarser_indices(self, indices: Array) -> Array:
         """Points in this level's index coordinates, in those of the next level."""
         if self.uneven is not None:
-            indices = np.stack([self.knots(a, column) for a, column in enumerate(indices.T)], 1)
-        return self.at_level(self.level + 1)._indices(indices / 2)
+            indices = self.units(indices)
+        return self.at_level(self.level + 1).indices(indices / 2)
 
     def indexing(self, points: Array) -> Indexing:
         """``(x, origin, scale)`` such that ``(x - origin) * scale`` are level 0's indices."""
         if self.uneven is None:
             return frozen(points), frozen(self.start), frozen(1 / self.step)
-        indices = self.at_level(0)._indices((points - self.start) / self.step)
+        indices = self.at_level(0).indices((points - self.start) / self.step)
         return frozen(indices), frozen(np.zeros(self.ndim)), frozen(np.ones(self.ndim))
+
+    def locate(self, points: Array) -> Array:
+        """Points in level 0's index coordinates."""
+        x, origin, scale = self.indexing(points)
+        return (x - origin) * scale
 
     def edges(self, low: Index, high: Index) -> list[Array]:
         """The edges of a box of cells, in the data's coordinates."""
@@ -122,9 +139,13 @@ class Grid:
         self, make: Callable[..., Array], axis: int, low: int, high: int, *args: Any
     ) -> Array:
         """``make(local_knots, *args)`` for a run of cells: one shared row on uniform knots."""
+        return self.table_at(make, axis, range(low, high), *args)
+
+    def table_at(self, make: Callable[..., Array], axis: int, cells: Any, *args: Any) -> Array:
+        """The same for any cells."""
         if self.uneven is None:
             return _uniform_table(make, self.degree, args)
-        return frozen(make(self.local_knots(axis, np.arange(low, high)), *args))
+        return frozen(make(self.local_knots(axis, np.asarray(cells)), *args))
 
     def _canonical(self, axis: int, low: int, high: int, period: int) -> tuple[Any, ...]:
         """Arguments for a cached matrix: on uniform knots all alike runs share one."""
@@ -135,6 +156,28 @@ class Grid:
     def sampling(self, axis: int, low: int, high: int, t: tuple[float, ...], order: int) -> Array:
         """Matrix from the coefficients on a run of cells to a derivative at ``t`` in each cell."""
         return _sampling(*self._canonical(axis, low, high, 1), t, order)
+
+    def basis(self, indices: Array, cells: Array, order: Index | None = None) -> Array:
+        """The B-splines of each point's cell, or a derivative in cell units: (n, B-splines)."""
+        values = np.ones((len(cells), 1))
+        for axis, own in enumerate(cells.T):
+            pieces = self.table_at(power_pieces, axis, own, order[axis] if order else 0)
+            powers = np.vander(indices[:, axis] - own, self.degree + 1, increasing=True)
+            line = (pieces * powers[:, None]).sum(axis=2)
+            values = outer_rows(values, line)
+        return values
+
+    def continuation(self, splines: Array, cells: Array, coarser: int = 0) -> Array:
+        """Weights (n, B-splines) of each cell's coefficients in that of another B-spline.
+
+        The cells are those of the grid so many levels ``coarser``; see ``dual.continuation``.
+        """
+        source, weights = self.at_level(self.level + coarser), np.ones((len(cells), 1))
+        for axis in range(self.ndim):
+            knots = 2**coarser * source.local_knots(axis, cells[:, axis])
+            line = continuation(self.inner_knots(axis, splines[:, axis]), knots)
+            weights = outer_rows(weights, line)
+        return weights
 
     def subdivision(self, axis: int, low: int, high: int) -> Array:
         """Matrix to coefficients ``low:high`` from those that ``parents`` names a level up."""

@@ -14,6 +14,7 @@ from skspline.splines.base import Order, Spline
 from skspline.splines.tensor_product.basis import power_pieces
 from skspline.splines.tensor_product.grid import Grid, Index, paste
 from skspline.splines.tensor_product.hierarchy import Hierarchy
+from skspline.splines.tensor_product.patches import Patches
 
 # Cells along a block's side, as a power of two, by dimension.
 BLOCK_BITS = (8, 5, 4, 2)
@@ -28,7 +29,8 @@ class TensorSpline(Spline):
 
     Fine coefficients are held only near the data; elsewhere a coarser level stands for the same
     polynomials. The edge polynomials continue for one cell beyond ``bounds``, and further out the
-    spline is constant across the edge.
+    spline is constant across the edge; one that was fitted within bounds is so from the edge on.
+    Cells along a shore or a fault may have a polynomial for each side.
 
     Attributes
     ----------
@@ -43,9 +45,18 @@ class TensorSpline(Spline):
     _values: Array  # (n_blocks, n_outputs, side + degree, ...)
     _strides: Array
     _slots: Array
+    _patches: Patches | None
+    _margin: float
 
     def __init__(
-        self, grid: Grid, levels: Array, blocks: Array, values: Array, value_shape: tuple[int, ...]
+        self,
+        grid: Grid,
+        levels: Array,
+        blocks: Array,
+        values: Array,
+        value_shape: tuple[int, ...],
+        patches: Patches | None = None,
+        margin: float = MARGIN,
     ) -> None:
         bits = BLOCK_BITS[grid.ndim - 1]
         counts = [-(-n >> bits) for n in grid.cells]
@@ -56,6 +67,8 @@ class TensorSpline(Spline):
             value_shape=value_shape,
             degree=grid.degree,
             _grid=grid,
+            _patches=patches,
+            _margin=float(margin),
             _levels=frozen(levels, np.int64),
             _blocks=frozen(blocks, np.int64),
             _values=frozen(values),
@@ -68,7 +81,14 @@ class TensorSpline(Spline):
         return f"<TensorSpline of degree {self.degree} on {cells} cells>"
 
     @classmethod
-    def _of_hierarchy(cls, hierarchy: Hierarchy, offset: Array, shape: tuple[int, ...]) -> Self:
+    def _of_hierarchy(
+        cls,
+        hierarchy: Hierarchy,
+        offset: Array,
+        shape: tuple[int, ...],
+        patches: Patches | None = None,
+        margin: float = MARGIN,
+    ) -> Self:
         """Lay ``hierarchy + offset`` out in blocks that each hold all that their cells need."""
         grid = hierarchy.tiling.grid
         side = 1 << BLOCK_BITS[grid.ndim - 1]
@@ -80,7 +100,7 @@ class TensorSpline(Spline):
             high = tuple(min(i + side + grid.degree, end) for i, end in ends)
             paste(target, low, hierarchy.window(level, low, high) + offset, low)
         levels, blocks = zip(*visible, strict=True)
-        return cls(grid, np.array(levels), np.array(blocks), values, shape)
+        return cls(grid, np.array(levels), np.array(blocks), values, shape, patches, margin)
 
     def _evaluate(self, points: Array, order: Order, out: Array) -> None:
         grid, size = self._grid, self.degree + 1
@@ -92,6 +112,7 @@ class TensorSpline(Spline):
         _evaluate(
             *grid.indexing(points),
             grid.cells,
+            self._margin,
             order,
             tables,
             self._slots,
@@ -105,15 +126,18 @@ class TensorSpline(Spline):
             *[like(size)] * grid.ndim,
             out,
         )
+        if self._patches is not None:
+            self._patches.overwrite(grid, points, order, self._margin, out)
 
     def _restrict(self, low: Array, high: Array) -> Self:
-        points, origin, scale = self._grid.indexing(np.array([low, high], dtype=float))
-        cells = np.clip((points - origin) * scale + [[-1], [1]], 0, np.add(self._grid.cells, -1))
+        indices = self._grid.locate(np.array([low, high], dtype=float))
+        cells = np.clip(indices + np.array([[-1], [1]]), 0, np.add(self._grid.cells, -1))
         shift = self._levels[:, None] + BLOCK_BITS[self.ndim - 1]
         first, last = cells.astype(np.int64)
         keep = ((self._blocks >= first >> shift) & (self._blocks <= last >> shift)).all(axis=1)
         parts = self._levels[keep], self._blocks[keep], self._values[keep]
-        return type(self)(self._grid, *parts, self.value_shape)
+        patches = self._patches and self._patches.within(self._grid, first, last)
+        return type(self)(self._grid, *parts, self.value_shape, patches, self._margin)
 
     def _state(self) -> State:
         grid = self._grid
@@ -127,6 +151,8 @@ class TensorSpline(Spline):
             "blocks": self._blocks,
             "values": self._values,
             "value_shape": np.array(self.value_shape, dtype=np.int64),
+            "margin": np.array(self._margin),
+            **(self._patches.state() if self._patches else {}),
         }
 
     @classmethod
@@ -148,7 +174,9 @@ class TensorSpline(Spline):
             raise ValueError("The arrays do not describe a tensor-product spline.")
         uneven = tuple(np.split(knots, np.cumsum(np.add(cells, 1))[:-1])) if len(knots) else None
         grid = Grid(state["start"], state["step"], cells, degree, uneven)
-        return cls(grid, levels, state["blocks"], state["values"], shape)
+        patches = Patches.from_state(state, grid, prod(shape))
+        margin = float(state.get("margin", MARGIN))
+        return cls(grid, levels, state["blocks"], state["values"], shape, patches, margin)
 
 
 def _visible_blocks(hierarchy: Hierarchy, side: int) -> list[tuple[int, Index]]:
@@ -199,11 +227,15 @@ def _hash_table(keys: Array) -> Array:
 
 
 @kernel
-def _locate(x: float, origin: float, scale: float, cells: int, order: int) -> Any:
+def _locate(x: float, origin: float, scale: float, cells: int, margin: float, order: int) -> Any:
     """Index coordinate, cell, and 0 where the spline is constant along a differentiated axis."""
     free = (x - origin) * scale
-    index = min(max(free, -MARGIN), cells + MARGIN)
-    return index, min(max(int(index), 0), cells - 1), 0.0 if order and index != free else 1.0
+    index = min(max(free, -margin), cells + margin)
+    return (
+        index,
+        min(max(int(index), 0), cells - 1),
+        0.0 if order and abs(index - free) > 1e-6 else 1.0,
+    )
 
 
 @kernel
@@ -212,6 +244,7 @@ def _evaluate(
     origin: Array,
     scale: Array,
     cells: Index,
+    margin: float,
     order: Order,
     tables: Array,
     slots: Array,
@@ -236,10 +269,10 @@ def _evaluate(
     per_cell = len(like3) ** 2 if tables.shape[1] > 1 else 0
     last_slot = len(slots) - 1
     for i in range(len(points)):
-        u0, c0, f0 = _locate(points[i, a0], origin[a0], scale[a0], cells[a0], order[a0])
-        u1, c1, f1 = _locate(points[i, a1], origin[a1], scale[a1], cells[a1], order[a1])
-        u2, c2, f2 = _locate(points[i, a2], origin[a2], scale[a2], cells[a2], order[a2])
-        u3, c3, f3 = _locate(points[i, a3], origin[a3], scale[a3], cells[a3], order[a3])
+        u0, c0, f0 = _locate(points[i, a0], origin[a0], scale[a0], cells[a0], margin, order[a0])
+        u1, c1, f1 = _locate(points[i, a1], origin[a1], scale[a1], cells[a1], margin, order[a1])
+        u2, c2, f2 = _locate(points[i, a2], origin[a2], scale[a2], cells[a2], margin, order[a2])
+        u3, c3, f3 = _locate(points[i, a3], origin[a3], scale[a3], cells[a3], margin, order[a3])
         c0, c1, c2 = c0 * has0, c1 * has1, c2 * has2
         block, level, shrink = -1, 0, 1.0
         while level < _LEVELS:

@@ -20,11 +20,13 @@ from skspline.splines.triangulated.stores import Deferred, Layout, Store, Stored
 class TriangulatedSpline(Spline):
     """A spline on a uniform lattice whose cells are cut into triangles.
 
-    Beyond its bounds it follows its tangent for one cell, and is constant further out.
+    Beyond its bounds it follows its tangent for one cell, and is constant further out. One that
+    was fitted within bounds is constant from the edge on.
     """
 
     _margin: ClassVar[int]
     _components: ClassVar[int]
+    _to_bsplines: ClassVar[Array | None] = None
     _store: Store
 
     def __init__(
@@ -72,8 +74,11 @@ class TriangulatedSpline(Spline):
         """The basis functions of one cell."""
 
     @classmethod
-    def _layout(cls, value_shape: tuple[int, ...]) -> Layout:
-        return Layout(cls._margin, int(np.prod(value_shape)), cls._components)
+    def _layout(cls, value_shape: tuple[int, ...], limits: Array | None = None) -> Layout:
+        n_outputs = int(np.prod(value_shape))
+        if limits is not None:
+            limits = np.broadcast_to(limits, (2, n_outputs))
+        return Layout(cls._margin, n_outputs, cls._components, limits, cls._to_bsplines)
 
     @classmethod
     def _of(cls, store: Store, value_shape: tuple[int, ...]) -> Self:
@@ -92,7 +97,8 @@ class TriangulatedSpline(Spline):
 
     @property
     def _continuation(self) -> Continuation:
-        return Continuation(self, self.bounds, degree=1, reach=self.spacing)
+        degree = 1 if self._store.layout.limits is None else 0
+        return Continuation(self, self.bounds, degree, reach=self.spacing)
 
     def _evaluate(self, points: Array, order: Order, out: Array) -> None:
         beyond = False
@@ -128,13 +134,14 @@ class TriangulatedSpline(Spline):
         return self._of, (self._store, self.value_shape)
 
     def _state(self) -> State:
-        lattice = self._store.lattice
+        lattice, limits = self._store.lattice, self._store.layout.limits
         return {
             "origin": lattice.origin,
             "spacing": lattice.spacing,
             "window": np.array([lattice.first, lattice.stop]),
             "value_shape": np.array(self.value_shape, dtype=np.int64),
             **self._store.state(),
+            **({} if limits is None else {"limits": limits}),
         }
 
     @classmethod
@@ -143,7 +150,7 @@ class TriangulatedSpline(Spline):
             value_shape = tuple(map(int, state["value_shape"]))
             first, stop = np.asarray(state["window"], dtype=np.int64).reshape(2, 2)
             lattice = Lattice.of(state["origin"], state["spacing"], stop).window(first, stop)
-            layout = cls._layout(value_shape)
+            layout = cls._layout(value_shape, state.get("limits"))
             store = (_read_stored if "coefficients" in state else _read_deferred)(
                 state, lattice, layout
             )

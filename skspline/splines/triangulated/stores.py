@@ -20,6 +20,7 @@ from skspline.splines.triangulated.rim import Rim
 # Nodes formed in one step: their samples stay in the cache.
 NODES_PER_TASK = 2**17
 PATCH_SIZES = (1, 4, 16)
+ROUNDING = 1e-13
 
 # The points it serves, its coefficients, and the cell they begin with (for all or each point).
 Patch: TypeAlias = tuple[slice | Array, Array, Array]
@@ -31,6 +32,26 @@ class Layout(NamedTuple):
     margin: int  # rings of nodes beyond the cells
     n_outputs: int
     components: int
+    limits: Array | None = None  # (2, n_outputs): the least and the greatest value allowed
+    # From a node's components to the coefficients of B-splines that are not negative and sum to 1.
+    to_bsplines: Array | None = None
+
+    def confine(self, coefficients: Array) -> None:
+        """Bring coefficients (..., n_outputs, components), and so the spline, within the limits."""
+        if self.limits is None:
+            return
+        change = np.eye(self.components) if self.to_bsplines is None else self.to_bsplines
+        convex = coefficients @ change
+        # Room for rounding, in the change of basis and in evaluation.
+        slack = ROUNDING * np.fmax.reduce(
+            abs(convex).reshape(-1, *convex.shape[-2:]), axis=(0, 2), initial=0
+        )
+        low, high = self.limits + np.outer(
+            [1, -1], slack + ROUNDING * np.nan_to_num(abs(self.limits), posinf=0).max(axis=0)
+        )
+        within = np.clip(convex, low[:, None], high[:, None])
+        changed = (abs(within - convex) > 0).any(axis=-1)
+        coefficients[changed] = within[changed] @ np.linalg.inv(change)
 
     def shape(self, cells: Array) -> tuple[int, ...]:
         return (*(cells + 1 + 2 * self.margin).tolist(), self.n_outputs, self.components)
@@ -61,6 +82,7 @@ class Layout(NamedTuple):
             slices(len(out), max(8, NODES_PER_TASK // out[0, ..., 0].size)),
             n_jobs,
         )
+        self.confine(out)
         return out
 
 
@@ -181,7 +203,7 @@ class Deferred(Store):
     def patches(self, points: Array) -> Iterator[Patch]:
         """Form many small patches at once, as if they were further outputs of one patch."""
         size, corners, members = self._cheapest_patches(points)
-        margin, n_outputs, components = self.layout
+        margin, n_outputs, components, *_ = self.layout
         rows, columns, *_ = self.layout.shape(np.array([size, size]))
         # Patches can share functionals if they are placed alike against the lattice's edges.
         start, stop = self.functionals.interior()
@@ -196,6 +218,7 @@ class Deferred(Store):
                 formed = np.empty((rows, columns, len(batch) * n_outputs, components))
                 self.functionals.apply(sample, model - margin, formed)
                 formed = formed.reshape(rows, columns, -1, n_outputs, components)
+                self.layout.confine(formed)
                 stacked = np.moveaxis(formed, 2, 0).reshape(-1, columns, n_outputs, components)
                 place = np.full(len(corners), -1)
                 place[batch] = np.arange(len(batch))

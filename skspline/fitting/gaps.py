@@ -1,0 +1,115 @@
+"""Taming a surface that runs away where there are no data.
+
+Validation never looks far from the points, so it is free to choose one large polynomial. Near the
+points such a surface stays exactly as it is. Further out it goes on under tension, and levels off.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from skspline._arrays import Array, mesh
+from skspline.domains.extension import touched
+from skspline.domains.footprint import Footprint
+from skspline.domains.shapes import Domain
+from skspline.fitting.solver import banded, stencils
+from skspline.fitting.solver.frames import Frame, strips
+from skspline.fitting.solver.refinement import refined
+from skspline.fitting.solver.solution import Solution
+from skspline.fitting.solver.spaces import RUN_TILES
+from skspline.fitting.sums.sorting import cell_indices
+from skspline.splines.base import Spline
+from skspline.splines.tensor_product.grid import Grid
+
+# As shares of the data's range, beyond that range: where a tamed surface starts to flatten, what
+# it never passes, and what is promised, since probes can miss a little of a peak.
+KNEE = 0.12
+CEILING = 0.23
+PROMISE = 0.25
+PROBES = 40_000
+
+
+@dataclass(frozen=True)
+class Corridor:
+    """The values that a tame surface may take, from the range (2, n_outputs) of the data."""
+
+    value_range: Array
+    ceiling: float = CEILING
+
+    def widened(self, share: float) -> Array:
+        low, high = self.value_range
+        width = np.maximum(high - low, 1e-6 * np.maximum(abs(self.value_range).max(axis=0), 1e-30))
+        return self.value_range + np.outer([-share, share], width)
+
+    def holds(self, spline: Spline, domain: Domain) -> bool:
+        """Whether the spline stays within it all over the domain."""
+        axes = np.linspace(
+            domain.bounds[:, 0], domain.bounds[:, 1], round(PROBES ** (1 / spline.ndim))
+        ).T
+        values = spline.on_grid(list(axes)).reshape(-1, spline.n_outputs)
+        low, high = self.widened(self.ceiling)
+        beyond = ((values < low) | (values > high)).any(axis=1)
+        return not (beyond.any() and domain.contains(mesh(axes)[beyond]).any())
+
+    def flattened(self, values: Array) -> Array:
+        """Values unchanged up to the knee, and then bent smoothly towards the ceiling."""
+        knees = self.widened(KNEE)
+        room, within = self.widened(self.ceiling)[1] - knees[1], np.clip(values, *knees)
+        return within + room * np.tanh((values - within) / room)
+
+
+def tamed(solution: Solution, corridor: Corridor, footprint: Footprint) -> Solution:
+    """The same surface near the data, and one within the corridor elsewhere."""
+    problem, finer = solution.problem, refined(solution)
+    corridor = Corridor(corridor.value_range - problem.offset)
+    if finer is None:
+        return _flattened_in_gaps(solution, corridor)
+    grid, values = finer.problem.grid, finer.stack[0]
+    occupied = np.zeros(grid.cells, dtype=bool)
+    cells = cell_indices(np.maximum(grid.locate(footprint.sites()), 0), grid.cells)
+    occupied[tuple(cells.T)] = True
+    if not problem.division:  # values must not cross the water
+        values = _continued(grid, values, occupied)
+    # After two halvings the coefficients are close to the surface, and the data's cannot be wild.
+    close = grid.cells[0] >= 4 * problem.grid.cells[0]
+    spared = touched(occupied, grid.degree).reshape(-1, 1) & (not close)
+    return replace(finer, stack=[np.where(spared, values, corridor.flattened(values))])
+
+
+def _continued(grid: Grid, values: Array, occupied: Array) -> Array:
+    """Away from the data, the coefficients of least energy, under tension."""
+    sites = np.argwhere(occupied)
+    reach = max(np.quantile(KDTree(sites).query(sites, [min(13, len(sites))])[0], 0.9), 2)
+    # Gaps that even sampling leaves by chance count as being among the points.
+    pad = min(int(reach) + 1, max(grid.cells))
+    near = ndimage.distance_transform_edt(np.pad(~occupied, pad, constant_values=True)) <= reach
+    among = (ndimage.distance_transform_edt(near) > 0.8 * reach)[(slice(pad, -pad),) * grid.ndim]
+    free = ~touched(among | occupied, grid.degree).ravel()
+    if not free.any():
+        return values
+    field = stencils.penalty_field(grid.ndim, np.ones(grid.cells), (4 / reach) ** 2)
+    stencil = stencils.penalty_term(grid, (0,) * grid.ndim, field)
+    load = stencils.residual(stencil, grid.degree, np.zeros_like(values), values)
+    return values + banded.factorise(stencil, grid.degree, free).solve(load)
+
+
+def _flattened_in_gaps(solution: Solution, corridor: Corridor) -> Solution:
+    """Flatten the B-splines that have no data in their support."""
+    stack, occupancy, problem = [], solution.occupancy, solution.problem
+    for space, values in zip(solution.spaces.levels, solution.stack, strict=True):
+        spared = np.zeros(space.size, dtype=bool)
+        for strip in strips(space.active, RUN_TILES):
+            frame, leaves = (
+                Frame.of_cells(problem, space.level, strip),
+                solution.spaces.leaves(space.level, strip),
+            )
+            occupied = occupancy.window(frame.low, frame.high) & (leaves is None or leaves)
+            reached = touched(occupied, problem.grid.degree)
+            copies = reached[tuple((frame.copied - frame.low).T)]
+            spared[space.rows(frame)] |= np.append(reached, copies)
+        stack.append(np.where(spared[:, None], values, corridor.flattened(values)))
+        occupancy = occupancy.coarser()[0]
+    solution.spaces.join(stack)
+    return replace(solution, stack=stack)

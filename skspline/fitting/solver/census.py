@@ -1,0 +1,138 @@
+"""What a look at the finest sums tells: where the data are, and which parts they leave loose."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from skspline._arrays import Array, mesh
+from skspline.domains.cutting import WATER
+from skspline.fitting.problem import Problem
+from skspline.fitting.solver.occupancy import Occupancy
+from skspline.fitting.sums.cell_sums import Evidence
+from skspline.fitting.sums.sorting import cell_indices
+
+# Data whose deviation along some direction is below this share of their part's width lie on a line.
+FLAT = 0.02
+# In cells. In a wider part, the spread within a cell is below that share anyway.
+SMALL_PART = 16
+
+
+@dataclass(frozen=True)
+class LooseParts:
+    """The connected parts of the domain whose data do not settle a plane."""
+
+    # (n_parts, ndim, ndim), in the finest cell units: across data that lie along a line or a plane,
+    # as the slope there would be arbitrary.
+    tension: Array
+    # (n_parts, n_outputs): for a part without data the nearest value, and for the others NaN.
+    levels: Array
+
+    @property
+    def empty(self) -> Array:
+        return ~np.isnan(self.levels[:, 0])
+
+
+@dataclass(frozen=True)
+class Census:
+    """It adds up over evidence on separate cells."""
+
+    occupancy: Occupancy
+    moments: Array  # (n_parts, 1 + ndim, 1 + ndim): of (1, position), each cell counting once
+    nearest: Array  # (n_parts, 1 + n_outputs): the distance and the values of the nearest cell
+
+    def __sizeof__(self) -> int:
+        return self.occupancy.__sizeof__() + self.moments.nbytes + self.nearest.nbytes
+
+    @classmethod
+    def of(cls, problem: Problem, evidence: Evidence, means: Array) -> Self:
+        """``means`` are the evidence's, or some of them."""
+        ndim, outlines = problem.grid.ndim, _outlines(problem)
+        origins = np.array([outline.mean(axis=0) for outline in outlines])
+        sites = means[:, :ndim]
+        moments = np.zeros((len(outlines), ndim + 1, ndim + 1))
+        for part, rows in _by_part(problem, sites):
+            centred = np.ones((ndim + 1, len(sites[rows])))
+            np.subtract(sites[rows].T, origins[part][:, None], out=centred[1:])
+            moments[part] = centred @ centred.T
+            if np.ptp(outlines[part], axis=0).min() < SMALL_PART and 0 < centred.shape[1] < 2**12:
+                moments[part, 1:, 1:] += _spread_within(problem, evidence, sites[rows])
+        nearest = np.full((len(outlines), 1 + problem.n_outputs), np.inf)
+        if len(sites) and (empty := moments[:, 0, 0] == 0).any():
+            distances, rows = KDTree(sites, balanced_tree=False).query(origins[empty])
+            nearest[empty] = np.column_stack([distances, means[rows, ndim:-1]])
+        return cls(Occupancy.of_means(problem.grid, means), moments, nearest)
+
+    @classmethod
+    def combined(cls, parts: Sequence[Self]) -> Self:
+        nearest = np.array([part.nearest for part in parts])
+        return cls(
+            Occupancy.combined([part.occupancy for part in parts]),
+            np.sum([part.moments for part in parts], axis=0),
+            nearest[nearest[:, :, 0].argmin(axis=0), np.arange(nearest.shape[1])],
+        )
+
+    def loose_parts(self, problem: Problem) -> LooseParts | None:
+        ndim, counts = problem.grid.ndim, self.moments[:, 0, 0]
+        tension = np.zeros((len(counts), ndim, ndim))
+        for part, outline in enumerate(_outlines(problem)):
+            if counts[part]:
+                mean = self.moments[part, 0, 1:] / counts[part]
+                spread = self.moments[part, 1:, 1:] / counts[part] - np.outer(mean, mean)
+                variances, directions = np.linalg.eigh(spread)
+                widths = np.maximum(np.ptp(outline @ directions, axis=0), 1)
+                loose = variances < (FLAT * widths) ** 2
+                tension[part] = directions * loose * (10 / widths) ** 2 @ directions.T
+        levels = np.where(counts[:, None] == 0, self.nearest[:, 1:], np.nan)
+        return LooseParts(tension, levels) if tension.any() or not counts.all() else None
+
+
+def _outlines(problem: Problem) -> list[Array]:
+    """For each part of the domain, points in the finest cell units that span it."""
+    if problem.division:
+        return problem.division.outlines
+    grid, domain = problem.grid, problem.domain
+    if domain is not None:
+        probes = mesh(
+            np.linspace(domain.bounds[:, 0], domain.bounds[:, 1], (65, 33, 9, 5)[grid.ndim - 1]).T
+        )
+        if (inside := domain.contains(probes)).any():
+            return [(probes[inside] - grid.start) / grid.step]
+    return [mesh([(0.0, n) for n in grid.cells])]
+
+
+def _by_part(problem: Problem, sites: Array) -> list[tuple[int, Array | slice]]:
+    """The rows of the sites in each part that has any."""
+    if not problem.division or len(problem.division.outlines) == 1:
+        return [(0, slice(None))]
+    splits = problem.division[0]
+    parts = splits.cuts.lookup(cell_indices(sites, problem.grid.cells))[1]
+    rows, pieces = splits.map.find(problem.grid, sites)
+    parts[rows] = splits.parts[pieces]
+    order = np.argsort(parts, kind="stable")
+    found, starts = np.unique(parts[order], return_index=True)
+    groups = zip(found.tolist(), np.split(order, starts[1:]), strict=False)
+    return [(part, rows) for part, rows in groups if part != WATER]
+
+
+def _spread_within(problem: Problem, evidence: Evidence, sites: Array) -> Array:
+    """The sum of the covariances of the data within the cells that have these means."""
+    grid, layout = problem.grid, evidence.layout
+    cells, sheets = cell_indices(sites, grid.cells), np.zeros(len(sites), dtype=int)
+    if splits := problem.splits(0):
+        rows, pieces = splits.map.find(grid, sites)
+        sheets[rows] = splits.sheets[pieces]
+    low, high = tuple(cells.min(axis=0).tolist()), tuple((cells.max(axis=0) + 1).tolist())
+    unit, total = np.eye(grid.ndim, dtype=int), np.zeros((grid.ndim, grid.ndim))
+    if np.prod(np.subtract(high, low), dtype=float) > 2**14:  # long, and so spread out already
+        return total
+    for sheet in np.unique(sheets).tolist():
+        sums = problem.sums(0, evidence, low, high, sheet)[tuple((cells[sheets == sheet] - low).T)]
+        weight = layout.power_sums(sums, [0] * grid.ndim)
+        sums = sums[weight > 0] / weight[weight > 0, None]
+        first = np.array([layout.power_sums(sums, powers) for powers in unit])
+        total += [[layout.power_sums(sums, a + b).sum() for a in unit] for b in unit]
+        total -= first @ first.T
+    return total

@@ -1,0 +1,109 @@
+"""Running one task for each of some strips of tiles, wherever their sums are held."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
+
+from skspline._arrays import Array
+from skspline._limits import memory_limit
+from skspline._threads import thread_map
+from skspline.fitting.problem import Problem
+from skspline.fitting.solver.census import LooseParts
+from skspline.fitting.solver.frames import Strip
+from skspline.fitting.sums.cell_sums import Evidence
+
+# Equations and factors that one process keeps between cycles; the others are made anew each time.
+KEPT_BYTES = 2**30
+
+
+class Aids(NamedTuple):
+    """What is added to the data on any tile."""
+
+    typical_weight: float  # of an occupied finest cell
+    lines: list[Evidence]  # of the breaklines, by level
+    loose: LooseParts | None
+
+
+class Job(NamedTuple):
+    """A strip, and arrays on the unknowns or the cells of its frame. Each task reads some."""
+
+    strip: Strip
+    values: Array
+    metric: Array | None = None
+    free: Array | None = None
+    load: Array | None = None
+    pins: Array | None = None  # added to the diagonal
+    counted: Array | None = None  # the cells that take part
+    detached: bool = False
+    again: bool = False  # whether the same equations will be asked for again
+
+
+@dataclass
+class Shelf:
+    """Things kept for the next cycle, for as long as there is room."""
+
+    room: float = 0.0
+    things: dict[Hashable, Any] = field(default_factory=dict)
+
+    def keep(self, key: Hashable, thing: Any, nbytes: int) -> None:
+        if key in self.things or nbytes <= self.room:
+            self.room -= nbytes * (key not in self.things)
+            self.things[key] = thing
+
+
+class Stage(NamedTuple):
+    """What all tasks of one round share."""
+
+    problem: Problem
+    aids: Aids
+    level: int
+    evidence: Evidence
+    shelf: Shelf
+
+
+Task: TypeAlias = Callable[[Stage, Job], Any]
+
+
+class Workers(ABC):
+    """They hold the sums of one problem. The coefficients stay with the caller."""
+
+    @abstractmethod
+    def map(
+        self, function: Task, level: int, strips: Sequence[Strip], job: Callable[[Strip], Job]
+    ) -> list[Any]:
+        """``function(stage, job(strip))`` for each strip, all independent."""
+
+    def forget(self) -> None:  # noqa: B027
+        """Drop what was kept of the equations, since these are about to change."""
+
+
+class Threads(Workers):
+    """The threads of this process."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        aids: Aids,
+        evidence: list[Evidence],
+        n_jobs: int | None = 1,
+        tick: Callable[[], object] = lambda: None,
+    ) -> None:
+        self.problem, self.aids, self.evidence = problem, aids, evidence
+        self.n_jobs, self.tick = n_jobs, tick
+        self.forget()
+
+    def forget(self) -> None:
+        self.shelf = Shelf(0 if self.problem.trial else min(KEPT_BYTES, memory_limit() / 16))
+
+    def map(
+        self, function: Task, level: int, strips: Sequence[Strip], job: Callable[[Strip], Job]
+    ) -> list[Any]:
+        stage = Stage(self.problem, self.aids, level, self.evidence[level], self.shelf)
+
+        def run(strip: Strip) -> Any:
+            result = function(stage, job(strip))
+            self.tick()
+            return result
+
+        return thread_map(run, strips, self.n_jobs)

@@ -1,0 +1,95 @@
+"""The pieces into which shores and faults cut the cells that carry split B-splines."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from skspline._arrays import Array, frozen
+from skspline._compile import kernel
+from skspline.splines.tensor_product.grid import Grid
+
+
+def cell_keys(cells: Array, counts: tuple[int, ...]) -> Array:
+    """The row-major number of each cell (n, ndim) of a box with ``counts`` along its axes."""
+    return np.ravel_multi_index(tuple(cells.T), counts)
+
+
+def key_cells(keys: Array, counts: tuple[int, ...]) -> Array:
+    """The inverse of ``cell_keys``."""
+    return np.stack(np.unravel_index(keys, counts), axis=1)
+
+
+def is_among(keys: Array, wanted: Array) -> Array:
+    """Whether each wanted key is one of the sorted ``keys``."""
+    if not len(keys):
+        return np.zeros(np.shape(wanted), dtype=bool)
+    return keys.take(keys.searchsorted(wanted), mode="clip") == wanted
+
+
+@dataclass(frozen=True)
+class PieceMap:
+    """Finds the piece that a point belongs to. Cells that it does not list are in one piece."""
+
+    doubtful: Array  # sorted keys of the cells that have pieces, and of the water beside them
+    keys: Array  # the cell of each piece, sorted
+    starts: Array  # piece k has the outline edges[starts[k]:starts[k + 1]], or none if it is whole
+    edges: Array  # (n, 4): from x, y to x, y, in cell units
+
+    def find(self, grid: Grid, indices: Array) -> tuple[Array, Array]:
+        """Which of the points, given in index coordinates, lie in a listed cell, and their pieces.
+
+        A point in the water belongs to the nearest piece, which may be in the next cell.
+        """
+        cells = np.clip(indices, 0, np.subtract(grid.cells, 1)).astype(np.int64)
+        rows = np.flatnonzero(is_among(self.doubtful, cell_keys(cells, grid.cells)))
+        indices, cells = indices[rows], cells[rows]
+        units = grid.units(indices)
+        pieces, distances = np.zeros(len(rows), dtype=np.int64), np.full(len(rows), np.inf)
+        for step in product((0, -1, 1), repeat=grid.ndim):
+            open_ = np.flatnonzero(distances > 0)
+            near = np.clip(cells[open_] + step, 0, np.subtract(grid.cells, 1))
+            keys = cell_keys(near, grid.cells)
+            gap = indices[open_] - np.clip(indices[open_], near, near + 1)
+            _nearest_piece(
+                frozen(units),
+                open_,
+                self.keys.searchsorted(keys),
+                self.keys.searchsorted(keys, "right"),
+                (gap**2).sum(axis=1),
+                frozen(self.starts, np.int64),
+                frozen(self.edges),
+                pieces,
+                distances,
+            )
+        return rows, pieces
+
+
+@kernel
+def _nearest_piece(
+    points: Array,
+    rows: Array,
+    first: Array,
+    last: Array,
+    to_cell: Array,
+    starts: Array,
+    edges: Array,
+    pieces: Array,
+    distances: Array,
+) -> None:
+    """Take one of the pieces ``first[n]:last[n]`` if it is nearer, by the squared distance."""
+    for n in range(len(rows)):
+        row = rows[n]
+        for piece in range(first[n], last[n]):
+            distance = to_cell[n] if starts[piece] == starts[piece + 1] else np.inf
+            inside = False
+            for e in range(starts[piece], starts[piece + 1]):
+                x, y = points[row, 0] - edges[e, 0], points[row, 1] - edges[e, 1]
+                dx, dy = edges[e, 2] - edges[e, 0], edges[e, 3] - edges[e, 1]
+                if (y < 0) != (points[row, 1] < edges[e, 3]) and x < dx * y / dy:
+                    inside = not inside
+                along = min(max((x * dx + y * dy) / (dx * dx + dy * dy + 1e-300), 0.0), 1.0)
+                distance = min(distance, (x - along * dx) ** 2 + (y - along * dy) ** 2)
+            distance = 0.0 if inside else distance
+            if distance < distances[row]:
+                pieces[row], distances[row] = piece, distance
