@@ -17,6 +17,14 @@ from typing import IO, Any, TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+ARCHIVE_ERRORS = (
+    EOFError,
+    NotImplementedError,  # a method of compression that zipfile lacks
+    OSError,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 # What GDAL keeps beside a raster: statistics, overviews, a mask, and a CRS that it cannot hold.
 _RASTER_COMPANIONS = (".aux.xml", ".ovr", ".msk")
 
@@ -115,7 +123,7 @@ def open_binary(path: Path) -> Iterator[IO[bytes]]:
             else:
                 stream = {"gzip": gzip, "bzip2": bz2, "xz": lzma}[kind].open(stream)
             yield stack.enter_context(stream)
-        except (EOFError, OSError, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
+        except ARCHIVE_ERRORS as error:
             raise ValueError(
                 f"{path.name} is a truncated or damaged {kind} file: {error}"
             ) from None
@@ -135,6 +143,8 @@ def _only_member(archive: zipfile.ZipFile, path: Path) -> str:
     names = [name for name in names if not name.startswith("__MACOSX/")]
     if len(names) != 1:
         raise ValueError(f"{path.name} holds {len(names)} files, not one. Unpack it first.")
+    if archive.getinfo(names[0]).flag_bits & 1:
+        raise ValueError(f"{path.name} is locked with a password. Unpack it first.")
     return names[0]
 
 

@@ -2,15 +2,20 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from skspline._arrays import Array
 from skspline._names import distinct, fold
+from skspline.io.readers.dialect import MISSING
 from skspline.io.readers.source import Batch, Source
+
+NULLS = sorted({form for word in MISSING for form in (word, word.upper(), word.title())})
 
 
 class ColumnarSource(Source):
@@ -42,11 +47,34 @@ class ColumnarSource(Source):
     def find(self, column: str | int) -> int:
         index = super().find(column)
         if index not in self.readable:
-            raise ValueError(
-                f"Column {self.names[index]!r} of {self.path.name} holds {self.types[index]}, "
-                "not numbers or dates."
-            )
+            self._admit_text(index)
         return index
+
+    def _admit_text(self, index: int) -> None:
+        """Let a column of text be read if it begins with numbers or dates."""
+        kind = getattr(self.types[index], "value_type", self.types[index])  # of categories
+        if pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_null(kind):
+            tables = self._tables(self.parts(1)[0], [index - self.n_axes], self.n_axes > 0)
+            cells = next((arrays[0] for _, arrays in tables), pa.nulls(0))
+            for convert in (_numbers_of_text, dates_of_text):
+                with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+                    convert(cells)
+                    self.readable.append(index)
+                    self.dates = [*self.dates, *[index] * (convert is dates_of_text)]
+                    return
+        raise ValueError(
+            f"Column {self.names[index]!r} of {self.path.name} holds {self.types[index]}, "
+            "not numbers or dates."
+        )
+
+    def _typed(self, index: int, column: Any) -> Any:
+        """A column as numbers or dates."""
+        if pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type):
+            return column
+        try:
+            return (dates_of_text if index in self.dates else _numbers_of_text)(column)
+        except pa.ArrowInvalid as error:
+            raise ValueError(f"Column {self.names[index]!r} of {self.path.name}: {error}") from None
 
     @abstractmethod
     def _tables(
@@ -65,7 +93,26 @@ class ColumnarSource(Source):
                 if rows is not None:
                     found = {i: array.take(rows) for i, array in found.items()}
                 found |= {i: pa.array(coordinates[:, i]) for i in range(self.n_axes)}
-            yield Batch(stack_columns([found[i] for i in columns]), [found[i] for i in others])
+            values = stack_columns([self._typed(i, found[i]) for i in columns])
+            yield Batch(values, [found[i] for i in others])
+
+
+def _with_nulls(cells: Any) -> Any:
+    cells = pc.utf8_trim_whitespace(cells.cast(pa.string()))
+    return pc.if_else(pc.is_in(cells, pa.array(NULLS)), None, cells)
+
+
+def _numbers_of_text(cells: Any) -> Any:
+    return _with_nulls(cells).cast(pa.float64())
+
+
+def dates_of_text(cells: Any) -> Any:
+    """ISO text as timestamps, if all of it has a time zone or none has."""
+    cells = _with_nulls(cells)
+    try:
+        return cells.cast(pa.timestamp("us"))
+    except pa.ArrowInvalid:
+        return cells.cast(pa.timestamp("us", "UTC"))
 
 
 def stack_columns(columns: Sequence[Any]) -> Array:

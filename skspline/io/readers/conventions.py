@@ -6,8 +6,8 @@ from itertools import pairwise
 
 from skspline.io.readers.dialect import is_number
 
-_LINE_MARK = r"(?:line|tie|trend|base|test|random)[ \t]*[a-z]?\d[\w.:-]*[ \t]*\r*$"
-_GEOSOFT_SIGN = re.compile(rf"(?im)^[ \t]*(?:/[ \t=-]|/\r*$|{_LINE_MARK})")
+_LINE_MARK = r"(?:line|tie|trend|base|test|random)[ \t]*[a-z]?\d[\w.:-]*[ \t]*$"
+_GEOSOFT_SIGN = re.compile(rf"(?im)^[ \t]*(?:/[ \t=-]|/$|{_LINE_MARK})")
 _GEOSOFT_REMARK = re.compile(rf"(?im)^[ \t]*(?:/+|{_LINE_MARK})".encode())
 _FIELDS = {"P": "point", "N": "northing", "E": "easting", "Z": "elevation", "D": "description"}
 

@@ -19,7 +19,8 @@ _SIGNATURES = {
     # GeoPackage, Shapefile, FlatGeobuf, GeoJSON
     "layer": rb"SQLite format 3\0|\0\0\x27\x0a|fgb\x03|(\xef\xbb\xbf)?[\s\x1e]*\{\s*\"",
     # TIFF, netCDF, Erdas Imagine, Surfer, Esri's ASCII grid
-    "raster": rb"II[*+]\0|MM\0[*+]|CDF[\1\2\5]|\x89HDF|EHFA_|DSAA\s|DS[BR]B|\s*(?i:ncols)\s+\d",
+    "raster": rb"II[*+]\0|MM\0[*+]|CDF[\1\2\5]|\x89HDF|EHFA_|DSAA\s|DS[BR]B|"
+    rb"(\xef\xbb\xbf)?\s*(?i:ncols)\s+\d",
     "old workbook": rb"\xd0\xcf\x11\xe0",
 }
 _XML_LAYERS = (".gml", ".gpx", ".kml")

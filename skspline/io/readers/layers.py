@@ -25,6 +25,8 @@ class Layer:
 
     def __init__(self, path: Path, name: str | None, dimension: int) -> None:
         self.path = path
+        if path.suffix.lower() == ".shp":
+            _check_length(path)
         with self._reading() as pyogrio:
             kinds = dict(pyogrio.list_layers(self._address()).tolist())
             content, word = CONTENT[dimension]
@@ -94,6 +96,14 @@ class Layer:
             return None
         with self._reading() as pyogrio:
             return len(pyogrio.read_bounds(self._address(), layer=self.name)[0])
+
+
+def _check_length(shapefile: Path) -> None:
+    """GDAL reads the shapes that are cut off as features without a geometry."""
+    with shapefile.open("rb") as stream:
+        stated = 2 * int.from_bytes(stream.read(28)[24:], "big")  # in words of 16 bits
+    if (size := shapefile.stat().st_size) < stated:
+        raise ValueError(f"{shapefile.name} is truncated: it has {size:,} of {stated:,} bytes.")
 
 
 def zipped_layer(path: Path) -> str | None:

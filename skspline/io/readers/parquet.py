@@ -34,12 +34,6 @@ class ParquetSource(ColumnarSource):
         fields += [pa.field(key, value.type) for key, value in self.partition.items()]
         self._set_columns(n_axes, fields)
         self.incidental = range(len(self.names) - len(self.partition), len(self.names))
-        # A partition's value is text to the writer, and "007" is also a number.
-        for index, value in zip(self.incidental, self.partition.values(), strict=True):
-            if pa.types.is_null(value.type) or (
-                value.type == "string" and value.as_py().isdecimal()
-            ):
-                self.readable.append(index)
         self.numeric = [i for i in self.numeric if in_dataset or i not in self.incidental]
         self.rows = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
         self.n_rows = metadata.num_rows

@@ -1,5 +1,6 @@
 """Reading the pixels of a raster that have values as points, through rasterio."""
 
+import codecs
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -25,6 +26,8 @@ class RasterSource(Source):
     def __init__(self, path: Path, layer: str | None) -> None:
         self.path = path
         self.variable: str | None = None
+        with path.open("rb") as stream:  # GDAL does not know an ASCII grid that Notepad has saved
+            self.in_memory = stream.read(3) == codecs.BOM_UTF8 or bool(compression(path))
         with self._open() as raster:
             variables = [name.rpartition(":")[2].strip("/") for name in raster.subdatasets]
             if not raster.count or layer is not None:
@@ -51,16 +54,16 @@ class RasterSource(Source):
     def _open(self) -> Iterator[Any]:
         rasterio = require("rasterio", "geo", f"Reading {self.path.name}")
         address: Any = f'netcdf:"{self.path}":{self.variable}' if self.variable else self.path
-        if compression(self.path):
+        if self.in_memory:
             with open_binary(self.path) as stream:
-                address = rasterio.MemoryFile(stream.read())
+                address = rasterio.MemoryFile(stream.read().removeprefix(codecs.BOM_UTF8))
         unplaced = rasterio.errors.NotGeoreferencedWarning
         try:
             with (
                 warnings.catch_warnings(action="ignore", category=unplaced),
                 rasterio.Env(AAIGRID_DATATYPE="Float64"),  # or an ASCII grid is cut to float32
             ):
-                raster = address.open() if compression(self.path) else rasterio.open(address)
+                raster = address.open() if self.in_memory else rasterio.open(address)
             with raster:
                 yield raster
         except rasterio.errors.RasterioError as error:
@@ -77,7 +80,7 @@ class RasterSource(Source):
 
     def parts(self, size: int) -> list[slice]:
         height, width = self.shape
-        if compression(self.path):
+        if self.in_memory:
             return [slice(0, height)]
         return slices(height, max(1, size // (8 * len(self.names) * width)))
 

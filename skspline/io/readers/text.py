@@ -22,11 +22,10 @@ import pyarrow.csv
 from skspline._names import fold
 from skspline.io.files import compression, open_binary
 from skspline.io.readers import conventions
-from skspline.io.readers.columnar import stack_columns
+from skspline.io.readers.columnar import NULLS, dates_of_text, stack_columns
 from skspline.io.readers.dialect import (
     BLANKS,
     COMMENT,
-    MISSING,
     Dialect,
     detect,
     is_filler,
@@ -48,7 +47,6 @@ LEGACY = "cp1252"
 _FILLER = re.compile(rf"\n(?:{COMMENT}[^\n]*|[ \t,;|\"]*)(?=\n)".encode())
 _SUMMARIES = {"total", "totals", "grand total", "sum", "average"}
 _DECIMAL_COMMA = r"^([+-]?\d*),(\d+(?:[eE][+-]?\d+)?)$"
-_NULLS = sorted({form for word in MISSING for form in (word, word.upper(), word.title())})
 
 
 class TextSource(Source):
@@ -72,10 +70,10 @@ class TextSource(Source):
             text, self.guessed = self._decode(head, whole)
             if text.count("\0") > 4:  # a stray one in a label does no harm
                 raise ValueError("it is not a text file, nor in a known format of points.")
-            self.geosoft = conventions.is_geosoft(text)
-            if self.geosoft:
-                text = conventions.from_geosoft(text.lstrip("\ufeff").encode()).decode()
             lines = re.split(r"\r*\n|\r", text.lstrip("\ufeff"))
+            self.geosoft = conventions.is_geosoft(head_text := "\n".join(lines))
+            if self.geosoft:
+                lines = conventions.from_geosoft(head_text.encode()).decode().split("\n")
             lines = lines if whole else lines[:-1] or lines
             self.dialect = self._dialect(lines, delimiter, decimal, wanted)
         except ValueError as error:
@@ -306,11 +304,13 @@ class TextSource(Source):
                 pyarrow.csv.ConvertOptions(
                     column_types=types,
                     include_columns=list(types),
-                    null_values=_NULLS,
+                    null_values=NULLS,
                     decimal_point=dialect.decimal,
                 ),
             )
-            arrays = [_dates(table[str(i)]) if i in self.dates else table[str(i)] for i in columns]
+            arrays = [
+                dates_of_text(table[str(i)]) if i in self.dates else table[str(i)] for i in columns
+            ]
         except pa.ArrowInvalid:
             return None
         # A stray quote swallows the rows after it.
@@ -373,16 +373,6 @@ class TextSource(Source):
                 sizes = (min(BLOCK_BYTES, place - at) for at in range(0, place, BLOCK_BYTES))
                 before = sum(stream.read(size).count(b"\n") for size in sizes)
         return f"Line {before + index + 1} of {self.path.name}"
-
-
-def _dates(cells: Any) -> Any:
-    """ISO text as timestamps, if all of it has a time zone or none has."""
-    missing = pyarrow.compute.is_in(cells, pa.array(_NULLS))
-    cells = pyarrow.compute.if_else(missing, None, cells)
-    try:
-        return cells.cast(pa.timestamp("us"))
-    except pa.ArrowInvalid:
-        return cells.cast(pa.timestamp("us", "UTC"))
 
 
 def _squeeze(block: bytes) -> bytes:

@@ -4,7 +4,6 @@ import csv
 import io
 import re
 import warnings
-import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from datetime import date
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from skspline._optional import require
+from skspline.io.files import ARCHIVE_ERRORS
 from skspline.io.readers.source import choose_layer
 from skspline.io.readers.text import TextSource
 
@@ -62,7 +62,7 @@ def _export(path: Path, wanted: str | None) -> dict[str, bytes]:
                 names = [sheet.title for sheet in book.worksheets]
                 sheets = [book[choose_layer(path, names, names, wanted, "sheets")]]
             return {sheet.title: _as_csv(sheet) for sheet in sheets}
-    except (KeyError, OSError, SyntaxError, zipfile.BadZipFile) as error:
+    except (*ARCHIVE_ERRORS, KeyError, SyntaxError, TypeError) as error:
         raise ValueError(f"{path.name} is not an Excel workbook, or is damaged: {error}") from None
 
 

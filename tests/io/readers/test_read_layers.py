@@ -77,8 +77,8 @@ def test_packed_layers_and_geoarrow(wells, table):
 def test_a_truncated_shapefile(wells, part):
     save(wells, "a.shp")
     Path(part).write_bytes(Path(part).read_bytes()[:-150])
-    with pytest.raises(ValueError, match=r"a\.shp"):
-        read_points("a.shp", missing="raise")
+    with pytest.raises(ValueError, match=r"a\.shp is truncated|Cannot read a\.shp"):
+        read_points("a.shp")
 
 
 def test_multipoints_and_features_without_a_place():
@@ -86,6 +86,15 @@ def test_multipoints_and_features_without_a_place():
     save(gpd.GeoDataFrame({"v": [7, 8, 9]}, geometry=shapes, crs=2949), "a.gpkg")
     with pytest.warns(UserWarning, match="1 of 4 rows"):
         assert read_points("a.gpkg").values.tolist() == [[1, 2, 7], [3, 4, 7], [5, 6, 9]]
+
+
+def test_numbers_and_dates_in_fields_of_text(wells):
+    save(wells[:3].assign(depth=[" 1.5", "n/a", "2"], day="2021-03-14"), "a.shp")
+    frame = read_points("a.shp", ["depth", "day"], missing="keep")
+    assert_array_equal(frame.depth, [1.5, np.nan, 2])
+    assert set(frame.day) == {datetime(2021, 3, 14)}
+    with pytest.raises(ValueError, match=r"'name' of a\.shp holds string"):
+        read_points("a.shp", "name")
 
 
 def test_choosing_a_layer(wells):
