@@ -1,5 +1,6 @@
 """The chosen columns of some files, as one frame, a stream of frames or a Dask frame."""
 
+import mmap
 import sys
 import warnings
 from collections import Counter
@@ -23,6 +24,7 @@ from skspline.io.readers.source import Batch, Source
 from skspline.io.readers.stand_ins import StandIns
 
 BYTES_PER_TASK = 2**23
+SMALL_BATCH_BYTES = 2**18  # too many maps of this size would pass the system's limit
 MOST_NOTES = 5  # a thousand tiles may have the same fault
 
 
@@ -135,7 +137,7 @@ class Survey:
         lengths: list[int] = []
 
         def require_room(rows: int) -> None:
-            # Twice the points, as the batches are then joined.
+            # Twice the points, as dropping rows copies the rest.
             nbytes = 16.0 * len(self.names) * rows
             require_memory(nbytes, f"Reading {self.label}", "Read the points lazily.")
 
@@ -144,7 +146,7 @@ class Survey:
             for batch in part.read():
                 if is_cancelled():
                     raise InterruptedError
-                batches.append(batch)
+                batches.append(replace(batch, values=_releasable(batch.values)))
                 lengths.append(batch.values.shape[1])
                 require_room(sum(lengths))  # text does not announce its length
             advance()
@@ -228,6 +230,19 @@ def _same_columns(first: Source, found: list[int], names: list[str], other: Sour
                 f"{other.path.name}."
             )
     return positions
+
+
+def _releasable(values: Array) -> Array:
+    """A copy whose memory goes back to the system as soon as it is dropped.
+
+    malloc would keep that of the batches while they are joined, which doubles the peak.
+    """
+    if values.nbytes < SMALL_BATCH_BYTES:
+        return values
+    pages = mmap.mmap(-1, values.nbytes, access=mmap.ACCESS_COPY)
+    copy = np.frombuffer(pages).reshape(values.shape)
+    copy[:] = values
+    return copy
 
 
 def _witnesses(parts: list[Part]) -> list[Part]:
