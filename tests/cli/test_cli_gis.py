@@ -115,3 +115,38 @@ def test_predict_refuses_degrees_without_their_crs(run, wells):
     assert "Give the points' --crs" in run("predict m b.csv p.csv", 1).err
     run("predict m b.csv p.csv --crs EPSG:4326")
     assert_allclose(pd.read_csv("p.csv").z, wells.level[:5], atol=0.05)
+
+
+@pytest.mark.parametrize("bounds", ["802 808", "-inf 808", "802 none"])
+def test_bounds(run, bounds):
+    run(f"grid a.xyz a.nc {FIXED} --bounds {bounds} --save-model m")
+    z = xr.load_dataset("a.nc").z
+    assert (float(z.min()) > 802 - 1e-9) == bounds.startswith("802")
+    assert (float(z.max()) < 808 + 1e-9) == bounds.endswith("808")
+
+
+def north_south(east, *height):
+    return shapely.LineString([(*CORNER + np.array([east, north]), *height) for north in (-5, 65)])
+
+
+@pytest.mark.parametrize("columns", ["x y z", "y x z"])
+def test_faults_from_a_layer_in_another_crs(run, points, columns):
+    points[:, 2] = 10 * (points[:, 0] - CORNER[0] > 51)
+    np.savetxt("b.xyz", points)
+    gpd.GeoSeries([north_south(51)], crs=2949).to_crs(4326).to_file("f.shp")
+    run(
+        f"grid b.xyz a.nc {FIXED} --columns {columns} --crs EPSG:2949 --faults f.shp --resolution 2"
+    )
+    grid = xr.load_dataset("a.nc")
+    assert abs(grid.z - 10 * (grid.x - CORNER[0] > 51)).max() < 0.01
+    assert "need a height" in run("grid b.xyz a.nc --breaklines f.shp", 1).err
+    assert "does not take" in run("grid b.xyz a.nc --faults f.shp --method powell-sabin", 1).err
+
+
+def test_breaklines_keep_their_heights_when_projected(run, points):
+    points[:, 2] = 3 + abs(points[:, 0] - CORNER[0] - 52) / 2
+    np.savetxt("b.xyz", points[points[:, 2] > 4])
+    gpd.GeoSeries([north_south(52, 3)], crs=2949).to_crs(4326).to_file("ditch.geojson")
+    run(f"grid b.xyz a.nc {FIXED} --crs EPSG:2949 --breaklines ditch.geojson --resolution 2")
+    grid = xr.load_dataset("a.nc")
+    assert abs(grid.z - 3 - abs(grid.x - CORNER[0] - 52) / 2).max() < 0.05
