@@ -1,18 +1,15 @@
 """The ``skspline`` command: from survey files to rasters, pictures and saved models."""
 
-import atexit
-import gc
 import importlib
 from collections.abc import Sequence
 from typing import Any
 
 from skspline.cli.arguments import METHODS, build_parser
-from skspline.cli.console import clean_up_when_terminated, one_line_warnings, say
+from skspline.cli.console import clean_up_when_terminated, one_line_warnings, pause_collector, say
 
 __all__ = ["METHODS", "main"]
 
 COMMANDS = ("grid", "predict")
-OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def __getattr__(name: str) -> Any:
@@ -24,11 +21,8 @@ def __getattr__(name: str) -> Any:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    if argv is None:
-        # As a process of its own. Searching the libraries' objects for garbage, as they are
-        # imported and again at exit, would take a second.
-        gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
-        atexit.register(gc.freeze)
+    if argv is None:  # as a process of its own
+        pause_collector()
     args = build_parser().parse_args(argv)
     try:
         with one_line_warnings(), clean_up_when_terminated():

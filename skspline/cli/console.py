@@ -1,6 +1,8 @@
 """What the command says, and how it stops."""
 
 import argparse
+import atexit
+import gc
 import signal
 import sys
 import threading
@@ -8,6 +10,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, TextIO
+
+_paused = threading.Event()
 
 
 def reporter(args: argparse.Namespace) -> Callable[[str], None]:
@@ -22,6 +26,21 @@ def _print(line: str, stream: TextIO) -> None:
 
 def say(message: str) -> None:
     _print(" ".join(["skspline:", *message.split()]), sys.stderr)
+
+
+def pause_collector() -> None:
+    """Searching the libraries' objects for garbage, at import and at exit, would take a second."""
+    gc.disable()
+    _paused.set()
+    atexit.register(gc.freeze)
+
+
+def resume_collector() -> None:
+    """Once the libraries are imported, collect garbage again, though not among their objects."""
+    if _paused.is_set():
+        _paused.clear()
+        gc.freeze()
+        gc.enable()
 
 
 def writing_progress(args: argparse.Namespace) -> Any:

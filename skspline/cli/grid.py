@@ -4,9 +4,10 @@ import argparse
 import inspect
 import sys
 import time
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from skspline._limits import memory_limit
 from skspline.cli import checks, nodes
 from skspline.cli.arguments import METHODS
 from skspline.cli.background import reading
-from skspline.cli.console import reporter, writing_progress
+from skspline.cli.console import reporter, resume_collector, writing_progress
 from skspline.cli.inputs import (
     columns_to_fit,
     crs_of_points,
@@ -37,24 +38,35 @@ CHECKED_POINTS = 100_000
 PARAMETERS = ("spacing", "smoothing", "tension", "anisotropy", "loss")
 
 
+class Job(NamedTuple):
+    """The columns to fit, by their names in the survey, and the CRS of the coordinates."""
+
+    survey: Survey
+    coordinates: list[str]
+    values: list[str]
+    weights: str | None
+    crs: Any
+
+    def position(self) -> tuple[int, int] | None:
+        return east_and_north(self.survey, len(self.coordinates))
+
+
 def run(args: argparse.Namespace) -> None:
     started, report = time.perf_counter(), reporter(args)
-    survey, coordinates, values = _open(args)
-    ndim, crs = len(coordinates), crs_of_points(args.crs, survey, len(coordinates))
-    position, verbose = east_and_north(survey, ndim), int(sys.stderr.isatty() and not args.quiet)
+    job = _open(args)
+    survey, ndim = job.survey, len(job.coordinates)
+    lazy = bool(args.scheduler) or _is_large(survey)
     outputs = [args.output, args.plot, args.save_model, args.contours and args.contours[1]]
     outputs = [path for path in outputs if path]
 
     with ExitStack() as stack:
-        lazy = bool(args.scheduler) or _is_large(survey)
-        with ExitStack() as while_reading:
-            load = None if lazy else while_reading.enter_context(reading(survey, verbose))
+        with nullcontext() if lazy else reading(survey, _shows_progress(args)) as load:
             # All that can be refused before a long fit is refused now.
             write = raster_writer(args.output, ndim, survey.columns.dates)
             estimator = _estimator(args)
-            nodes.check_options(args, coordinates, survey.columns.dates)
+            nodes.check_options(args, job.coordinates, survey.columns.dates)
             figure = new_figure(args.plot, ndim) if args.plot else None
-            shapes = _read_shapes(args, survey, coordinates, crs, outputs)
+            shapes = _read_shapes(args, job, outputs)
             if args.contours:
                 from skspline.cli import contours
 
@@ -62,33 +74,17 @@ def run(args: argparse.Namespace) -> None:
             drafts = {path: stack.enter_context(staged(path)) for path in outputs}
             if args.scheduler:
                 stack.enter_context(_connect(args.scheduler))
+            resume_collector()
             points = load() if load else survey.lazy("64MB")
 
         points.attrs = {}  # the CRS is given to the estimator, or is not that of these columns
-        sample = _check_points(args, survey, points, coordinates, values, crs)
+        sample = _check_points(args, job, points)
         if shapes:
-            points, shapes = _place_shapes(shapes, points, sample, coordinates, crs)
-        given = {
-            name: getattr(args, name) for name in PARAMETERS if getattr(args, name) is not None
-        }
-        given |= {"bounds": tuple(args.bounds)} if args.bounds else {}
-        model = estimator(
-            **{"domain": args.domain, "crs": crs, "verbose": verbose} | given | shapes
-        )
-        count = f"{points.npartitions:,} partitions" if lazy else f"{len(points):,} points"
-        report(f"fitting {', '.join(values)} over {', '.join(coordinates)}: {count}")
-        X, y = points[coordinates], points[values if len(values) > 1 else values[0]]
-        model.fit(X, y, points[survey.names[-1]] if args.weights else None)
-        report(_chosen(model, values))
-        if model.cv_error_ is not None:
-            report(f"estimated error (held-out RMSE): {_numbers(model.cv_error_)}")
+            points, shapes = _place_shapes(shapes, points, sample, job)
+        model = estimator(**_parameters(args, job.crs) | shapes)
+        _fit(model, points, job, report)
 
-        z_factor = args.z_factor
-        if z_factor is None and position and nodes.wants_terrain(args):
-            z_factor = checks.z_factor_from_names(values, coordinates[position[0]], crs)
-            if z_factor:
-                report(f"z factor {z_factor:.6g}, from the unit in the name {values[0]!r}")
-        grid = nodes.to_grid(model, args, survey, z_factor, NODES_IN_MEMORY)
+        grid = nodes.to_grid(model, args, survey, _z_factor(args, job, report), NODES_IN_MEMORY)
         require_disk(grid, drafts[args.output].parent)
         nodes.require_values(grid)
         with writing_progress(args):
@@ -96,31 +92,38 @@ def run(args: argparse.Namespace) -> None:
         if args.contours:
             contours.write_contours(model, grid, args, drafts[args.contours[1]])
         if figure is not None:
-            draw(figure, model, args, points, coordinates, values)
+            draw(figure, model, args, points, job.coordinates, job.values)
             figure.savefig(drafts[args.plot], dpi=150)
         if args.save_model:
             skspline.save(model.set_params(verbose=0), drafts[args.save_model])
     size = describe(next(iter(grid.values())).shape[::-1])
     report(
         f"wrote {', '.join(map(str, outputs))}: {size} nodes, "
-        f"{crs.name if crs else 'no CRS'}, {time.perf_counter() - started:.1f} s"
+        f"{job.crs.name if job.crs else 'no CRS'}, {time.perf_counter() - started:.1f} s"
     )
 
 
-def _open(args: argparse.Namespace) -> tuple[Survey, list[str], list[str]]:
-    """The coordinates, the values and any weights as a survey; and the names of the first two."""
+def _open(args: argparse.Namespace) -> Job:
     weights = [args.weights] if args.weights else []
     sources = open_inputs(args, [*(args.columns or ()), *(args.values or ()), *weights])
     coordinates, values = columns_to_fit(sources[0], args.columns, args.values, weights)
     ndim, end = len(coordinates), len(coordinates) + len(values)
     wanted = [*coordinates, *values, *weights]
     survey = Survey.of(sources, wanted, "drop", args.nodata, ndim, outputs=range(ndim, end))
-    return survey, survey.names[:ndim], survey.names[ndim:end]
+    names, crs = survey.names, crs_of_points(args.crs, survey, ndim)
+    return Job(survey, names[:ndim], names[ndim:end], names[-1] if weights else None, crs)
 
 
 def _is_large(survey: Survey) -> bool:
-    # A point takes up to 16 times its compressed size, and the fit needs room as well.
-    return sum(source.path.stat().st_size for source in survey.sources) > memory_limit() / 32
+    """Whether the points would leave too little memory for the fit."""
+    # A point takes up to 16 times its compressed size, where the header does not count them.
+    stored = sum(source.path.stat().st_size for source in survey.sources)
+    counted = 8 * len(survey.names) * sum(source.n_rows for source in survey.sources)
+    return stored > memory_limit() / 32 or counted > memory_limit() / 4
+
+
+def _shows_progress(args: argparse.Namespace) -> int:
+    return int(sys.stderr.isatty() and not args.quiet)
 
 
 def _estimator(args: argparse.Namespace) -> Any:
@@ -131,60 +134,78 @@ def _estimator(args: argparse.Namespace) -> Any:
     return estimator
 
 
-def _read_shapes(
-    args: argparse.Namespace, survey: Survey, coordinates: list[str], crs: Any, outputs: list[Path]
-) -> dict[str, Any]:
+def _parameters(args: argparse.Namespace, crs: Any) -> dict[str, Any]:
+    given = {name: getattr(args, name) for name in PARAMETERS if getattr(args, name) is not None}
+    if args.bounds:
+        given["bounds"] = tuple(args.bounds)
+    return given | {"domain": args.domain, "crs": crs, "verbose": _shows_progress(args)}
+
+
+def _read_shapes(args: argparse.Namespace, job: Job, outputs: list[Path]) -> dict[str, Any]:
     """The geometries that options name, once it is known that no output replaces an input."""
-    inputs = [source.path for source in survey.sources]
+    inputs = [source.path for source in job.survey.sources]
     if args.domain in (None, "hull", "data") and not (args.faults or args.breaklines):
         require_separate(inputs, outputs)
         return {}
     from skspline.cli import outlines
 
     require_separate(inputs + [path for path, _ in outlines.shape_files(args).values()], outputs)
-    if survey.columns.dates:
+    if job.survey.columns.dates:
         raise ValueError("Shapes from a file need coordinates in the plane, and not dates.")
-    return outlines.read_shapes(args, coordinates, crs)
+    return outlines.read_shapes(args, job.coordinates, job.crs)
 
 
 def _place_shapes(
-    shapes: dict[str, Any], points: Any, sample: Array, coordinates: list[str], crs: Any
+    shapes: dict[str, Any], points: Any, sample: Array, job: Job
 ) -> tuple[Any, dict[str, Any]]:
     """The points within any domain, and the shapes in the terms of their columns."""
     from skspline.cli import outlines
 
-    shapes = outlines.place(shapes, sample[:2], coordinates, crs)
+    shapes = outlines.place(shapes, sample, job.coordinates, job.crs)
     if "domain" in shapes:
-        on_globe = crs is not None and crs.is_geographic
-        points = outlines.clip(points, coordinates, shapes["domain"], on_globe)
+        on_globe = job.crs is not None and job.crs.is_geographic
+        points = outlines.clip(points, job.coordinates, shapes["domain"], on_globe)
     return points, shapes
 
 
-def _check_points(
-    args: argparse.Namespace,
-    survey: Survey,
-    points: Any,
-    coordinates: list[str],
-    values: list[str],
-    crs: Any,
-) -> Array:
+def _check_points(args: argparse.Namespace, job: Job, points: Any) -> Array:
     """Look for signs of a mistake in a sample of the coordinates, which is returned."""
-    ndim = len(coordinates)
+    survey, ndim = job.survey, len(job.coordinates)
     if is_dask(points):
         sample = survey.glimpse()[:ndim]
     else:
-        some = points[coordinates].iloc[:: len(points) // CHECKED_POINTS + 1]
-        sample = np.array([some[name].to_numpy().astype(float) for name in coordinates])
-        for name in values:
+        some = points.iloc[:: len(points) // CHECKED_POINTS + 1]
+        sample = np.array([some[name].to_numpy().astype(float) for name in job.coordinates])
+        for name in job.values:
             checks.check_value(name, points[name])
     if not sample.size:
         return np.zeros((ndim, 1))
-    if position := east_and_north(survey, ndim):
+    if position := job.position():
         is_named = survey.sources[0].named or bool(args.columns)
-        checks.check_position(sample[position[0]], sample[position[1]], crs, is_named)
+        checks.check_position(sample[position[0]], sample[position[1]], job.crs, is_named)
     for axis in set(range(ndim)).difference(survey.columns.dates):
-        checks.check_coordinate(coordinates[axis], sample[axis])
+        checks.check_coordinate(job.coordinates[axis], sample[axis])
     return sample
+
+
+def _fit(model: Any, points: Any, job: Job, report: Callable[[str], None]) -> None:
+    count = f"{points.npartitions:,} partitions" if is_dask(points) else f"{len(points):,} points"
+    report(f"fitting {', '.join(job.values)} over {', '.join(job.coordinates)}: {count}")
+    y = points[job.values if len(job.values) > 1 else job.values[0]]
+    model.fit(points[job.coordinates], y, points[job.weights] if job.weights else None)
+    report(_chosen(model, job.values))
+    if model.cv_error_ is not None:
+        report(f"estimated error (held-out RMSE): {_numbers(model.cv_error_)}")
+
+
+def _z_factor(args: argparse.Namespace, job: Job, report: Callable[[str], None]) -> float | None:
+    position = job.position()
+    if args.z_factor is not None or position is None or not nodes.wants_terrain(args):
+        return args.z_factor
+    factor = checks.z_factor_from_names(job.values, job.coordinates[position[0]], job.crs)
+    if factor:
+        report(f"z factor {factor:.6g}, from the unit in the name {job.values[0]!r}")
+    return factor
 
 
 def _connect(address: str) -> Any:
@@ -200,14 +221,14 @@ def _chosen(model: Any, values: list[str]) -> str:
     """The parameters: on one line, or on one for each value if those were fitted apart."""
     chosen = (model.spacing_, model.smoothing_, model.tension_, model.anisotropy_)
     if np.ndim(model.smoothing_) == 0:
-        return _parameters(*chosen)
+        return _describe_choice(*chosen)
     lines = zip(
         values, *(np.broadcast_to(p, (len(values), *np.shape(p)[1:])) for p in chosen), strict=True
     )
-    return "\n".join(f"{name}: {_parameters(*own)}" for name, *own in lines)
+    return "\n".join(f"{name}: {_describe_choice(*own)}" for name, *own in lines)
 
 
-def _parameters(spacing: Any, smoothing: float, tension: float, anisotropy: bool) -> str:
+def _describe_choice(spacing: Any, smoothing: float, tension: float, anisotropy: bool) -> str:
     return (
         f"spacing {_numbers(spacing)}; smoothing {smoothing:.4g}; "
         f"tension {tension:.4g}; {'anisotropic' if anisotropy else 'isotropic'}"

@@ -13,7 +13,7 @@ from tqdm import tqdm
 import skspline
 from skspline._arrays import Array
 from skspline._names import distinct, fold, horizontal, in_degrees
-from skspline.cli.console import reporter
+from skspline.cli.console import reporter, resume_collector
 from skspline.cli.inputs import (
     columns_to_predict,
     crs_of_points,
@@ -32,6 +32,7 @@ from skspline.io.writers.tables import table_writer
 def run(args: argparse.Namespace) -> None:
     write = table_writer(args.output, "predictions")
     model = skspline.load(args.model)
+    resume_collector()
     model.set_params(outside=args.outside or model.outside)
     survey, ndim = _open(args, model), model.n_features_in_
     require_separate([args.model, *(source.path for source in survey.sources)], [args.output])

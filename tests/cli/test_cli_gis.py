@@ -43,6 +43,15 @@ def test_wells_in_a_catchment(run, wells, site):
     assert skspline.load("m").crs_.to_epsg() == 2949
 
 
+def test_a_domain_with_points_read_in_partitions(run, monkeypatch):
+    monkeypatch.setattr("skspline.cli.grid.memory_limit", lambda: 0)
+    Path("d.json").write_text(shapely.to_geojson(SITE))
+    said = run(f"grid a.laz a.nc --classes 2 {FIXED} --domain d.json")
+    assert "1 partitions" in said.out
+    assert "outside the domain" in said.err
+    assert error_of(xr.load_dataset("a.nc")) < 0.2
+
+
 def test_a_layer_with_two_possible_values(run, wells):
     save(wells.assign(depth=1.0), "a.gpkg")
     assert "with --values" in run("grid a.gpkg a.nc", 1).err

@@ -23,7 +23,7 @@ _SIGNATURES = {
     rb"(\xef\xbb\xbf)?\s*(?i:ncols)\s+\d",
     "old workbook": rb"\xd0\xcf\x11\xe0",
 }
-_XML_LAYERS = (".gml", ".gpx", ".kml")
+_XML_LAYERS = (".gpx", ".kml")
 _SHAPEFILE_COMPANIONS = (".dbf", ".shx", ".prj", ".cpg")
 
 

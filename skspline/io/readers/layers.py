@@ -131,12 +131,16 @@ class LayerSource(ColumnarSource):
         self.n_rows = max(self.layer.count, 0)
         with self.layer.batches() as (geometry, reader):
             fields = [field for field in reader.schema if field.name != geometry]
-            n_axes = 0 if self.layer.kind is None else 3 if self.layer.kind.endswith("Z") else 2
-            if n_axes and (first := next(iter(reader), None)) is not None:
-                coordinates, _ = points_of(first[geometry], path)
-                n_axes = max(n_axes, 2 + int(np.isfinite(coordinates[:, 2]).any()))
+            first = next(iter(reader), None)
+        n_axes = 0 if self.layer.kind is None else 3 if self.layer.kind.endswith("Z") else 2
+        if n_axes and first is not None:
+            coordinates, _ = points_of(first[geometry], path)
+            n_axes = max(n_axes, 2 + int(np.isfinite(coordinates[:, 2]).any()))
         self.fields = [field.name for field in fields]
         self._set_columns(n_axes, fields)
+        if first is not None:  # a field that was never filled in would make every row incomplete
+            unused = [first[name].null_count == len(first) for name in self.fields]
+            self.numeric = [i for i in self.numeric if i < n_axes or not unused[i - n_axes]]
 
     def parts(self, size: int) -> list[None]:
         return [None]

@@ -49,7 +49,7 @@ def decode_apart(path: str, settings: bytes, runs: list[Run], layers: int) -> It
         return
     record_size = lazrs.LazVlr(settings).item_size()
     with subprocess.Popen(
-        [sys.executable, "-I", "-S", __file__, os.path.dirname(lazrs.__path__[0])],
+        [sys.executable, "-P", "-S", __file__, os.path.dirname(lazrs.__path__[0])],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

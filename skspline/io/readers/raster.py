@@ -48,6 +48,7 @@ class RasterSource(Source):
                 for number, description in enumerate(raster.descriptions, 1)
             ]
         self.names = distinct(["x", "y", *bands])
+        self.n_rows = self.shape[0] * self.shape[1]
         self.numeric = list(range(len(self.names)))
 
     @contextmanager

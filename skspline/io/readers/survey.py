@@ -193,6 +193,8 @@ class Survey:
     def glimpse(self) -> Array:
         """Some complete rows from the start, the middle and the end, one column to a row."""
         values = _first_rows(_witnesses(self.parts(BYTES_PER_TASK)), len(self.names))
+        for i in self.columns.coordinates:
+            self.columns.stand_ins.blank(values[i], is_coordinate=True)
         return values[:, np.isfinite(values).all(axis=0)]
 
     def lazy(self, partition_size: int | str) -> Any:
@@ -333,6 +335,6 @@ def _apply_missing(values: Array, columns: Columns, label: str) -> tuple[Array, 
 def warn(message: str) -> None:
     """A warning that, from a Dask worker, reaches the client too."""
     if hasattr(sys.modules.get("distributed"), "warn"):
-        sys.modules["distributed"].warn(message, stacklevel=7)
+        sys.modules["distributed"].warn(message, stacklevel=8)
     else:
-        warnings.warn(message, stacklevel=6)
+        warnings.warn(message, stacklevel=7)

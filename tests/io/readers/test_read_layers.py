@@ -48,7 +48,8 @@ def save(frame, name):
 
 @pytest.mark.parametrize("name", ["a.gpkg", "a.shp", "a.geojson", "a.parquet"])
 def test_layers(wells, table, name):
-    frame = read_points(save(wells, name))
+    unused = {} if name == "a.parquet" else {"yield": np.nan}
+    frame = read_points(save(wells.assign(**unused), name))
     pd.testing.assert_frame_equal(frame, table)
     assert pyproj.CRS(frame.attrs["crs"]).to_epsg() == 2949
     assert_array_equal(read_points(name, lazy=True).compute(), table)
