@@ -32,8 +32,8 @@ STRIP_BYTES = 2**27
 DIRECT_WORK = 2.5e8
 # Beyond this many cells along an axis, one solve across a gap loses too many digits.
 DIRECT_CELLS = 400
-# More of it makes the first guess worse in wide gaps.
-SOFTNESS = 2e-4
+# About the give of a thin plate over one cell. The cycles converge fastest from here to 0.02.
+SOFTNESS = 0.005
 
 
 def solve_work(coefficients: Index, degree: int) -> tuple[float, float]:

@@ -39,7 +39,7 @@ def press_within(cycles: Cycles, stack: Stack, limits: Array, tolerance: Array) 
 
 def _press(cycles: Cycles, stack: Stack, load: Stack, limits: Array, tolerance: float) -> float:
     """Newton's method on the fit's energy plus that of the springs."""
-    used = [diagonal > 0 for diagonal in cycles.diagonal]
+    used = [share > 0 for share in cycles.relevance]
     smoothing, tension = cycles.problem.penalty(0)
     spring, size = FIRST_SPRING * smoothing * (1 + tension), 0.0
 

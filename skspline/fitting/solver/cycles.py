@@ -2,8 +2,11 @@
 
 The whole system is the sum, over the levels, of the equations of the cells that no finer level
 covers. A *load* is a stack of right-hand sides of that form. One cycle carries it down to the
-coarsest level and comes back through the levels, solving the tiles of each in colours. Conjugate
-directions then make the most of each cycle.
+coarsest level and comes back through the levels, solving the tiles of each in colours.
+
+The coarser levels' equations only approximate the finer ones, so a cycle may overshoot. Anderson's
+mixing of the last few cycles mends that. Unlike conjugate gradients it makes the change itself
+small, and so heeds far corners, where a large error has little energy.
 """
 
 from collections import defaultdict
@@ -18,12 +21,14 @@ from skspline.fitting.solver import tiles
 from skspline.fitting.solver.frames import Frame, Strip, strips
 from skspline.fitting.solver.metric import Metric
 from skspline.fitting.solver.spaces import Spaces, Stack
+from skspline.fitting.solver.stencils import even_penalty
 from skspline.fitting.solver.workers import Job, Task, Workers
 from skspline.splines.tensor_product.grid import Index
 
-MOST_CYCLES = 60
-# Earlier directions that each new one is made conjugate to; each costs two copies of the surface.
-MEMORY = 4
+MOST_CYCLES = 100
+# Earlier cycles that are mixed; each costs two copies of the surface. With four,
+# clusters that lie far apart stall.
+MEMORY = 8
 
 
 def dot(first: Stack, second: Stack) -> Array:
@@ -34,6 +39,39 @@ def dot(first: Stack, second: Stack) -> Array:
 def add(target: Stack, factor: Array | float, source: Stack) -> None:
     for values, more in zip(target, source, strict=True):
         values += factor * more
+
+
+class _Mixer:
+    """Anderson's method: the mean of the last results whose mean change is least."""
+
+    def __init__(self, relevance: Stack) -> None:
+        self.relevance = relevance
+        self.results: list[Stack] = []
+        self.changes: list[Stack] = []
+        self.products = np.zeros((0, 0, 1))
+
+    def remember(self, result: Stack, change: Stack) -> None:
+        change = [values * share for values, share in zip(change, self.relevance, strict=True)]
+        self.results = [*self.results, result][-MEMORY:]
+        self.changes = [*self.changes, change][-MEMORY:]
+        count = len(self.changes)
+        products = np.empty((count, count, change[0].shape[1]))
+        if count > 1:
+            products[:-1, :-1] = self.products[1 - count :, 1 - count :]
+        products[-1] = products[:, -1] = [dot(change, other) for other in self.changes]
+        self.products = products
+
+    def best(self) -> Stack:
+        products = np.moveaxis(self.products, 2, 0)
+        scale = 1 / np.sqrt(np.diagonal(products, axis1=1, axis2=2) + 1e-300)[:, :, None]
+        # The ridge keeps rounding from being magnified when changes are nearly alike.
+        scaled = products * scale * scale.mT + 1e-6 * np.eye(len(self.results))
+        weights = (np.linalg.solve(scaled, scale / scale.max(1, keepdims=True)) * scale)[:, :, 0]
+        weights /= weights.sum(axis=1, keepdims=True)
+        mean = [np.zeros_like(values) for values in self.results[0]]
+        for weight, result in zip(weights.T, self.results, strict=True):
+            add(mean, weight, result)
+        return mean
 
 
 class Cycles:
@@ -49,7 +87,8 @@ class Cycles:
     ) -> None:
         self.problem, self.spaces, self.workers, self.metric = problem, spaces, workers, metric
         self.settled, self.held = settled, spaces.levels[0].owned_by(settled)
-        self.diagonal: Stack = []  # known once ``residual`` has been called
+        # How much each coefficient shapes the surface, from 0 to 1; set by ``residual``.
+        self.relevance: Stack = []
         self._frames: dict[tuple[Any, ...], tuple[Frame, Array]] = {}
 
     def _frame(self, kind: Any, level: int, strip: Strip) -> tuple[Frame, Array]:
@@ -107,7 +146,15 @@ class Cycles:
     def residual(self, stack: Stack) -> Stack:
         """The load that a surface leaves unanswered."""
         totals = self.over_leaves(tiles.residual, stack, stack[0].shape[1] + 1)
-        self.diagonal = [total[:, -1:].copy() for total in totals]
+        grid, amplitude = self.problem.grid, self.problem.amplitude
+        self.relevance = []
+        for level, (total, values) in enumerate(zip(totals, stack, strict=True)):
+            # A B-spline that barely reaches a counted cell has a small part of the usual penalty.
+            cells = (grid.degree + 1,) * grid.ndim
+            usual = even_penalty(grid.degree, cells, *self.problem.penalty(level)).max()
+            # Where a level runs far beyond the data, rounding leaves it as much less exact.
+            size = abs(values / amplitude).max(initial=1, where=total[:, -1:] >= usual)
+            self.relevance.append(np.minimum(total[:, -1:] / usual, 1) / size)
         return [total[:, :-1].copy() for total in totals]
 
     def product(self, stack: Stack, pins: Stack | None = None) -> Stack:
@@ -118,9 +165,9 @@ class Cycles:
         return load
 
     def largest(self, stack: Stack) -> Array:
-        """For each column, the largest coefficient in size among those that shape the surface."""
-        pairs = zip(stack, self.diagonal, strict=True)
-        return np.max([abs(values).max(0, initial=0, where=used > 0) for values, used in pairs], 0)
+        """For each column, about the largest size of the surface."""
+        pairs = zip(stack, self.relevance, strict=True)
+        return np.max([abs(values * share).max(axis=0, initial=0) for values, share in pairs], 0)
 
     def solve(
         self, load: Stack, tolerance: Array | float, pins: Stack | None = None
@@ -132,29 +179,19 @@ class Cycles:
         stiffening = self._on_all_levels(pins) if pins else None
         if self.spaces.top == 0:
             return self._cycle(load, stiffening), np.zeros(load[0].shape[1])
-        load, solution = [own.copy() for own in load], self.spaces.zeros(load[0].shape[1])
-        earlier: list[tuple[Stack, Stack, Array]] = []
-        sizes: list[Array] = []
-        for _ in range(MOST_CYCLES):
-            change = self._cycle(load, stiffening)
-            sizes.append(self.largest(change))
-            if (sizes[-1] <= tolerance).all():
-                add(solution, 1.0, change)
-                break
-            answer = self.product(change, pins)
-            for direction, its_answer, energy in earlier:
-                overlap = dot(change, its_answer) / energy
-                add(change, -overlap, direction)
-                add(answer, -overlap, its_answer)
-            energy = dot(change, answer)
-            energy[~(energy > 0)] = np.inf
-            step = dot(change, load) / energy
-            add(solution, step, change)
-            add(load, -step, answer)
-            earlier = [*earlier[1 - MEMORY :], (change, answer, energy)]
+        change = self._cycle(load, stiffening)
+        solution, sizes = [values.copy() for values in change], [self.largest(change)]
+        mixer = _Mixer(self.relevance)
+        while not (sizes[-1] <= tolerance).all() and len(sizes) < MOST_CYCLES:
             # Rounding sets a floor.
-            if len(sizes) > 12 and (np.min(sizes[-8:], 0) >= np.min(sizes[:-8], 0)).all():
+            if len(sizes) > 16 and (np.min(sizes[-10:], 0) >= np.min(sizes[:-10], 0)).all():
                 break
+            mixer.remember(solution, change)
+            solution, left = mixer.best(), [own.copy() for own in load]
+            add(left, -1.0, self.product(solution, pins))
+            change = self._cycle(left, stiffening)
+            add(solution, 1.0, change)
+            sizes.append(self.largest(change))
         return solution, sizes[-1]
 
     def _on_all_levels(self, pins: Stack) -> Stack:

@@ -4,7 +4,7 @@ A strip's *window* is ``Frame.around`` it. The coefficients within the margin ar
 rim of ``degree`` more is held.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -26,7 +26,12 @@ class Window(NamedTuple):
 
     equations: Equations
     factor: Factor | None
-    pins: Array | None = None
+    free: Array | None
+    pins: Array | None
+
+    def serves(self, job: Job) -> bool:
+        pairs: Any = (self.free, job.free), (self.pins, job.pins)
+        return all(np.array_equal(own, wanted) for own, wanted in pairs)
 
     def change(self, load: Array, values: Array) -> Array:
         """What must be added to ``values`` to answer ``load``."""
@@ -60,7 +65,8 @@ def _window(stage: Stage, job: Job, cells: Cells, free: Array, smoothing: float)
     equations = cells.equations(smoothing)
     if job.pins is not None:
         equations = equations.stiffened(job.pins)
-    window = Window(equations, equations.factorise(free) if free.any() else None, job.pins)
+    factor = equations.factorise(free) if free.any() else None
+    window = Window(equations, factor, job.free, job.pins)
     if job.again:
         size = equations.__sizeof__() + (window.factor.band.nbytes if window.factor else 0)
         stage.shelf.keep(("window", stage.level, job.strip), window, size)
@@ -102,7 +108,7 @@ def correction(stage: Stage, job: Job) -> Array:
     """The change of a window's unknowns that answers what ``job.values`` leave of ``job.load``."""
     assert job.load is not None
     window = stage.shelf.things.get(("window", stage.level, job.strip))
-    if window is None or not np.array_equal(window.pins, job.pins):  # type: ignore[arg-type]
+    if window is None or not window.serves(job):
         cells, _, free = _cells(stage, job)
         window = _window(stage, job, cells, free, stage.problem.penalty(stage.level)[0])
     return window.change(job.load, job.values)

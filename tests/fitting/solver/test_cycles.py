@@ -1,0 +1,92 @@
+"""Tiles give the surface of the single solve, in gaps too."""
+
+import numpy as np
+import pytest
+import shapely
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from surfaces import franke
+
+from skspline import TwoStageEBSplineRegressor as Regressor
+from skspline._arrays import mesh
+from skspline.fitting.solver import cycles
+
+NODES = mesh([np.linspace(0.01, 0.99, 120)] * 2)
+NOISE = 0.01
+CRESCENT = shapely.Point(0.5, 0.5).buffer(0.5) - shapely.Point(0.7, 0.55).buffer(0.35)
+
+
+def with_lakes(rng, n=5000):
+    X = rng.random((n, 2))
+    for centre in rng.random((3, 2)):
+        X = X[np.hypot(*(X - centre).T) > 0.2]
+    return X, franke(X) + NOISE * rng.normal(size=len(X))
+
+
+def departure(X, y, where=NODES, tile_size=16, **params):
+    """The largest distance between the tiled fit and the single solve."""
+    params = {"spacing": 1 / 70, "tension": 0, "anisotropy": False} | params
+    tiled, whole = (Regressor(tile_size=size, **params).fit(X, y) for size in (tile_size, 999))
+    return abs(tiled.predict(where) - whole.predict(where)).max()
+
+
+@settings(max_examples=6)
+@given(
+    seed=st.integers(0, 999),
+    smoothing=st.sampled_from([1e-4, 0.05, 30]),
+    tension=st.sampled_from([0, 1]),
+    anisotropy=st.booleans(),
+)
+def test_lakes_show_no_seams(seed, smoothing, tension, anisotropy):
+    X, y = with_lakes(np.random.default_rng(seed))
+    assert departure(X, y, smoothing=smoothing, tension=tension, anisotropy=anisotropy) < NOISE / 10
+
+
+@pytest.mark.parametrize(
+    "params",
+    [
+        {"domain": CRESCENT},
+        {"faults": shapely.LineString([(0.1, 0.2), (0.6, 0.5), (0.7, 0.9)]), "domain": CRESCENT},
+        {"degree": 2, "tile_size": 7, "halo": 0},
+        {"bounds": (0.2, 0.8)},
+    ],
+    ids=lambda params: "-".join(params),
+)
+def test_other_kinds_of_fit_show_no_seams(rng, params):
+    X, y = with_lakes(rng)
+    inside, nodes = (shapely.contains_xy(CRESCENT, *points.T) for points in (X, NODES))
+    assert departure(X[inside], y[inside], NODES[nodes], smoothing=0.05, **params) < NOISE / 10
+
+
+@pytest.mark.parametrize("ndim", [1, 3])
+def test_other_dimensions_show_no_seams(rng, ndim):
+    X = rng.random((1500, ndim))
+    X = X[abs(X[:, 0] - 0.5) > 0.2]
+    where, spacing = rng.uniform(0.05, 0.95, (3000, ndim)), 1 / (300 if ndim == 1 else 13)
+    y = np.sin(5 * X).sum(axis=1) + NOISE * rng.normal(size=len(X))
+    assert departure(X, y, where, 6, spacing=spacing, smoothing=0.1) < NOISE / 10
+
+
+@pytest.mark.parametrize("smoothing", [1e-5, 0.1, 10])
+def test_dense_data_around_one_hole_show_no_seams(rng, smoothing):
+    X = rng.random((100_000, 2))
+    X = X[np.hypot(*(X - 0.2).T) > 0.1]
+    y = franke(X) + NOISE * rng.normal(size=len(X))
+    assert departure(X, y, spacing=0.01, smoothing=smoothing) < NOISE / 10
+
+
+def test_dense_data_need_no_cycle(rng, monkeypatch):
+    monkeypatch.setattr(cycles.Cycles, "solve", None)
+    X = rng.random((100_000, 2))
+    assert departure(X, franke(X) + NOISE * rng.normal(size=len(X)), smoothing=1) < NOISE / 10
+
+
+def test_not_converging_is_never_silent(rng, monkeypatch):
+    X, y = with_lakes(rng)
+    model = Regressor(1 / 70, smoothing=0.05, tension=0, anisotropy=False, tile_size=8, halo=0)
+    monkeypatch.setattr(cycles, "MOST_CYCLES", 1)
+    with pytest.raises(np.linalg.LinAlgError, match="did not converge"):
+        model.fit(X, y)
+    monkeypatch.setattr(cycles, "MOST_CYCLES", 3)
+    with pytest.warns(RuntimeWarning, match="did not quite converge"):
+        model.fit(X, y)
