@@ -4,6 +4,8 @@ B-splines are not negative and sum to one, so that bounds the surface everywhere
 beyond a limit are pulled back by springs, which stiffen until the rest can be cut off unnoticed.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from skspline._arrays import Array
@@ -14,7 +16,8 @@ from skspline.fitting.solver.spaces import Spaces, Stack
 # few at a time. They start at this share of the penalty, and grow by this factor.
 FIRST_SPRING = 0.1
 SPRING_GROWTH = 8.0
-MOST_STEPS = 120
+PATIENCE = 1.0
+MOST_STEPS = 150
 
 
 def excess(values: Array, limits: Array) -> Array:
@@ -39,38 +42,47 @@ def press_within(cycles: Cycles, stack: Stack, limits: Array, tolerance: Array) 
 
 def _press(cycles: Cycles, stack: Stack, load: Stack, limits: Array, tolerance: float) -> float:
     """Newton's method on the fit's energy plus that of the springs."""
-    used = [share > 0 for share in cycles.relevance]
-    smoothing, tension = cycles.problem.penalty(0)
-    spring, size = FIRST_SPRING * smoothing * (1 + tension), 0.0
+    springs = [
+        FIRST_SPRING * cycles.stiffness(level) * (share > 0)
+        for level, share in enumerate(cycles.relevance)
+    ]
 
-    def stretches(surface: Stack) -> Stack:
-        return [excess(values, limits) * own for values, own in zip(surface, used, strict=True)]
+    def pulls(surface: Stack) -> Stack:
+        return [k * excess(values, limits) for k, values in zip(springs, surface, strict=True)]
 
-    beyond = stretches(stack)
+    def stretches() -> Stack:
+        pairs = zip(stack, cycles.relevance, strict=True)
+        return [abs(excess(values, limits)) * share for values, share in pairs]
+
+    size = 0.0
     for _ in range(MOST_STEPS):
-        worst = cycles.largest(beyond)[0]
+        worst = max(own.max(initial=0) for own in stretches())
         if max(worst, size) <= tolerance:
             break
-        if size <= 0.5 * worst:
-            spring *= SPRING_GROWTH
-        pins = [spring * (own != 0) for own in beyond]
-        pulled = [own - spring * far for own, far in zip(load, beyond, strict=True)]
+        if size <= PATIENCE * worst:
+            for spring, stretch in zip(springs, stretches(), strict=True):
+                spring *= np.clip(2 * stretch / tolerance, 1, SPRING_GROWTH)
+        pulled = [own - pull for own, pull in zip(load, pulls(stack), strict=True)]
+        pins = [spring * (pull != 0) for spring, pull in zip(springs, pulls(stack), strict=True)]
         change, _ = cycles.solve(pulled, max(tolerance, 0.3 * worst), pins)
         answer = cycles.product(change)
-        slope, curvature = -dot(change, load)[0], dot(change, answer)[0]
+        step = _line_search(stack, change, -dot(change, load)[0], dot(change, answer)[0], pulls)
+        add(stack, step, change)
+        add(load, -step, answer)
+        size = cycles.largest(change)[0]
+    return max(size, *(own.max(initial=0) for own in stretches()))
 
-        # The energy is convex along the change, so bisection finds where it stops falling.
-        low, high = 0.0, 1.0
-        for attempt in range(20):
-            step = (low + high) / 2 if attempt else high
-            moved = [values + step * more for values, more in zip(stack, change, strict=True)]
-            if slope + step * curvature + spring * dot(stretches(moved), change)[0] <= 0:
-                low = step
-            else:
-                high = step
-            if high - low <= 0.05 * high:
-                break
-        add(stack, high, change)
-        add(load, -high, answer)
-        beyond, size = stretches(stack), cycles.largest(change)[0]
-    return max(size, cycles.largest(beyond)[0])
+
+def _line_search(
+    stack: Stack, change: Stack, slope: float, curvature: float, pulls: Callable[[Stack], Stack]
+) -> float:
+    """The share of a change, up to all of it, at which the energy stops falling."""
+    low, step, high = 0.0, 1.0, 1.0
+    while high - low > 0.05 * high and high > 1e-6:
+        moved = [values + step * more for values, more in zip(stack, change, strict=True)]
+        if slope + step * curvature + dot(pulls(moved), change)[0] <= 0:
+            low = step
+        else:
+            high = step
+        step = (low + high) / 2
+    return high

@@ -194,19 +194,28 @@ class Cycles:
             sizes.append(self.largest(change))
         return solution, sizes[-1]
 
+    def stiffness(self, level: int) -> float:
+        """About what it costs a level to bend round one of its coefficients."""
+        smoothing, tension = self.problem.penalty(level)
+        return smoothing * (1 + tension)
+
     def _on_all_levels(self, pins: Stack) -> Stack:
-        """The pins as each level feels them. A finer level can bend round one at a limited cost."""
+        """The pins as each level feels them: in series with the stiffness of the level below."""
         felt = pins[:1]
         for level in range(self.spaces.top):
-            smoothing, tension = self.problem.penalty(level)
-            yielding = np.minimum(felt[level], smoothing * (1 + tension))
-            felt.append(pins[level + 1] + self.spaces.restricted(level, yielding))
+            in_series = felt[level] * self._give(level, felt)
+            felt.append(pins[level + 1] + self.spaces.restricted(level, in_series))
         return felt
+
+    def _give(self, level: int, pins: Stack) -> Array:
+        """The share of a coarser level's move that each coefficient follows."""
+        return 1 / (1 + pins[level] / self.stiffness(level))
 
     def _cycle(self, load: Stack, pins: Stack | None) -> Stack:
         spaces, loads = self.spaces, load[:1]
         for level in range(spaces.top):
-            loads.append(load[level + 1] + spaces.restricted(level, loads[level]))
+            passed = loads[level] * self._give(level, pins) if pins else loads[level]
+            loads.append(load[level + 1] + spaces.restricted(level, passed))
         change = [np.zeros_like(loads[-1])]
         for level in reversed(range(spaces.top + 1)):
             if level < spaces.top:
