@@ -143,7 +143,12 @@ class QuasiInterpolant(SplineRegressor):
 def _warn_of_leaks(stage: FirstStage, spline: Spline) -> None:
     """Their B-splines are not split, so the functionals mix shores that are a few cells apart."""
     grid, division = stage.problem.grid, stage.problem.division
-    if division is None or not len(shore := grid.start + division[0].cuts.anchors * grid.step):
+    if division is None:
+        return
+    cuts = division[0].cuts
+    anchors = cuts.anchors.repeat(np.diff(cuts.starts), axis=0)
+    shore = grid.start + (0.9 * cuts.edges[:, :2] + 0.1 * anchors) * grid.step
+    if not len(shore := shore[stage.domain.contains(shore)]):
         return
     misses = abs(spline(shore) - stage.spline(shore)).reshape(len(shore), -1)
     error = 0 if stage.choice.cv_error is None else stage.choice.cv_error

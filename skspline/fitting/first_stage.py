@@ -9,7 +9,7 @@ from skspline._arrays import Array
 from skspline._threads import single_blas_thread
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box, Domain
-from skspline.fitting.gaps import PROMISE, Corridor, tamed
+from skspline.fitting.gaps import Corridor, tamed
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points import shapes_of_data
 from skspline.fitting.points.cloud import Cloud
@@ -78,12 +78,7 @@ def fit_cloud(cloud: Cloud, options: Options, domain: Domain | str | None) -> Fi
         # Only without tension is the surface meant to go on like a plane.
         if choice.smoothing and options.tension != 0 and not corridor.holds(spline, shape):
             choice = replace(choice, tension=choice.tension or TOKEN_TENSION)
-            spline = tamed(solution, corridor, footprint).spline(cloud.value_shape, cloud.n_jobs)
-            if not Corridor(values, PROMISE).holds(spline, shape):
-                _warn(
-                    "The surface strays beyond the range of the data by more than a quarter of "
-                    "that range. Use a smaller spacing, more tension, or bounds."
-                )
+            spline = tamed(solution, spline, corridor, shape, footprint, choice.cv_error)
     fallbacks = solution.n_fallbacks
     return FirstStage(spline, shape, values, footprint, choice, problem, fallbacks, threshold)
 

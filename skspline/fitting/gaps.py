@@ -4,6 +4,8 @@ Validation never looks far from the points, so it is free to choose one large po
 points such a surface stays exactly as it is. Further out it goes on under tension, and levels off.
 """
 
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +24,7 @@ from skspline.fitting.solver.spaces import RUN_TILES
 from skspline.fitting.sums.sorting import cell_indices
 from skspline.splines.base import Spline
 from skspline.splines.tensor_product.grid import Grid
+from skspline.splines.tensor_product.spline import TensorSpline
 
 # As shares of the data's range, beyond that range: where a tamed surface starts to flatten, what
 # it never passes, and what is promised, since probes can miss a little of a peak.
@@ -29,6 +32,10 @@ KNEE = 0.12
 CEILING = 0.23
 PROMISE = 0.25
 PROBES = 40_000
+# A change at the points of this share of the held-out error adds 4% to that error. Where it is not
+# known, the second share is of the values' half-range.
+HARMLESS_ERROR = 0.3
+HARMLESS_SHARE = 0.003
 
 
 @dataclass(frozen=True)
@@ -60,22 +67,62 @@ class Corridor:
         return within + room * np.tanh((values - within) / room)
 
 
-def tamed(solution: Solution, corridor: Corridor, footprint: Footprint) -> Solution:
-    """The same surface near the data, and one within the corridor elsewhere."""
+def tamed(
+    solution: Solution,
+    spline: TensorSpline,
+    corridor: Corridor,
+    domain: Domain,
+    footprint: Footprint,
+    cv_error: Array | None,
+) -> TensorSpline:
+    """The solution's ``spline`` within the corridor, as far as that leaves the fit as good."""
+    sites, promised = footprint.sites(), replace(corridor, ceiling=PROMISE)
+    sites = sites[:: len(sites) // PROBES + 1]
+    gentle, firm = (
+        own.spline(spline.value_shape) for own in _levelled(solution, corridor, footprint)
+    )
+    if promised.holds(gentle, domain):
+        return gentle
+    change = np.sqrt(np.mean((firm(sites) - spline(sites)) ** 2, axis=0))
+    if np.all(
+        change
+        <= (
+            HARMLESS_SHARE * solution.problem.amplitude
+            if cv_error is None
+            else HARMLESS_ERROR * cv_error
+        )
+    ):
+        return firm
+    warnings.warn(
+        "The surface strays beyond the range of the data by more than a quarter of that range. "
+        "Use a smaller spacing, more tension, or bounds.",
+        RuntimeWarning,
+        stacklevel=7,
+    )
+    return gentle
+
+
+def _levelled(solution: Solution, corridor: Corridor, footprint: Footprint) -> Iterator[Solution]:
+    """Surfaces that level off: first one that is the same at the data, then one that is sure to."""
     problem, finer = solution.problem, refined(solution)
     corridor = Corridor(corridor.value_range - problem.offset)
     if finer is None:
-        return _flattened_in_gaps(solution, corridor)
-    grid, values = finer.problem.grid, finer.stack[0]
-    occupied = np.zeros(grid.cells, dtype=bool)
-    cells = cell_indices(np.maximum(grid.locate(footprint.sites()), 0), grid.cells)
-    occupied[tuple(cells.T)] = True
-    if not problem.division:  # values must not cross the water
-        values = _continued(grid, values, occupied)
-    # After two halvings the coefficients are close to the surface, and the data's cannot be wild.
-    close = grid.cells[0] >= 4 * problem.grid.cells[0]
-    spared = touched(occupied, grid.degree).reshape(-1, 1) & (not close)
-    return replace(finer, stack=[np.where(spared, values, corridor.flattened(values))])
+        spared = _near_data(solution)
+    else:
+        grid, values = finer.problem.grid, finer.stack[0]
+        occupied = np.zeros(grid.cells, dtype=bool)
+        cells = cell_indices(np.maximum(grid.locate(footprint.sites()), 0), grid.cells)
+        occupied[tuple(cells.T)] = True
+        if not problem.division:  # values must not cross the water
+            values = _continued(grid, values, occupied)
+        solution, spared = replace(finer, stack=[values]), [touched(occupied, grid.degree).ravel()]
+    for sparing in (True, False):
+        stack = [
+            np.where(own[:, None] & sparing, values, corridor.flattened(values))
+            for own, values in zip(spared, solution.stack, strict=True)
+        ]
+        solution.spaces.join(stack)
+        yield replace(solution, stack=stack)
 
 
 def _continued(grid: Grid, values: Array, occupied: Array) -> Array:
@@ -85,7 +132,7 @@ def _continued(grid: Grid, values: Array, occupied: Array) -> Array:
     # Gaps that even sampling leaves by chance count as being among the points.
     pad = min(int(reach) + 1, max(grid.cells))
     near = ndimage.distance_transform_edt(np.pad(~occupied, pad, constant_values=True)) <= reach
-    among = (ndimage.distance_transform_edt(near) > 0.8 * reach)[(slice(pad, -pad),) * grid.ndim]
+    among = (ndimage.distance_transform_edt(near) > 0.5 * reach)[(slice(pad, -pad),) * grid.ndim]
     free = ~touched(among | occupied, grid.degree).ravel()
     if not free.any():
         return values
@@ -95,10 +142,10 @@ def _continued(grid: Grid, values: Array, occupied: Array) -> Array:
     return values + banded.factorise(stencil, grid.degree, free).solve(load)
 
 
-def _flattened_in_gaps(solution: Solution, corridor: Corridor) -> Solution:
-    """Flatten the B-splines that have no data in their support."""
+def _near_data(solution: Solution) -> list[Array]:
+    """For each level, the B-splines that have data in their support."""
     stack, occupancy, problem = [], solution.occupancy, solution.problem
-    for space, values in zip(solution.spaces.levels, solution.stack, strict=True):
+    for space in solution.spaces.levels:
         spared = np.zeros(space.size, dtype=bool)
         for strip in strips(space.active, RUN_TILES):
             frame, leaves = (
@@ -109,7 +156,6 @@ def _flattened_in_gaps(solution: Solution, corridor: Corridor) -> Solution:
             reached = touched(occupied, problem.grid.degree)
             copies = reached[tuple((frame.copied - frame.low).T)]
             spared[space.rows(frame)] |= np.append(reached, copies)
-        stack.append(np.where(spared[:, None], values, corridor.flattened(values)))
+        stack.append(spared)
         occupancy = occupancy.coarser()[0]
-    solution.spaces.join(stack)
-    return replace(solution, stack=stack)
+    return stack

@@ -14,6 +14,8 @@ from skspline.fitting.points.rows import Summary
 from skspline.fitting.problem import Problem
 from skspline.splines.tensor_product.grid import Grid
 
+# Bounds tie the tiles together, so without smoothing they need a trace of it.
+BOUNDED_SMOOTHING = 1e-7
 ONE_HEIGHT = "breaklines give one height, so they serve one output only."
 
 
@@ -128,21 +130,23 @@ class Options:
         grid = self.grid(bounds if domain is None else domain.bounds, choice.spacing)
         if self.breaklines is not None and len(summary.offset) > 1:
             raise ValueError(ONE_HEIGHT)
+        limits = None if trial else limits_of(self.limits, len(summary.offset))
+        smoothing = choice.smoothing or (0.0 if limits is None else BOUNDED_SMOOTHING)
         placed = self.origin is not None or self.knots is not None
-        if domain is None and placed and choice.smoothing == 0:
+        if domain is None and placed and smoothing == 0:
             domain = Box(bounds)  # its edges may cut slivers off the outer cells
         problem = Problem(
             grid,
             domain,
             summary.offset,
             summary.amplitude,
-            choice.smoothing,
+            smoothing,
             choice.tension,
             self.weighting or ("uniform" if choice.smoothing else "subcell"),
             self.subcells,
             self.tile_size,
             self.halo,
-            None if trial else limits_of(self.limits, len(summary.offset)),
+            limits,
             self.breaklines if isinstance(domain, Land) else None,
             trial,
         )

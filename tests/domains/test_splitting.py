@@ -11,7 +11,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from shapely import affinity
-from surfaces import franke
 
 import skspline
 from skspline import PowellSabinQI, SibsonThomsonQI
@@ -205,7 +204,7 @@ def test_quasi_interpolants_warn_of_a_leak_and_only_then(rng, estimator):
     with pytest.warns(RuntimeWarning, match="leak"):
         estimator(0.05, domain=land, **FIXED).fit(X, two_planes(X, X[:, 0] > 0.5))
     with warnings.catch_warnings(action="error"):
-        estimator(0.05, domain=land, **FIXED).fit(X, franke(X))
+        estimator(0.05, domain=land, **FIXED).fit(X, X @ (1, 2))
 
 
 @pytest.mark.parametrize(

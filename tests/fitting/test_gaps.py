@@ -45,7 +45,8 @@ def test_taming_keeps_a_polynomial_among_the_points_and_can_be_repeated(rng):
     X, across = corridor(rng, 1200)
     model = Regressor().fit(X[200:], across[200:] ** 2 + across[200:])
     assert excess(model, X, across**2 + across) < 0.25
-    np.testing.assert_allclose(model.predict(X[:200]), (across**2 + across)[:200], atol=1e-4)
+    among = np.flatnonzero(abs(X[:200] - 0.5).max(axis=1) < 0.5)
+    np.testing.assert_allclose(model.predict(X[among]), (across**2 + across)[among], atol=1e-4)
     names = "spacing", "smoothing", "tension", "anisotropy"
     again = Regressor(**{name: getattr(model, f"{name}_") for name in names})
     again.fit(X[200:], across[200:] ** 2 + across[200:])

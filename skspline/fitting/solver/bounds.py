@@ -13,10 +13,12 @@ from skspline.fitting.solver.cycles import Cycles, add, dot
 from skspline.fitting.solver.spaces import Spaces, Stack
 
 # Soft springs find quickly which coefficients press against a limit; stiff ones would find them a
-# few at a time. They start at this share of the penalty, and grow by this factor.
-FIRST_SPRING = 0.1
+# few at a time. They start at this share of the penalty, and those that are stretched grow by this
+# factor, once a step has moved the surface by less than so many times the worst stretch.
+FIRST_SPRING = 0.01
 SPRING_GROWTH = 8.0
-PATIENCE = 1.0
+PATIENCE = 3.0
+# About 25 are usual.
 MOST_STEPS = 150
 
 

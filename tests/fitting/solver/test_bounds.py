@@ -85,8 +85,12 @@ def test_each_output_has_its_own_bounds(rng, missing):
 @pytest.mark.parametrize(
     "params",
     [
-        {"spacing": 0.004, "domain": shapely.box(0, 0, 1, 1) - shapely.box(0.7, 0.4, 0.705, 1)},
-        {"spacing": 0.2, "smoothing": 0, "domain": "hull"},
+        {
+            "spacing": 0.01,
+            "tile_size": 16,
+            "domain": shapely.box(0, 0, 1, 1) - shapely.box(0.7, 0.4, 0.705, 1),
+        },
+        {"spacing": 0.1, "smoothing": 0, "domain": "hull"},
     ],
 )
 def test_bounds_hold_on_coarse_levels_and_outer_b_splines(rng, params):

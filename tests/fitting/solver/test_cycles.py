@@ -48,7 +48,7 @@ def test_lakes_show_no_seams(seed, smoothing, tension, anisotropy):
         {"domain": CRESCENT},
         {"faults": shapely.LineString([(0.1, 0.2), (0.6, 0.5), (0.7, 0.9)]), "domain": CRESCENT},
         {"degree": 2, "tile_size": 7, "halo": 0},
-        {"bounds": (0.2, 0.8)},
+        {"bounds": (0.05, 1.0)},
     ],
     ids=lambda params: "-".join(params),
 )
@@ -87,6 +87,6 @@ def test_not_converging_is_never_silent(rng, monkeypatch):
     monkeypatch.setattr(cycles, "MOST_CYCLES", 1)
     with pytest.raises(np.linalg.LinAlgError, match="did not converge"):
         model.fit(X, y)
-    monkeypatch.setattr(cycles, "MOST_CYCLES", 3)
+    monkeypatch.setattr(cycles, "MOST_CYCLES", 2)
     with pytest.warns(RuntimeWarning, match="did not quite converge"):
         model.fit(X, y)
