@@ -7,10 +7,12 @@ from operator import itemgetter
 from typing import Any
 
 import dask
+import numpy as np
+import pandas as pd
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
-from skspline._arrays import Array
+from skspline._arrays import Array, is_dask
 from skspline._progress import progress
 from skspline.distributed import shuffle
 from skspline.distributed.chunks import Chunking, evidence_bytes
@@ -20,6 +22,7 @@ from skspline.distributed.partitions import Rows
 from skspline.distributed.shipping import Opaque, active_client, on_worker, release, ship
 from skspline.distributed.solve import DaskWorkers, census
 from skspline.fitting.points.cloud import Cloud
+from skspline.fitting.points.groups import group_codes
 from skspline.fitting.points.passes import Batches, Reduction
 from skspline.fitting.points.rows import BadRow, Summary
 from skspline.fitting.problem import Problem
@@ -42,24 +45,38 @@ class _Payload(Opaque):
         return sum(sizeof(getattr(part, "of", part)) for part in self.item)
 
 
-def _batches(X: Array, y: Array, weight: Array | None = None) -> Batches:
-    return Batches.of_arrays(X, y, weight)
+def _codes(labels: Any) -> Any:
+    """``group_codes``, lazily if the labels are lazy."""
+    if not is_dask(labels) or labels.ndim != 1:
+        return group_codes(labels)
+    if hasattr(labels, "map_partitions"):
+        return labels.map_partitions(_series_of_codes, meta=(None, np.int64))
+    return getattr(labels, "data", labels).map_blocks(group_codes, meta=np.empty(0, np.int64))
 
 
-def _summarise(payload: _Payload, partition: int, *blocks: Array) -> Summary:
+def _series_of_codes(labels: pd.Series) -> pd.Series:
+    return pd.Series(group_codes(labels), labels.index)
+
+
+def _batches(names: list[str], blocks: tuple[Array, ...]) -> Batches:
+    own = dict(zip(names, blocks, strict=True))
+    return Batches.of_arrays(own["X"], own["y"], own.get("sample_weight"), groups=own.get("groups"))
+
+
+def _summarise(names: list[str], payload: _Payload, partition: int, *blocks: Array) -> Summary:
     try:
-        return _batches(*blocks).summarise(*payload.open())
+        return _batches(names, blocks).summarise(*payload.open())
     except BadRow as error:
         raise error.located(f" of partition {partition}") from None
 
 
-def _reduce(payload: _Payload, _: int, *blocks: Array) -> Any:
-    return _batches(*blocks).reduce(*payload.open())
+def _reduce(names: list[str], payload: _Payload, _: int, *blocks: Array) -> Any:
+    return _batches(names, blocks).reduce(*payload.open())
 
 
-def _sum_cells(payload: _Payload, _: int, *blocks: Array) -> Any:
+def _sum_cells(names: list[str], payload: _Payload, _: int, *blocks: Array) -> Any:
     chunking, groups, reweight, beside = payload.open()
-    batches = _batches(*blocks)
+    batches = _batches(names, blocks)
     message = shuffle.pack(chunking, groups, batches.evidence(chunking.problem, reweight))
     return (message, batches.reduce(beside, reweight)) if beside else message
 
@@ -75,10 +92,19 @@ class DaskCloud(Cloud):
     """The client sees only summaries, samples and coefficients."""
 
     def __init__(
-        self, X: Any, y: Any, weight: Any, *, sample: bool, n_jobs: int | None, verbose: int
+        self,
+        X: Any,
+        y: Any,
+        weight: Any,
+        *,
+        groups: Any = None,
+        sample: bool,
+        n_jobs: int | None,
+        verbose: int,
     ) -> None:
         self.n_jobs, self.verbose = n_jobs, verbose
-        self.rows = Rows(X, y, weight)
+        codes = None if groups is None else _codes(groups)
+        self.rows = Rows(X, y, weight, groups=codes)
         self.value_shape = self.rows.arrays[1].shape[1:]
         summarise = partial(
             self._pass, "read points", _summarise, partial(Summary.combined, sample=sample), sample
@@ -87,7 +113,7 @@ class DaskCloud(Cloud):
             try:
                 self.summary = summarise()
             except Misaligned:
-                self.rows = Rows(X, y, weight, measure=True)
+                self.rows = Rows(X, y, weight, measure=True, groups=codes)
                 self.summary = summarise()
         except BaseException:
             self.close()
@@ -107,7 +133,7 @@ class DaskCloud(Cloud):
 
     def _pass(self, name: str, function: Any, combine: Callable[..., Any], *shared: Any) -> Any:
         with self._shipped(_Payload(shared)) as (payload,):
-            parts = self.rows.map_objects(name, function, payload)
+            parts = self.rows.map_objects(name, partial(function, self.rows.names), payload)
             return compute(name, self.verbose, tree(f"{name} combine", combine, parts))[0]
 
     def reduce(self, reduction: Reduction) -> Any:
@@ -123,7 +149,8 @@ class DaskCloud(Cloud):
         with self._shipped(chunking, _Payload((chunking, count, self.reweight, beside))) as held:
             shipped, payload = held
             add = None if count else partial(_add_sums, beside and beside.combine)
-            messages, extra = self.rows.map_objects("sum cells", _sum_cells, payload, add), []
+            sum_cells = partial(_sum_cells, self.rows.names)
+            messages, extra = self.rows.map_objects("sum cells", sum_cells, payload, add), []
             if beside:
                 messages, extras = (
                     [task("unpack", itemgetter(k), pair) for pair in messages] for k in (0, 1)

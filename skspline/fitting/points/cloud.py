@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from skspline._arrays import Array
 from skspline._progress import progress
+from skspline.fitting.points.groups import group_codes
 from skspline.fitting.points.passes import Batches, Reduction, Reweight
 from skspline.fitting.points.rows import BadRow, Points, Summary
 from skspline.fitting.problem import Problem
@@ -80,7 +81,7 @@ class LocalCloud(Cloud):
 
 
 class ArrayCloud(LocalCloud):
-    """A cloud in memory."""
+    """A cloud in memory. ``groups`` are labels of any kind, one a row."""
 
     def __init__(
         self,
@@ -88,12 +89,17 @@ class ArrayCloud(LocalCloud):
         y: Array,
         weight: Array | None,
         *,
+        groups: Any = None,
         sample: bool = False,
         n_jobs: int | None = 1,
         verbose: int = 0,
     ) -> None:
-        self.arrays = X, y, weight
-        super().__init__(Batches.of_arrays(X, y, weight, n_jobs, verbose), y.shape[1:], sample)
+        codes = None if groups is None else group_codes(groups)
+        if codes is not None and len(codes) != len(X):
+            raise ValueError(f"groups has {len(codes)} labels, but X has {len(X)} rows.")
+        self.arrays = X, y, weight, codes
+        batches = Batches.of_arrays(X, y, weight, n_jobs, verbose, groups=codes)
+        super().__init__(batches, y.shape[1:], sample)
 
     @property
     def points(self) -> Points:

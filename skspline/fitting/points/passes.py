@@ -29,8 +29,8 @@ class Reduction(NamedTuple):
     combine: Callable[[Sequence[Any]], Any]
 
 
-def _load(X: Array, y: Array, weight: Array | None, rows: slice) -> Points:
-    return Points.of(X[rows], y[rows], None if weight is None else weight[rows])
+def _load(columns: Sequence[Array | None], rows: slice) -> Points:
+    return Points.of(*(None if column is None else column[rows] for column in columns))
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,12 @@ class Batches:
     verbose: int = 0
 
     @classmethod
-    def of_arrays(cls, X: Array, y: Array, weight: Array | None, *settings: Any) -> Self:
+    def of_arrays(
+        cls, X: Array, y: Array, weight: Array | None, *settings: Any, groups: Array | None = None
+    ) -> Self:
         """Arrays of any real type and layout, converted one batch at a time."""
         rows = slices(len(X), BATCH_ROWS) or [slice(0)]
-        return cls([partial(_load, X, y, weight, part) for part in rows], *settings)
+        return cls([partial(_load, (X, y, weight, groups), part) for part in rows], *settings)
 
     def summarise(self, sample: bool) -> Summary:
         """Check every row; a ``BadRow`` counts rows from the first batch."""

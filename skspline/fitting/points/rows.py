@@ -28,23 +28,30 @@ def _in_rows(values: Any) -> Array:
 
 
 class Points(NamedTuple):
-    """Contiguous float64 arrays: X (n, ndim), y (n, n_outputs) and weights or None."""
+    """Contiguous float64 arrays: X (n, ndim), y (n, n_outputs) and weights or None.
+
+    ``groups``, if any, has an int64 code for each row. Validation holds a group out together.
+    """
 
     X: Array
     y: Array
     weight: Array | None = None
+    groups: Array | None = None
 
     @classmethod
-    def of(cls, X: Any, y: Any, weight: Any = None) -> "Points":
+    def of(cls, X: Any, y: Any, weight: Any = None, groups: Any = None) -> "Points":
         values = _in_rows(y)
         values = values[:, None] if values.ndim == 1 else values
-        return cls(_in_rows(X), values, None if weight is None else frozen(weight))
+        codes = None if groups is None else np.asarray(groups, dtype=np.int64)
+        return cls(_in_rows(X), values, None if weight is None else frozen(weight), codes)
 
     @classmethod
     def joined(cls, parts: Sequence["Points"]) -> "Points":
         weighted = any(part.weight is not None for part in parts)
         weight = np.concatenate([part.counts for part in parts]) if weighted else None
-        return cls.of(np.vstack([p.X for p in parts]), np.vstack([p.y for p in parts]), weight)
+        codes = [part.groups for part in parts if part.groups is not None]
+        X, y = np.vstack([part.X for part in parts]), np.vstack([part.y for part in parts])
+        return cls.of(X, y, weight, np.concatenate(codes) if codes else None)
 
     @property
     def size(self) -> int:
@@ -55,8 +62,7 @@ class Points(NamedTuple):
         return np.ones(self.size) if self.weight is None else self.weight
 
     def take(self, rows: Any) -> "Points":
-        weight = None if self.weight is None else self.weight[rows]
-        return self.of(self.X[rows], self.y[rows], weight)
+        return self.of(*(None if column is None else column[rows] for column in self))
 
     def weighted(self) -> "Points":
         """Without the rows of weight zero."""
@@ -64,25 +70,36 @@ class Points(NamedTuple):
 
     def merged(self) -> "Points":
         """One row for each site, in sorted order, with its total weight and mean value."""
+        return self._replace(groups=None).merged_in_groups()
+
+    def merged_in_groups(self) -> "Points":
+        """Like ``merged``, but a site has a row for each group that measured it."""
         if not self.size:
-            return self.of(self.X, self.y, self.counts)
+            return self.of(self.X, self.y, self.counts, self.groups)
         order = np.argsort(self.X[:, 0])
         if (np.diff(self.X[order, 0]) == 0).any():
-            order = np.lexsort(self.X.T[::-1])
-        X, y, weight = self.X[order], self.y[order], self.counts[order]
-        first = np.flatnonzero(np.r_[True, (X[1:] != X[:-1]).any(axis=1)])
+            order = np.lexsort(self._keys().T[::-1])
+        keys = self._keys()[order]
+        first = np.flatnonzero(np.r_[True, (keys[1:] != keys[:-1]).any(axis=1)])
+        X, y, weight = self.X[order[first]], self.y[order], self.counts[order]
+        groups = None if self.groups is None else self.groups[order[first]]
         if len(first) == self.size:
-            return self.of(X, y, weight)
+            return self.of(X, y, weight, groups)
         total = np.add.reduceat(weight, first)
         # About the least value, so that equal values keep every digit.
         lowest = np.minimum.reduceat(y, first)
         excess = y - np.repeat(lowest, np.diff(first, append=self.size), axis=0)
         mean = lowest + np.add.reduceat(excess * weight[:, None], first) / total[:, None]
-        return self.of(X[first], mean, total)
+        return self.of(X, mean, total, groups)
+
+    def _keys(self) -> Array:
+        """What repeats of a measurement share."""
+        return self.X if self.groups is None else np.column_stack([self.X, self.groups])
 
     def scatter(self) -> Array:
-        """For each output, the mean square of the rows about the mean of their site."""
-        _, first, site = np.unique(site_hash(self.X), return_index=True, return_inverse=True)
+        """For each output, the mean square of the rows about their site's mean in their group."""
+        keys = site_hash(self._keys())
+        _, first, site = np.unique(keys, return_index=True, return_inverse=True)
         if len(first) == self.size:
             return np.zeros(self.y.shape[1])
         excess, weight = self.y - self.y[first[site]], self.counts
@@ -171,7 +188,7 @@ def least_sites(points: Points, rank: Callable[[Array], Array], count: int) -> P
         few = points
         if rows < points.size:
             few = points.take(np.flatnonzero(ranks <= np.partition(ranks, rows)[rows]))
-        sites = few.merged()
+        sites = few.merged_in_groups()
         if sites.size >= count or few.size == points.size:
             return sites.take(np.argsort(rank(sites.X), kind="stable")[:count])
         rows *= 4
@@ -250,7 +267,7 @@ class Summary:
 
     @property
     def n_sites(self) -> float:
-        """An estimate of the number of distinct sites."""
+        """An estimate of the number of distinct sites, each counted once for each group."""
         assert self.sample is not None
         return self.sample.size / self.sample_share
 

@@ -56,7 +56,7 @@ def _moved_inside(domain: Polygon, points: Points) -> Points:
     points = points.weighted()
     X, outside = points.X.copy(), ~domain.contains(points.X)
     X[outside] = domain.nearest(X[outside])
-    return Points.of(X, points.y, points.weight)
+    return Points.of(X, points.y, points.weight, points.groups)
 
 
 def shape_of(cloud: Cloud, name: str, spacing: Array) -> Domain:
@@ -134,7 +134,7 @@ def data_domain(cloud: Cloud, spacing: Array) -> Domain:
     radius = 1.0
     if len(sites) > 1:
         distances = KDTree(sites).query(sites, [min(13, len(sites))])[0]
-        thinning = 1.0 if summary.points else len(sites) / summary.n_sites
+        thinning = 1.0 if summary.points else summary.sample_share
         radius = 1.1 * np.quantile(distances, 0.95) * thinning ** (1 / ndim)
 
     extent = np.ptp(summary.bounds, axis=1) / spacing

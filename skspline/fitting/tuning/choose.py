@@ -14,7 +14,7 @@ from skspline.fitting.points.passes import Reduction
 from skspline.fitting.points.rows import Points
 from skspline.fitting.problem import TILE_SIZE
 from skspline.fitting.tuning import density, search_order, stand_ins
-from skspline.fitting.tuning.folds import PARTS, make_folds, window_folds
+from skspline.fitting.tuning.folds import PARTS, count_groups, make_folds, window_folds
 from skspline.fitting.tuning.judge import HoldOut, Judge, Setting
 from skspline.fitting.tuning.leave_one_out import LeaveOneOut
 from skspline.fitting.tuning.search_moves import Search, Step
@@ -86,14 +86,14 @@ def _all_sites(cloud: Cloud) -> Points | None:
     if summary.points is None and summary.n_sites > 1.05 * MOST_SITES:
         return None
     if summary.points is not None:
-        sites = cloud.reweight(summary.points).merged()
+        sites = cloud.reweight(summary.points).merged_in_groups()
     else:
-        sites = cloud.reduce(Reduction("merge repeats", Points.merged, _merged))
+        sites = cloud.reduce(Reduction("merge repeats", Points.merged_in_groups, _merged))
     return sites
 
 
 def _merged(parts: Sequence[Points]) -> Points:
-    return Points.joined(parts).merged()
+    return Points.joined(parts).merged_in_groups()
 
 
 @dataclass
@@ -110,7 +110,9 @@ class _Chooser:
     def choose(self, one_pass: bool) -> Choice:
         cloud, summary = self.cloud, self.cloud.summary
         every = _all_sites(cloud)
-        sites = every or cloud.reweight(summary.sample).merged()  # type: ignore[arg-type]
+        sites = every or cloud.reweight(summary.sample).merged_in_groups()  # type: ignore[arg-type]
+        if sites.groups is not None:
+            return self._from_groups(sites, complete=every is not None)
         shape = self._cell_shape(sites)
         if sites.size <= TOO_FEW_SITES:
             return self._unvalidated(sites, shape)
@@ -129,14 +131,43 @@ class _Chooser:
         if every:
             return self._from_sites(every, shape)
         scales, windows = stand_ins.windows(cloud, sites, cell, per_cell)
-        # Tiles cost exact data some accuracy on fine grids, which one solve of a window would hide.
-        tile_size = self.options.tile_size or TILE_SIZE[len(shape) - 1]
-        plain = replace(self.options, knots=None, origin=None, tile_size=tile_size)
-        self.setting = replace(self.setting, options=plain, domain=None)
+        self._leave_the_domain()
         for digest in scales:
             if choice := self._from_means(digest):
                 return choice
         return self._from_windows(windows, shape, count)
+
+    def _from_groups(self, sites: Points, *, complete: bool) -> Choice:
+        """Hold out whole groups. Cell means would mix them, and are not tried."""
+        if count_groups(sites) < 2:
+            raise ValueError(
+                "Validation holds out whole groups, so it needs at least 2, but the rows with "
+                "weight are in one. Leave out groups, or fix spacing, smoothing, tension and "
+                "anisotropy."
+            )
+        distinct = sites.merged()
+        shape = self._cell_shape(distinct)
+        if distinct.size <= TOO_FEW_SITES:
+            return self._unvalidated(distinct, shape)
+        regions = [sites] if complete else stand_ins.windows_of_groups(self.cloud, sites, shape)
+        if len(regions) > 1:
+            self._leave_the_domain()
+            return self._from_windows(regions, shape, self.cloud.summary.n_sites)
+        distinct = regions[0].merged()
+        reference = density.size_for_cells(distinct.X, shape, distinct.size / 2)
+        # Each group has one offset however many sites it has, so all are held out in turn.
+        judge = HoldOut(
+            self.setting, make_folds(regions[0], self.cloud.summary.bounds, None, PARTS)
+        )
+        budget = BUDGET[len(shape) - 1] * self.effort
+        return self._settled(self._search(judge, reference, distinct, budget))
+
+    def _leave_the_domain(self) -> None:
+        """From here on, trial fits cover their own windows."""
+        # Tiles cost exact data some accuracy on fine grids, which one solve of a window would hide.
+        tile_size = self.options.tile_size or TILE_SIZE[len(self.cloud.summary.bounds) - 1]
+        plain = replace(self.options, knots=None, origin=None, tile_size=tile_size)
+        self.setting = replace(self.setting, options=plain, domain=None)
 
     def _unvalidated(self, sites: Points, shape: Array) -> Choice:
         """Nearly interpolate, with tension enough not to overshoot."""
@@ -208,12 +239,14 @@ class _Chooser:
             # Far-apart data need many levels on any grid, so coarser cells would save little.
             each = judge.fit_cost(Choice(reference, 1.0, 0.0))
             judge = HoldOut(self.setting, judge.folds[: max(2, int(budget / TRIALS / each))])
-        search = self._search(judge, reference, sites, budget)
+        return self._settled(self._search(judge, reference, sites, budget))
+
+    def _settled(self, search: Search) -> Choice:
         step, limited = search_order.settle(
             search, search_order.first_step(search, 0.0, TRIALS), FINEST
         )
         step = search_order.settle_anisotropy(search, step)
-        final = search_order.refined(search, step, FINEST, 0.8 * budget) if limited else step
+        final = search_order.refined(search, step, FINEST, 0.8 * search.budget) if limited else step
         return self._finish(search, step, final)
 
     def _from_few_sites(self, search: Search, first: Step, sites: Points) -> Choice:
@@ -266,14 +299,15 @@ class _Chooser:
         return replace(self._finish(search, step, step), cv_error=np.sqrt(residuals(step).squares))
 
     def _from_windows(self, windows: list[Points], shape: Array, count: float) -> Choice:
-        sizes = [density.size_for_cells(sites.X, shape, sites.size / 2) for sites in windows]
+        distinct = [window.merged() for window in windows]
+        sizes = [density.size_for_cells(sites.X, shape, sites.size / 2) for sites in distinct]
         order = np.argsort([size[0] for size in sizes], kind="stable")
         middle = order[(len(order) - 1) // 2]
         reference, ndim = sizes[middle], len(shape)
         block = density.block_size(windows[middle].X, reference)
         judge = HoldOut(self.setting, window_folds(windows, block, 1))
         search = self._search(
-            judge, reference, Points.joined(windows), BUDGET[ndim - 1] * self.effort / 2
+            judge, reference, Points.joined(distinct), BUDGET[ndim - 1] * self.effort / 2
         )
         most = MOST_CELLS / len(self.cloud.summary.offset) / (1, 1, 16, 256)[ndim - 1]
         finest = max(np.ceil(2 * np.log2(count / most) / ndim) / 2, -1.0)

@@ -1,4 +1,4 @@
-"""Hold-outs of single sites and of blocks.
+"""Hold-outs of single sites and of blocks, or of whole groups.
 
 They are drawn by rank among the sorted sites, and so ignore row order, repeats and shifts.
 """
@@ -19,7 +19,7 @@ PARTS = 8
 @dataclass(frozen=True)
 class Fold:
     train: Points
-    held: tuple[Points, ...]  # single sites, then blocks
+    held: tuple[Points, ...]  # single sites, then blocks; or groups alone
     bounds: Array
 
 
@@ -32,6 +32,8 @@ def make_folds(
     sites: Points, bounds: Array, block: Array | None, count: int, *, inner: Array | None = None
 ) -> list[Fold]:
     """Up to ``PARTS`` folds of merged sites. Only sites where ``inner`` is true are held out."""
+    if sites.groups is not None:
+        return _group_folds(sites, bounds, count, inner)
     rng = np.random.default_rng(0)
     singles, blocks = rng.permutation(sites.size) % PARTS, np.full(sites.size, -1)
     if block is not None:
@@ -47,6 +49,26 @@ def make_folds(
         held = sites.take(single), sites.take(in_block)
         folds.append(Fold(sites.take(~single & ~in_block), held, bounds))
     return folds
+
+
+def count_groups(sites: Points) -> int:
+    return 0 if sites.groups is None else len(np.unique(sites.groups))
+
+
+def _group_folds(sites: Points, bounds: Array, count: int, inner: Array | None) -> list[Fold]:
+    """Groups are dealt out in the order of their first sites.
+
+    That ignores their labels, and tends to part neighbouring tracks, as a new one would be.
+    """
+    assert sites.groups is not None
+    _, first, group = np.unique(sites.groups, return_index=True, return_inverse=True)
+    parts = np.argsort(np.argsort(first))[group] % PARTS
+    folds = []
+    for part in range(min(PARTS, len(first))):
+        held = sites.take((parts == part) & (True if inner is None else inner))
+        if held.size:
+            folds.append(Fold(sites.take(parts != part).merged(), (held,), bounds))
+    return folds[:count]
 
 
 def window_folds(windows: Sequence[Points], block: Array | None, count: int) -> list[Fold]:

@@ -61,7 +61,8 @@ class Reweighting:
 
     def __call__(self, points: Points) -> Points:
         points = self.before(points)
-        return Points.of(points.X, points.y, points.counts * self.factor(points)).weighted()
+        weight = points.counts * self.factor(points)
+        return Points.of(points.X, points.y, weight, points.groups).weighted()
 
 
 def _residuals(spline: Spline, points: Points) -> Array:
@@ -90,7 +91,8 @@ def screen(
         screening = _Screening(cloud, options, domain)
         choice = screening.in_few_passes(hurried)
     else:
-        held = ArrayCloud(*summary.points, n_jobs=cloud.n_jobs, verbose=cloud.verbose)
+        X, y, weight, groups = summary.points
+        held = ArrayCloud(X, y, weight, groups=groups, n_jobs=cloud.n_jobs, verbose=cloud.verbose)
         held.summary = cloud.summary
         screening = _Screening(held.reweighted(cloud.reweight), options, domain)
         choice = screening.until_settled()

@@ -18,6 +18,7 @@ from skspline.fitting.points.rows import Points, least_sites, site_hash
 from skspline.fitting.sums.blocks import Layout
 from skspline.fitting.sums.cell_sums import Evidence, Placed
 from skspline.fitting.tuning.density import ODD_OFFSET
+from skspline.fitting.tuning.folds import PARTS, count_groups
 from skspline.fitting.tuning.judge import ERROR_FLOOR
 from skspline.splines.base import Spline
 from skspline.splines.tensor_product.grid import Grid
@@ -31,6 +32,9 @@ WINDOW_CELLS = (1024, 40, 16, 8)
 PROBES = 500
 # Means of fewer points than this are no smaller than the points.
 LEAST_POINTS_PER_CELL = 12
+# Windows with too few groups to validate on are widened, by taking one site in so many.
+THINNING = 8
+LEAST_WINDOW_GROUPS = 2 * PARTS
 
 
 @dataclass(frozen=True)
@@ -118,6 +122,19 @@ class Windows:
     radii: Array  # in units of ``shape``, within which the nearest sites are sure to lie
     cells: list[Array]
     offset: Array
+    share: float = 1.0  # of the sites, which alone are looked at
+
+    @classmethod
+    def around(
+        cls, cloud: Cloud, sample: Points, cells: list[Array], share: float = 1.0
+    ) -> "Windows":
+        """Around random sites. The first of the ``cells`` only gives the windows their shape."""
+        shape = cells[0]
+        centres = sample.X[np.argsort(site_hash(sample.X))[:WINDOWS]]
+        neighbours = 8 + int(1.3 * WINDOW_SITES * sample.size / (share * cloud.summary.n_sites))
+        tree = KDTree((sample.X - centres[0]) / shape, balanced_tree=False)
+        radii = tree.query((centres - centres[0]) / shape, [neighbours], p=np.inf)[0][:, 0]
+        return cls(centres, shape, radii, cells[1:], cloud.summary.offset, share)
 
     def _distance(self, centre: Array, X: Array) -> Array:
         return np.max([abs(x - c) / s for x, c, s in zip(X.T, centre, self.shape, strict=True)], 0)
@@ -135,6 +152,8 @@ class Windows:
         return out
 
     def of(self, points: Points) -> list[list[Points]]:
+        if self.share < 1:
+            points = points.take(np.flatnonzero(site_hash(points.X) < self.share))
         halves = [self._half_side(cell) for cell in self.cells]
         reach = np.outer(np.maximum(self.radii, max(halves, default=0)), self.shape)
         near = np.empty(points.size, dtype=bool)
@@ -161,12 +180,38 @@ def windows(
     cells, ndim = [cell], len(cell)
     while (per_cell := per_cell / SCALE_RATIO**ndim) >= LEAST_POINTS_PER_CELL:
         cells.append(cells[-1] / SCALE_RATIO)
-    centres = sample.X[np.argsort(site_hash(sample.X))[:WINDOWS]]
-    neighbours = 8 + int(1.3 * WINDOW_SITES * sample.size / cloud.summary.n_sites)
-    tree = KDTree((sample.X - centres[0]) / cell, balanced_tree=False)
-    radii = tree.query((centres - centres[0]) / cell, [neighbours], p=np.inf)[0][:, 0]
-    plan = Windows(centres, cell, radii, cells[1:], cloud.summary.offset)
+    plan = Windows.around(cloud, sample, cells)
     raw, *scales = zip(*cloud.reduce(Reduction("cut windows", plan.of, plan.combine)), strict=True)
     pairs = zip(plan.cells, scales[::2], scales[1::2], strict=True)
     digests = [Digest(cell, list(means), list(probes)) for cell, means, probes in pairs]
     return digests, [window.merged() for window in raw]
+
+
+def windows_of_groups(cloud: Cloud, sample: Points, shape: Array) -> list[Points]:
+    """The smallest windows that each hold enough groups, or else the sample of the whole cloud.
+
+    Where sites are left out, the others carry their weight, so that a smoothing means the same.
+    """
+    plans, share = [], 1.0
+    while share > cloud.summary.sample_share:
+        plans.append(Windows.around(cloud, sample, [shape], share))
+        share /= THINNING
+    cut = Reduction("cut windows", partial(_cut_each, plans), partial(_combine_each, plans))
+    for plan, found in zip(plans, cloud.reduce(cut), strict=True):
+        if min(count_groups(window) for (window,) in found) >= LEAST_WINDOW_GROUPS:
+            return [_standing_for_all(window, plan.share) for (window,) in found]
+    return [_standing_for_all(sample, cloud.summary.sample_share)]
+
+
+def _cut_each(plans: Sequence[Windows], points: Points) -> list[list[list[Points]]]:
+    return [plan.of(points) for plan in plans]
+
+
+def _combine_each(
+    plans: Sequence[Windows], results: Sequence[list[list[list[Points]]]]
+) -> list[list[list[Points]]]:
+    return [plan.combine(own) for plan, own in zip(plans, zip(*results, strict=True), strict=True)]
+
+
+def _standing_for_all(sites: Points, share: float) -> Points:
+    return sites._replace(weight=sites.counts / share).merged_in_groups()
