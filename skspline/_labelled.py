@@ -70,6 +70,21 @@ def dimension_direction(grid: Any, dim: Hashable) -> int | None:
     return next((clue for clue in clues if clue is not None), None)
 
 
+def match_dims(
+    grid: Any, names: Sequence[str], dims: Mapping[Any, int | None], timed: Sequence[object]
+) -> list[Any]:
+    """`match_axes`, where the ``timed`` coordinates go with the grid's dimensions of times."""
+    chosen: list[Any] = [None] * len(names)
+    for is_time in (True, False):
+        axes = [axis for axis, kind in enumerate(timed) if bool(kind) == is_time]
+        own = {dim: way for dim, way in dims.items() if _is_temporal(grid[dim].dtype) == is_time}
+        for axis, dim in zip(axes, match_axes([names[a] for a in axes], own), strict=True):
+            chosen[axis] = dim
+    # What is left over is of the wrong kind, which the caller can then say.
+    spare = [dim for dim in dims if dim not in chosen]
+    return [spare.pop() if dim is None and spare else dim for dim in chosen]
+
+
 def match_axes(names: Sequence[str], dims: Mapping[Any, int | None]) -> list[Any]:
     """For each of the coordinates ``names``, the dimension that stands for it, or None.
 

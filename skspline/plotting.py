@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skspline._arrays import Array, is_dask, parse_region
-from skspline._labelled import dimension_direction, match_axes, refuse_dates
+from skspline._arrays import Array, is_dask
+from skspline._labelled import dimension_direction, match_axes
 from skspline._names import horizontal
 from skspline._optional import require
+from skspline.coordinates import tables, times
 
 __all__ = ["ResidualDisplay", "SurfaceDisplay"]
 
@@ -87,10 +88,12 @@ class SurfaceDisplay:
         _check_output(output, model.spline_.n_outputs)
         if grid_resolution < 2:
             raise ValueError(f"grid_resolution must be at least 2; got {grid_resolution!r}.")
-        bounds = model.region_ if region is None else parse_region(region, 2)
+        system = model._coordinates
+        bounds = system.region(region) if region is not None else model._surface.domain.bounds
         if not np.ptp(bounds, axis=1).all():
             raise ValueError("The domain has no area to draw. Give a region.")
-        spacing = np.ptp(bounds, axis=1) / grid_resolution
+        spacing = system.shown_steps(np.ptp(bounds, axis=1) / grid_resolution)
+        bounds = system.shown_region(bounds)
         grid = model.to_xarray(spacing, bounds, max_distance=max_distance, registration="cell")
         return cls(list(grid.data_vars.values())[output]).plot(ax, **kwargs)
 
@@ -136,7 +139,11 @@ class SurfaceDisplay:
         surface = self.surface.sortby([d for d in self.surface.dims if d in self.surface.coords])
         ways = {dim: dimension_direction(surface, dim) for dim in surface.dims}
         surface = surface.transpose(*match_axes("xy", ways)[::-1])
-        y, x = (np.asarray(surface[dim], dtype=float) for dim in surface.dims)
+        kinds = [times.kind_of_type(surface[dim].dtype) for dim in surface.dims]
+        y, x = (
+            times.axis_in_days(surface[dim].values, kind, f"The coordinate {dim!r}")
+            for dim, kind in zip(surface.dims, kinds, strict=True)
+        )
         values = np.ma.masked_invalid(surface.values)
         dx, dy = np.ptp(x) / (len(x) - 1), np.ptp(y) / (len(y) - 1)
         if not np.allclose([*np.diff(x) / dx, *np.diff(y) / dy], 1, atol=0.1):
@@ -144,7 +151,7 @@ class SurfaceDisplay:
         placed = {
             "origin": "lower",
             "extent": (x[0] - dx / 2, x[-1] + dx / 2, y[0] - dy / 2, y[-1] + dy / 2),
-            "aspect": kwargs.pop("aspect", _aspect(x, y)),
+            "aspect": kwargs.pop("aspect", "auto" if any(kinds) else _aspect(x, y)),
         }
         self.ax_ = ax = _axes(ax)
         self.figure_ = ax.figure
@@ -163,6 +170,9 @@ class SurfaceDisplay:
         if colorbar:
             self.colorbar_ = _colorbar(self.image_, _label(surface))
         _name_axes(ax, *(_label(surface[dim]) for dim in surface.dims[::-1]))
+        for axis, kind in zip((ax.yaxis, ax.xaxis), kinds, strict=True):
+            if kind == "date":
+                _show_dates(axis)
         return self
 
 
@@ -242,7 +252,7 @@ class ResidualDisplay:
         """
         if any(map(is_dask, (X, y_true, y_pred))):
             raise TypeError("Residuals are drawn from points in memory; compute a sample first.")
-        refuse_dates(X, "X")
+        X = tables.plain_numbers(X)
         points, true, predicted = (
             np.column_stack([np.asarray(a, dtype=float)]) for a in (X, y_true, y_pred)
         )
@@ -339,6 +349,14 @@ def _name_axes(ax: Any, x: str, y: str) -> None:
     ax.set_ylabel(y, parse_math=False)
     ax.ticklabel_format(useOffset=False, scilimits=(-5, 8))
     ax.locator_params(nbins=5)
+
+
+def _show_dates(axis: Any) -> None:
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator()
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def _colorbar(artist: Any, label: str, **kwargs: Any) -> Any:

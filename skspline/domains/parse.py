@@ -7,25 +7,28 @@ from typing import Any
 import numpy as np
 
 from skspline._arrays import Array
-from skspline._labelled import dimension_direction, match_axes, refuse_dates
+from skspline._labelled import dimension_direction, match_dims
+from skspline.coordinates.times import Kinds, axis_in_days
 from skspline.domains.shapes import Domain, Polygon, Predicate, Raster
 
 FROM_DATA = ("hull", "data")
 
 
-def parse_domain(domain: Any, bounds: Array, names: Sequence[str] | None) -> Domain | str | None:
+def parse_domain(
+    domain: Any, bounds: Array, names: Sequence[str] | None, kinds: Kinds
+) -> Domain | str | None:
     """A shape, or the name of one to read off the points. ``bounds`` limits a predicate."""
     if domain is None or (isinstance(domain, str) and domain in FROM_DATA):
         return domain
     if _is_instance(domain, "shapely", "Geometry"):
         return _polygon(domain, len(bounds))
     if _is_instance(domain, "xarray", "DataArray"):
-        return _raster(domain, len(bounds), names)
+        return _raster(domain, names, kinds)
     if callable(domain):
         return Predicate(domain, bounds)
     raise ValueError(
-        "domain must be None, 'hull', 'data', a shapely polygon, a boolean DataArray or a "
-        f"function of the points; got {domain!r:.200}."
+        "domain must be None, 'hull', 'data', a shapely or GeoPandas polygon, a boolean "
+        f"DataArray or a function of the points; got {domain!r:.200}."
     )
 
 
@@ -48,18 +51,20 @@ def _polygon(geometry: Any, ndim: int) -> Polygon:
     return Polygon(np.frombuffer(shapely.to_wkb(geometry, output_dimension=2), dtype=np.uint8))
 
 
-def _raster(mask: Any, ndim: int, names: Sequence[str] | None) -> Raster:
+def _raster(mask: Any, names: Sequence[str] | None, kinds: Kinds) -> Raster:
+    ndim = len(kinds)
     if mask.dtype != bool or mask.ndim != ndim:
         raise ValueError(
             f"A domain mask must be boolean with {ndim} dimensions; got {mask.dtype} with "
             f"dimensions {mask.dims}."
         )
     ways = {dim: dimension_direction(mask, dim) for dim in mask.dims}
-    dims = match_axes("xyzt"[:ndim] if names is None else names, ways)
+    dims = match_dims(mask, "xyzt"[:ndim] if names is None else names, ways, kinds)
     values, edges = mask.transpose(*dims).to_numpy(), []
     for axis, dim in enumerate(dims):
-        refuse_dates(mask[dim], f"domain[{dim!r}]")
-        centres = mask[dim].to_numpy().astype(float) if dim in mask.coords else np.empty(0)
+        centres = np.empty(0)
+        if dim in mask.coords:
+            centres = axis_in_days(mask[dim].values, kinds[axis], f"domain[{dim!r}]")
         if len(centres) > 1 and centres[0] > centres[-1]:
             centres, values = centres[::-1], np.flip(values, axis)
         if len(centres) < 2 or not (np.diff(centres) > 0).all():

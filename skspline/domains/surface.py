@@ -7,6 +7,7 @@ import numpy as np
 
 from skspline._arrays import Array
 from skspline.domains.shapes import Domain
+from skspline.globe.spline import GlobeSpline
 from skspline.splines.base import Order, Spline
 
 
@@ -30,6 +31,8 @@ class Surface:
         self, points: Array, order: Order | None, outside: str, n_jobs: int | None = 1
     ) -> Array:
         """Values or derivatives at (n, ndim) points, under the estimators' ``outside`` rule."""
+        if isinstance(self.spline, GlobeSpline):
+            self.spline.atlas.axes.require_degrees(points)
         values = self.spline(points, order, n_jobs=n_jobs)
         if outside == "extend":
             if not any(order or ()):

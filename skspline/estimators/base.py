@@ -14,7 +14,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skspline._arrays import Array, is_dask, parse_region
 from skspline._labelled import warn_of_reordering
 from skspline._limits import MAX_DIMENSIONS
-from skspline.domains.parse import parse_domain
+from skspline.coordinates import tables
+from skspline.coordinates.system import entries_of
+from skspline.coordinates.times import kind_of_value
 from skspline.domains.shapes import Domain
 from skspline.domains.surface import Surface
 from skspline.estimators import inputs
@@ -22,6 +24,7 @@ from skspline.estimators.clouds import open_clouds, open_sites
 from skspline.estimators.fitted import Fitted
 from skspline.estimators.labels import Labels, column_order
 from skspline.estimators.maps import MapMaker
+from skspline.estimators.on_globe import Sheet, periodic
 from skspline.fitting.first_stage import FirstStage, fit_cloud
 from skspline.fitting.function_fit import fit_function
 from skspline.fitting.options import ONE_HEIGHT, Options
@@ -29,7 +32,8 @@ from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.shapes_of_data import shape_of
 from skspline.fitting.tuning.choose import cell_shape
 from skspline.fitting.tuning.outliers import Threshold, beyond_threshold
-from skspline.io.grids.cf import chosen_crs
+from skspline.globe.domains import Charted
+from skspline.globe.spline import GlobeSpline
 from skspline.quasi import grids
 from skspline.splines.base import check_order
 
@@ -58,7 +62,8 @@ class SplineRegressor(RegressorMixin, MapMaker):
         Parameters
         ----------
         X : array-like of shape (n_points, n_coordinates)
-            NumPy, pandas, or a Dask array or DataFrame.
+            NumPy, pandas, polars, or a Dask array or DataFrame; columns may be dates. A GeoSeries
+            or GeoDataFrame of points stands for x and y, followed by its other columns.
         y : array-like of shape (n_points,) or (n_points, n_outputs)
             The values. With several outputs, NaN marks a value that one of them lacks.
         sample_weight : array-like of shape (n_points,), optional
@@ -74,7 +79,10 @@ class SplineRegressor(RegressorMixin, MapMaker):
             )
         with self._fitting():
             warn_of_reordering(X, y, sample_weight)
-            labels, X = Labels.of_points(X, y), self._check_X(X, reset=True)
+            labels = Labels.of_points(X, y, self.crs)
+            if tables.is_layer(X) or labels.kinds:
+                X = labels.system(len(labels.coordinates or "xy")).numbers(X)
+            X = self._check_X(X, reset=True)
             if not any(map(is_dask, (X, y, sample_weight))):
                 y, sample_weight = inputs.check_targets(y, sample_weight, len(X))
                 if len(X) == 1 and X.shape[1] > self._ndim_range[1]:
@@ -107,7 +115,7 @@ class SplineRegressor(RegressorMixin, MapMaker):
         """
         with self._fitting():
             samples = grids.from_xarray(grid, x, y)
-            options = self._begin_fit(2, Labels.of_grid(grid, samples))
+            options = self._begin_fit(2, Labels.of_grid(grid, samples, self.crs))
             self._set_fitted(self._fit_samples(samples, options))
         return self
 
@@ -131,13 +139,26 @@ class SplineRegressor(RegressorMixin, MapMaker):
         self
         """
         with self._fitting():
-            bounds = parse_region(region)
-            options = self._begin_fit(len(bounds), Labels())
-            domain = parse_domain(self.domain, bounds, None)
-            shape = None if isinstance(domain, str) else domain
+            bounds, options = self._begin_function_fit(region)
+            domain, globe = self._coordinates.domain(self.domain, bounds), self._coordinates.globe
+            shape: Any = None if isinstance(domain, str) else domain
+            if globe is not None:
+                sheet = Sheet.in_degrees(bounds, globe, shape)
+                shape, options = sheet.shape, sheet.options(options)
             stage = fit_function(f, bounds, options, shape, self.n_jobs, self.verbose)
-            self._set_fitted(self._second_stage(stage))
+            self._set_fitted(self._in_any_convention(self._second_stage(stage)))
         return self
+
+    def _begin_function_fit(self, region: ArrayLike) -> tuple[Array, Options]:
+        if any(map(kind_of_value, entries_of(region))):
+            raise ValueError("fit_function takes a region of numbers, and no dates or durations.")
+        bounds = parse_region(region)
+        return bounds, self._begin_fit(len(bounds), Labels().under(self.crs))
+
+    def _in_any_convention(self, fitted: Fitted) -> Fitted:
+        """For a function or a grid, which is read in degrees and needs no distances."""
+        globe = self._coordinates.globe
+        return fitted if globe is None else periodic(fitted, globe)
 
     @contextmanager
     def _fitting(self) -> Any:
@@ -158,30 +179,49 @@ class SplineRegressor(RegressorMixin, MapMaker):
                 f"{type(self).__name__} takes {span} coordinates, but got n_features={ndim} "
                 "columns. Pass only the coordinates."
             )
-        self._set_labels(ndim, labels._replace(crs=chosen_crs(self.crs, labels.crs)))
+        self._set_labels(ndim, labels)
         return self._options()
 
     def _set_labels(self, ndim: int, labels: Labels) -> None:
         self.n_features_in_, self.target_names_, self.crs_ = ndim, labels.values, labels.crs
-        self._names_are_dims = labels.are_dims
+        self._names_are_dims, self._coordinates = labels.are_dims, labels.system(ndim)
         self.__dict__.pop("feature_names_in_", None)
         if labels.coordinates is not None:
             self.feature_names_in_ = np.asarray(labels.coordinates, dtype=object)
 
     def _options(self) -> Options:
-        return inputs.check_options(self.get_params(deep=False), self.n_features_in_)
+        parameters = self._coordinates.parameters(self.get_params(deep=False))
+        return inputs.check_options(parameters, self.n_features_in_)
 
     def _fit_samples(self, samples: grids.Samples, options: Options) -> Fitted:
         """Fit the nodes of a grid that lie in the domain, as points."""
-        domain = parse_domain(self.domain, samples.bounds, self._feature_names())
+        domain = self._coordinates.domain(self.domain, samples.bounds)
+        if isinstance(domain, Domain) and (globe := self._coordinates.globe):
+            domain = Charted.in_degrees(domain, globe)
         X, y = grids.as_points(samples, domain.contains if isinstance(domain, Domain) else None)
         return self._fit_points(X, y, None, options)
 
     def _fit_points(self, X: Any, y: Any, weight: Any, options: Options) -> Fitted:
+        globe = self._coordinates.globe
+        if globe is None:
+            return self._fit_plane(X, y, weight, options, None)
+        with open_clouds(X, y, weight, sample=False, n_jobs=self.n_jobs, verbose=0) as clouds:
+            domain = self._coordinates.domain(self.domain, clouds[0].summary.bounds)
+            sheet = Sheet.of(clouds, globe, domain, options)
+        rows = sheet.rows(X, y, weight, self.n_jobs)
+        return sheet.read(self._fit_plane(*rows, sheet.options(options), sheet))
+
+    def _fit_plane(
+        self, X: Any, y: Any, weight: Any, options: Options, sheet: Sheet | None
+    ) -> Fitted:
+        """Fit in the spline's own coordinates: the model's, or those of a sheet of charts."""
         sample = options.needs_search or options.loss != "squared" or isinstance(self.domain, str)
         settings: Any = {"sample": sample, "n_jobs": self.n_jobs, "verbose": self.verbose}
         with open_clouds(X, y, weight, **settings) as clouds:
-            domain = parse_domain(self.domain, clouds[0].summary.bounds, self._feature_names())
+            if sheet is None:
+                domain = self._coordinates.domain(self.domain, clouds[0].summary.bounds)
+            else:
+                domain, clouds = sheet.shape, [sheet.spanned(cloud) for cloud in clouds]
             if len(clouds) == 1:
                 return self._fit_all_outputs(clouds[0], options, domain)
             if isinstance(domain, str):
@@ -217,15 +257,21 @@ class SplineRegressor(RegressorMixin, MapMaker):
             return None if values is None else np.reshape(values, surface.spline.value_shape)[()]
 
         self._surface, self._footprint = surface, fitted.footprint
-        self.spline_, self.region_ = surface.spline, np.array(surface.domain.bounds)
-        self.spacing_, self.anisotropy_ = np.array(fitted.spacing), fitted.anisotropy
+        spline, self._spacing = surface.spline, np.array(fitted.spacing)
+        self.spline_ = spline.simplest if isinstance(spline, GlobeSpline) else spline
+        self.region_ = self._coordinates.shown_region(surface.domain.bounds)
+        self.spacing_ = self._coordinates.shown_steps(self._spacing)
+        self.anisotropy_ = fitted.anisotropy
         self.smoothing_, self.tension_ = fitted.smoothing, fitted.tension
         self.cv_error_, self.n_fallbacks_ = per_output(fitted.cv_error), fitted.n_fallbacks
         self.outlier_threshold_ = per_output(fitted.outlier_threshold)
         self._unit_weight_threshold = fitted.unit_weight_threshold
 
     def _check_X(self, X: Any, *, reset: bool = False) -> Any:
-        """Check names and width. Dask input stays lazy."""
+        """X as numbers, with its names and width checked. Dask input stays lazy."""
+        if not reset:
+            self._coordinates.require_comparable(X, self._surface.domain.bounds)
+            X = self._coordinates.numbers(X)
         if is_dask(X):
             from skspline.distributed.partitions import stand_in
 
@@ -268,7 +314,7 @@ class SplineRegressor(RegressorMixin, MapMaker):
         return self._apply("predict", partial(Surface.evaluate, order=None), X)
 
     def derivative(self, X: Any, order: Sequence[int]) -> Any:
-        """Evaluate a partial derivative, in the units of the data.
+        """Evaluate a partial derivative, in the units of the data; per day along a time axis.
 
         Parameters
         ----------

@@ -10,7 +10,6 @@ from sklearn.utils import check_array
 from skspline._arrays import Array, per_axis
 from skspline._labelled import refuse_dates
 from skspline._limits import MAX_DEGREE
-from skspline.domains.barriers import parse_lines
 from skspline.fitting.options import Options
 
 MAX_SUBCELLS = 16
@@ -81,7 +80,7 @@ def _limits(bounds: Any) -> Array | None:
 
 
 def check_options(params: dict[str, Any], ndim: int) -> Options:
-    """The first stage's options from ``get_params()``."""
+    """The first stage's options from ``get_params()``, once `Coordinates` has made it numbers."""
     spacing = None if is_auto(params["spacing"]) else per_axis(params["spacing"], ndim, "spacing")
     origin, knots, anisotropy = params["origin"], params.get("knots"), params["anisotropy"]
     if knots is not None:
@@ -111,8 +110,8 @@ def check_options(params: dict[str, Any], ndim: int) -> Options:
         tile_size=None if is_auto(tile_size) else _integer("tile_size", tile_size, 1),
         halo=None if is_auto(halo) else _integer("halo", halo, 0),
         limits=_limits(params["bounds"]),
-        faults=parse_lines(params.get("faults"), "faults", ndim),
-        breaklines=parse_lines(params.get("breaklines"), "breaklines", ndim, heights=True),
+        faults=params["faults"],
+        breaklines=params["breaklines"],
     )
 
 

@@ -1,11 +1,14 @@
-"""What the inputs say of themselves: their names, and their coordinate reference system."""
+"""What the inputs say of themselves: their names, their times, and their CRS."""
 
 import re
 from typing import Any, NamedTuple, Self
 
 from skspline._labelled import match_axes
 from skspline._names import direction, fold, horizontal
-from skspline.io.grids.cf import crs_of, found_crs, names_degrees
+from skspline.coordinates import tables
+from skspline.coordinates.system import Coordinates, crs_of_points
+from skspline.coordinates.times import Kinds
+from skspline.io.grids.cf import chosen_crs, crs_of, parse_crs
 from skspline.quasi.grids import Samples
 
 
@@ -15,19 +18,36 @@ class Labels(NamedTuple):
     coordinates: list[str] | None = None
     values: list[str] | None = None
     crs: Any = None
-    are_dims: bool = False  # whether the coordinates are named after the dimensions of a grid
+    are_dims: bool = False  # whether the coordinates are named after a grid's or a geometry's axes
+    kinds: Kinds = ()  # which coordinates are times; empty if none is
+    overridden: Any = None  # the data's own CRS, if the estimator's replaced it
 
     @classmethod
-    def of_points(cls, X: Any, y: Any) -> Self:
-        coordinates = _text(list(X.columns)) if hasattr(X, "columns") else None
-        return cls(coordinates, _target_names(y), _frame_crs(X))
+    def of_points(cls, X: Any, y: Any, crs: Any) -> Self:
+        """Geometries will be projected to ``crs``; a frame's label is only replaced by it."""
+        own, is_layer = crs_of_points(X), tables.is_layer(X)
+        if is_layer:
+            X = tables.each_partition(tables.spread, X)
+        names = _text(list(X.columns)) if hasattr(X, "columns") else None
+        labels = cls(names, _target_names(y), own, is_layer and bool(names), tables.kinds_of(X))
+        return labels._replace(crs=parse_crs(crs) or own) if is_layer else labels.under(crs)
 
     @classmethod
-    def of_grid(cls, grid: Any, samples: Samples) -> Self:
+    def of_grid(cls, grid: Any, samples: Samples, crs: Any) -> Self:
         dims = _text(list(samples.dims))
         if dims is not None and any(re.fullmatch(r"dim_\d+", dim) for dim in dims):
             dims = None  # xarray's names for the nameless
-        return cls(dims, samples.names, crs_of(grid), are_dims=dims is not None)
+        own = None if any(samples.kinds) else crs_of(grid)
+        return cls(dims, samples.names, own, dims is not None, samples.kinds).under(crs)
+
+    def under(self, crs: Any) -> Self:
+        """The labels once the estimator's own ``crs`` has had its say."""
+        overridden = None if crs is None else self.crs
+        return self._replace(crs=chosen_crs(crs, self.crs), overridden=overridden)
+
+    def system(self, ndim: int) -> Coordinates:
+        kinds = self.kinds or (None,) * ndim
+        return Coordinates(kinds, self.coordinates, self.crs, self.overridden)
 
 
 def column_order(X: Any, dims: list[str]) -> list[int]:
@@ -54,17 +74,3 @@ def _target_names(y: Any) -> list[str] | None:
     if not is_labelled or getattr(y, "ndim", 1) > 1:
         return None
     return _text([getattr(y, "name", None)])
-
-
-def _frame_crs(X: Any) -> Any:
-    """The CRS in a DataFrame's ``attrs``, unless the columns show that it is not theirs.
-
-    ``attrs`` pass to every selection of columns, such as a profile's (x, z).
-    """
-    attrs = getattr(X, "attrs", None) if hasattr(X, "columns") else None
-    if not isinstance(attrs, dict) or attrs.get("crs") is None or len(X.columns) < 2:
-        return None
-    if len({direction(name) for name in X.columns} - {None}) == 1:
-        return None
-    crs = found_crs(attrs["crs"])
-    return None if crs and names_degrees(X.columns) and not crs.is_geographic else crs

@@ -1,5 +1,6 @@
 """What is drawn from a fitted surface."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,11 +8,15 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from skspline.domains.barriers import parse_lines
+from skspline._arrays import Array
+from skspline.coordinates.system import Coordinates
 from skspline.domains.footprint import Footprint
 from skspline.domains.surface import Surface
+from skspline.globe import searches
+from skspline.globe.spline import GlobeSpline
 from skspline.io.grids.cf import chosen_crs
 from skspline.splines import geometry
+from skspline.splines.base import Spline
 from skspline.splines.contours import lines, probing
 from skspline.splines.sibson_thomson.contours import trace as trace_conics
 from skspline.splines.sibson_thomson.spline import SibsonThomsonSpline
@@ -25,8 +30,10 @@ class MapMaker(BaseEstimator):
     """The methods that turn a fitted surface into grids, lines and points."""
 
     n_jobs: int | None
+    n_features_in_: int
     crs_: Any
     target_names_: list[str] | None
+    _coordinates: Coordinates
     _surface: Surface
     _footprint: Footprint | list[Footprint] | None
 
@@ -39,7 +46,7 @@ class MapMaker(BaseEstimator):
         region: ArrayLike | None = None,
         crs: Any = None,
         derivatives: Any = (),
-        max_distance: float | None = None,
+        max_distance: Any = None,
         chunks: Any = None,
         *,
         registration: str = "node",
@@ -53,7 +60,8 @@ class MapMaker(BaseEstimator):
         ----------
         spacing : float or sequence of float, optional
             The step of the grid, which is kept exactly. The default is about the spline's cells,
-            or finer so that the longer side has at least 100 nodes.
+            or finer so that the longer side has at least 100 nodes. Along an axis of dates it is
+            a time span, such as "7D"; so is ``max_distance``, and ``region`` takes dates.
         region : sequence of float, optional
             ``(xmin, xmax, ymin, ymax, ...)``; the grid starts at the minima. The default is the
             domain's bounding box, with the grid on multiples of a given ``spacing``.
@@ -65,7 +73,7 @@ class MapMaker(BaseEstimator):
             "slope", "aspect", "curvature", "gaussian_curvature", "profile_curvature" and
             "tangential_curvature".
         max_distance : float or sequence of float, optional
-            Nodes further than this from the data are NaN.
+            Nodes further than this from the data are NaN. On the globe it is in degrees of arc.
         chunks : "auto", int, tuple or dict, optional
             Make the result a lazy Dask grid with chunks of this many nodes.
         registration : {"node", "cell"}, default="node"
@@ -91,14 +99,14 @@ class MapMaker(BaseEstimator):
         return to_dataset(
             self._surface,
             self._footprint,
-            coordinate_names=self._feature_names(),
+            self._coordinates,
             value_names=self.target_names_,
             n_jobs=self.n_jobs,
-            spacing=spacing,
-            region=region,
+            spacing=self._coordinates.steps(spacing, "spacing"),
+            region=self._coordinates.region(region),
             crs=chosen_crs(crs, self.crs_),
             derivatives=derivatives,
-            max_distance=max_distance,
+            max_distance=self._coordinates.steps(max_distance, "max_distance"),
             chunks=chunks,
             registration=registration,
             like=like,
@@ -136,20 +144,49 @@ class MapMaker(BaseEstimator):
         list
             For one level, its lines: arrays of shape (n, 2) with higher ground on their left.
             A closed line ends with its first point. For several levels, one such list for each.
+            Dates are given as days since 1970, as matplotlib draws them.
         """
         check_is_fitted(self)
         spline, output = holder_of(self._surface.spline, output)
+        box = self._search_box(region)
+        if not isinstance(spline, GlobeSpline):
+            found = self._trace(spline, levels, tolerance, box, output)
+        else:
+            found = [[] for _ in lines.check_levels(levels)]
+            for window, shift in searches.windows(spline, box):
+                traced = self._trace(spline.simplest, levels, tolerance, window, output)
+                for own, more in zip(found, traced, strict=True):
+                    own += [line + shift for line in more]
+        return found if np.ndim(levels) else found[0]
+
+    def _search_box(self, region: ArrayLike | None) -> Array | None:
+        if self.n_features_in_ != 2:
+            raise ValueError(
+                "Contours and critical points need a surface in 2 dimensions; got "
+                f"{self.n_features_in_}."
+            )
+        return self._coordinates.region(region)
+
+    def _trace(
+        self, spline: Spline, levels: Any, tolerance: float | None, box: Array | None, output: int
+    ) -> list[list[Array]]:
+        domain = self._surface.domain
         if isinstance(spline, SibsonThomsonSpline):
-            found = trace_conics(spline._store, levels, tolerance, region, output)
+            found = trace_conics(spline._store, levels, tolerance, box, output)
         else:
             # Within the domain's box, so that lines which end on its sides end on the contour.
-            bounds = self._surface.domain.bounds
-            box = bounds if region is None and np.ptp(bounds, axis=1).all() else region
+            box = domain.bounds if box is None and np.ptp(domain.bounds, axis=1).all() else box
             found = probing.trace(spline, levels, tolerance, box, output, self.n_jobs)
-        found = [lines.clip(own, self._surface.domain.contains) for own in found]
-        if (faults := parse_lines(getattr(self, "faults", None), "faults", 2)) is not None:
-            found = [lines.cut(own, faults) for own in found]
-        return found if np.ndim(levels) else found[0]
+        found = [lines.clip(own, domain.contains) for own in found]
+        faults = self._coordinates.lines(getattr(self, "faults", None), "faults")
+        if faults is None:
+            return found
+        if globe := self._coordinates.globe:
+            from skspline.globe.outlines import around, east_first
+
+            meridian = domain.bounds[globe.east].mean()
+            faults = east_first(around(east_first(faults, globe.east), meridian), globe.east)
+        return [lines.cut(own, faults) for own in found]
 
     def critical_points(
         self, region: ArrayLike | None = None, *, output: int = 0
@@ -174,6 +211,9 @@ class MapMaker(BaseEstimator):
         """
         check_is_fitted(self)
         spline, output = holder_of(self._surface.spline, output)
-        found = geometry.critical_points(spline, region, output=output, n_jobs=self.n_jobs)
-        inside = self._surface.domain.contains(found.points)
-        return geometry.CriticalPoints(*(field[inside] for field in found))
+        search = partial(geometry.critical_points, output=output, n_jobs=self.n_jobs)
+        if isinstance(spline, GlobeSpline):
+            found = searches.critical_points(spline, self._search_box(region), search)
+        else:
+            found = search(spline, self._search_box(region))
+        return geometry.selected(found, self._surface.domain.contains(found.points))

@@ -10,11 +10,13 @@ from skspline.domains.surface import Surface
 from skspline.estimators.base import SplineRegressor
 from skspline.estimators.fitted import Fitted
 from skspline.estimators.labels import Labels
+from skspline.globe.domains import Charted
 from skspline.io.files import PathLike
 from skspline.io.models.archive import damaged, read_archive, write_archive
 from skspline.splines.kinds import KINDS, kind_of
 
 ESTIMATORS = ("TwoStageEBSplineRegressor", "PowellSabinQI", "SibsonThomsonQI")
+DOMAINS = STORABLE | {"globe": Charted}
 FITTED = ("smoothing", "tension", "anisotropy", "cv_error", "outlier_threshold", "n_fallbacks")
 
 
@@ -53,13 +55,15 @@ def save(model: SplineRegressor, path: PathLike) -> None:
             "target_names": model.target_names_,
             "names_are_dims": model._names_are_dims,
             "crs": model.crs_,
-            "spacing": model.spacing_,
+            "overridden_crs": model._coordinates.overridden,
+            "times": list(model._coordinates.kinds),
+            "spacing": model._spacing,
             "fitted": {key: getattr(model, f"{key}_") for key in FITTED}
             | {"unit_weight_threshold": model._unit_weight_threshold},
             "spline_kind": kind_of(surface.spline),
             "spline": surface.spline._state(),
             "domain_kind": next(
-                k for k, kind in STORABLE.items() if isinstance(surface.domain, kind)
+                k for k, kind in DOMAINS.items() if isinstance(surface.domain, kind)
             ),
             "domain": domain,
             "value_range": surface.value_range,
@@ -89,7 +93,7 @@ def load(path: PathLike) -> Any:
     content = read_archive(path)
     try:
         spline = KINDS[content["spline_kind"]]._from_state(content["spline"])
-        domain = STORABLE[content["domain_kind"]].from_state(content["domain"])
+        domain = DOMAINS[content["domain_kind"]].from_state(content["domain"])
         features, targets = content["feature_names"], content["target_names"]
         if (
             domain.bounds.shape != spline.bounds.shape
@@ -98,8 +102,12 @@ def load(path: PathLike) -> Any:
         ):
             raise ValueError("its spline, domain and names do not fit together")
         model = _estimator(content["estimator"])(**content["parameters"])
-        # Format 1 has neither of the last two.
-        labels = Labels(features, targets, content.get("crs"), content.get("names_are_dims", False))
+        # Format 1 has only the names.
+        kinds = tuple(content.get("times") or [None] * spline.ndim)
+        if len(kinds) != spline.ndim or not set(kinds) <= {None, "date", "duration"}:
+            raise ValueError("its times do not fit its spline")
+        crs, are_dims = content.get("crs"), content.get("names_are_dims", False)
+        labels = Labels(features, targets, crs, are_dims, kinds, content.get("overridden_crs"))
         model._set_labels(spline.ndim, labels)
         surface = Surface(spline, domain, content["value_range"])
         footprint = _footprint_from(content["footprint"])

@@ -8,15 +8,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._arrays import Array, is_dask, parse_region
+from skspline._arrays import Array, is_dask
 from skspline.domains.shapes import Box, Domain
 from skspline.domains.surface import Surface
 from skspline.estimators.base import SplineRegressor
 from skspline.estimators.fitted import Fitted
-from skspline.estimators.labels import Labels
+from skspline.estimators.on_globe import periodic
 from skspline.fitting.first_stage import FirstStage
 from skspline.fitting.options import Options
 from skspline.fitting.points.cloud import Cloud
+from skspline.globe.grids import continued
 from skspline.quasi import fits, gathering, grids
 from skspline.quasi.operators import Operator
 from skspline.splines.base import Order, Spline, check_order
@@ -72,15 +73,15 @@ class QuasiInterpolant(SplineRegressor):
         self
         """
         with self._fitting():
-            bounds = parse_region(region)
-            options = self._begin_fit(len(bounds), Labels())
+            bounds, options = self._begin_function_fit(region)
             callables = _callables(f, derivatives)
             if options.smoothing or self.domain is not None:
                 return super().fit_function(f, region)
             function = fits.Function(callables, _lattice(bounds, options), bounds)
             spline = fits.of_function(self._bounded_operator(options.limits), function)
             surface = Surface(spline, Box(bounds), function.value_range)
-            self._set_fitted(Fitted(surface, None, np.array(spline.spacing)))
+            fitted = Fitted(surface, None, np.array(spline.spacing))
+            self._set_fitted(self._in_any_convention(fitted))
         return self
 
     def _asks_for_no_fit(self, options: Options) -> bool:
@@ -102,8 +103,19 @@ class QuasiInterpolant(SplineRegressor):
         if self._asks_for_no_fit(options):
             samples.require_even()
             if self._has_cells_of(samples, options):
-                return self._apply_to_grid(samples, options)
+                return self._read_grid(samples, options)
         return super()._fit_samples(samples, options)
+
+    def _read_grid(self, samples: grids.Samples, options: Options) -> Fitted:
+        globe = self._coordinates.globe
+        if globe is None or (whole := continued(samples, globe)) is None:
+            return self._in_any_convention(self._apply_to_grid(samples, options))
+        fitted = self._apply_to_grid(whole[0], options)
+        # Where the grid stops short of a pole, the functionals may give up a margin.
+        box, region = (
+            np.clip(own.T, *fitted.surface.domain.bounds.T).T for own in (whole[1], samples.bounds)
+        )
+        return periodic(fitted, globe, Box(box), region)
 
     def _apply_to_grid(self, samples: grids.Samples, options: Options) -> Fitted:
         operator, values, footprint = self._bounded_operator(options.limits), None, None

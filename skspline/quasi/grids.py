@@ -9,6 +9,7 @@ import numpy as np
 
 from skspline._arrays import Array, is_dask, mesh
 from skspline._labelled import dimension_direction
+from skspline.coordinates.times import Kinds, axis_in_days, kind_of_type
 from skspline.domains.footprint import Footprint
 
 # A coordinate may be this share of a step out of place, as rounding in a text file leaves it.
@@ -25,6 +26,7 @@ class Samples:
     names: list[str] | None = None  # of the outputs
     dims: tuple[Hashable, ...] = ("x", "y")
     uneven: list[Array] | None = None  # the coordinates, if they are not evenly spaced
+    kinds: Kinds = (None, None)  # which axes are times, in days
 
     def require_even(self) -> None:
         for dim, axis in zip(self.dims, self.uneven or (), strict=False):
@@ -103,7 +105,8 @@ def from_xarray(grid: Any, x: Hashable | None = None, y: Hashable | None = None)
         axes.append(axis)
     bounds = np.array([axis[[0, -1]] for axis in axes])
     uneven = None if all(map(is_even, axes)) else axes
-    return Samples(values, bounds, values.shape[2:] if others else (), names, plane, uneven)
+    kinds = tuple(kind_of_type(grid[dim].dtype) for dim in plane)
+    return Samples(values, bounds, values.shape[2:] if others else (), names, plane, uneven, kinds)
 
 
 def _without_fill(grid: Any) -> Any:
@@ -117,8 +120,10 @@ def _without_fill(grid: Any) -> Any:
 
 def _coordinates(grid: Any, dim: Hashable) -> Array:
     axis = np.asarray(grid[dim])
+    if kind := kind_of_type(axis.dtype):
+        axis = axis_in_days(axis, kind, f"The coordinate {dim!r}")
     if axis.dtype.kind not in "iuf" or not np.isfinite(axis).all():
-        raise ValueError(f"The coordinates of {dim!r} must be finite numbers.")
+        raise ValueError(f"The coordinates of {dim!r} must be finite numbers or dates.")
     if len(axis) < 2:
         raise ValueError(f"The grid is too small: it has {len(axis)} sample(s) along {dim!r}.")
     return axis.astype(float)

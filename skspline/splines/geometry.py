@@ -52,6 +52,10 @@ class CriticalPoints(NamedTuple):
     kinds: Array
 
 
+def selected(found: CriticalPoints, rows: Array) -> CriticalPoints:
+    return CriticalPoints(*(field[rows] for field in found))
+
+
 def curvatures(spline: Callable[[Any, Order], Any], X: Any) -> Curvatures:
     """Gaussian, mean and principal curvatures of a surface.
 

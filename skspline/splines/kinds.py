@@ -1,5 +1,6 @@
 """The names under which model files know the spline types. They must never change."""
 
+from skspline.globe.spline import GlobeSpline
 from skspline.splines.base import Spline
 from skspline.splines.powell_sabin.spline import PowellSabinSpline
 from skspline.splines.sibson_thomson.spline import SibsonThomsonSpline
@@ -11,6 +12,7 @@ KINDS: dict[str, type[Spline]] = {
     "powell_sabin": PowellSabinSpline,
     "sibson_thomson": SibsonThomsonSpline,
     "stacked": StackedSpline,
+    "globe": GlobeSpline,
 }
 
 

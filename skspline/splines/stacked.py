@@ -6,7 +6,9 @@ from typing import Self
 import numpy as np
 
 from skspline._arrays import Array, State, frozen
+from skspline.globe.spline import GlobeSpline
 from skspline.splines.base import Order, Spline
+from skspline.splines.nesting import part_of, prefixed, spline_from, state_with_kind
 from skspline.splines.search_limits import check_output
 
 
@@ -50,27 +52,20 @@ class StackedSpline(Spline):
         return type(self)([part._restrict(low, high) for part in self.parts])
 
     def _state(self) -> State:
-        from skspline.splines.kinds import kind_of
-
-        state = {"value_shape": np.array(self.value_shape, dtype=np.int64)}
+        state: State = {"value_shape": np.array(self.value_shape, dtype=np.int64)}
         for output, part in enumerate(self.parts):
-            state[f"{output}_kind"] = np.frombuffer(kind_of(part).encode(), np.uint8)
-            state |= {f"{output}_{name}": array for name, array in part._state().items()}
+            state |= prefixed(output, state_with_kind(part))
         return state
 
     @classmethod
     def _from_state(cls, state: State) -> Self:
-        from skspline.splines.kinds import KINDS
-
-        parts = []
-        for output in range(int(state["value_shape"][0])):
-            prefix = f"{output}_"
-            own = {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
-            parts.append(KINDS[own.pop("kind").tobytes().decode()]._from_state(own))
-        return cls(parts)
+        return cls([spline_from(part_of(k, state)) for k in range(int(state["value_shape"][0]))])
 
 
 def holder_of(spline: Spline, output: int) -> tuple[Spline, int]:
-    """The plain spline that holds an output, and the output's number in it."""
+    """The spline, not a stacked one, that holds an output, and the output's number in it."""
     check_output(output, spline.n_outputs)
+    if isinstance(spline, GlobeSpline):
+        sheet, output = holder_of(spline.sheet, output)
+        return spline.with_sheet(sheet), output
     return (spline.parts[output], 0) if isinstance(spline, StackedSpline) else (spline, output)

@@ -1,6 +1,5 @@
 """Names, units and coordinate reference systems are kept and heeded."""
 
-import datetime
 
 import dask.dataframe as dd
 import numpy as np
@@ -113,18 +112,9 @@ def test_outputs_are_scored_by_name():
     assert model().fit(X, Y).score(X, Y[["b", "a"]]) == pytest.approx(1)
 
 
-def test_dates_are_never_cast():
-    times = np.datetime64("2024-01-01", "ms") + np.arange(300)
-    frame = pd.DataFrame({"x": X[:, 0], "taken": times})
-    zoned = frame.assign(taken=frame.taken.dt.tz_localize("UTC"))
-    listed = [[x, datetime.date(2024, 1, 1)] for x in X[:, 0]]
-    for given in (frame, zoned, dd.from_pandas(frame), times[:, None], listed):
-        with pytest.raises(ValueError, match="dates or durations"):
-            model().fit(given, X[:, 1])
+def test_values_that_are_times_are_never_cast():
     with pytest.raises(ValueError, match="y holds dates or durations"):
-        model().fit(X, frame.taken - frame.taken[0])
-    with pytest.raises(ValueError, match="dates or durations, in taken"):
-        model().fit(pytest.importorskip("polars").from_pandas(frame), X[:, 1])
+        model().fit(X, pd.Series(pd.to_timedelta(np.arange(300), "ms")))
 
 
 @pytest.mark.parametrize("loss", ["squared", "tukey"])

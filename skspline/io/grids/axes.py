@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from skspline._arrays import Array, parse_region, per_axis
-from skspline._labelled import dimension_direction, match_axes
+from skspline._labelled import dimension_direction, match_dims
 from skspline._limits import require_memory
+from skspline.coordinates.times import Kinds, axis_in_days
 
 # In steps: how far an end may fall short of a node and still reach it.
 SLACK = 1e-6
@@ -48,8 +49,9 @@ def regular_axes(
             step = per_axis(spacing, ndim, "spacing")
             # Without a region, on multiples of the spacing, so that separate grids line up.
             start = low * (region is not None)
-            first = np.ceil((low - start) / step - shift - SLACK)
-            counts = np.floor((high - start) / step - shift + SLACK) - first + 1
+            slack = np.clip(4 * np.spacing(np.maximum(abs(low), abs(high))) / step, SLACK, 0.1)
+            first = np.ceil((low - start) / step - shift - slack)
+            counts = np.floor((high - start) / step - shift + slack) - first + 1
     require_memory(
         24 * np.nan_to_num(counts, nan=np.inf, posinf=np.inf).sum(),
         f"The coordinates of a grid of {describe(counts)} nodes",
@@ -72,22 +74,24 @@ def describe(counts: Any) -> str:
     return " x ".join(f"{count:,.0f}" if count < 1e15 else f"{count:.1e}" for count in counts)
 
 
-def matching_dims(like: Any, names: list[str]) -> list[Any]:
-    """The dimension of an xarray object that stands for each of the coordinates ``names``."""
+def matching_dims(like: Any, names: list[str], kinds: Kinds) -> tuple[list[Any], list[Array]]:
+    """For each of the coordinates ``names``, an xarray object's dimension, and that as numbers."""
     if not hasattr(like, "coords"):
         raise TypeError(f"like must be a DataArray or a Dataset; got {type(like).__name__}.")
     # A Dataset's own order of dimensions is arbitrary; that of its variables is not.
     arrays = list(like.data_vars.values()) if hasattr(like, "data_vars") else [like]
     dims = [*max((array.dims for array in arrays), key=len, default=()), *like.dims]
     ways = {dim: dimension_direction(like, dim) for dim in dims if dim in like.coords}
-    chosen = match_axes(names, ways)
+    chosen = match_dims(like, names, ways, kinds)
     if None in chosen:
         raise ValueError(
             f"like needs a dimension with coordinates for each of {names}; it has "
             f"{[dim for dim in like.dims if dim in like.coords]}."
         )
-    for dim in chosen:
-        values = like[dim].values
-        if values.dtype.kind not in "iuf" or not values.size or not np.isfinite(values).all():
-            raise ValueError(f"The coordinate {dim!r} of like must hold finite numbers.")
-    return chosen
+    axes = []
+    for dim, kind in zip(chosen, kinds, strict=True):
+        name = f"The coordinate {dim!r} of like"
+        axes.append(axis_in_days(like[dim].values, kind, name))
+        if not axes[-1].size or not np.isfinite(axes[-1]).all():
+            raise ValueError(f"{name} must hold finite {kind or 'number'}s.")
+    return chosen, axes

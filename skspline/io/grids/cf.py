@@ -93,6 +93,11 @@ def axis_attrs(role: int, name: str, crs: Any) -> dict[str, str]:
     return attrs
 
 
+def time_attrs(name: str, is_date: bool) -> dict[str, str]:
+    """The attributes of an axis of dates or durations. xarray adds the units as it writes."""
+    return {"long_name": name} | ({"axis": "T", "standard_name": "time"} if is_date else {})
+
+
 def storable(name: str) -> str:
     """A name that netCDF and Zarr accept: "speed (m/s)" becomes "speed (m_s)"."""
     name = unicodedata.normalize("NFC", name).strip()

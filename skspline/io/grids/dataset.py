@@ -10,10 +10,14 @@ import xarray as xr
 
 from skspline._arrays import Array, per_axis
 from skspline._limits import require_memory
-from skspline._names import distinct, horizontal
+from skspline._names import distinct
+from skspline.coordinates.system import Coordinates
+from skspline.coordinates.times import from_days
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box
 from skspline.domains.surface import Surface
+from skspline.globe.domains import Charted
+from skspline.globe.spline import GlobeSpline
 from skspline.io.grids import cf, units
 from skspline.io.grids.axes import describe, matching_dims, regular_axes
 from skspline.io.grids.layers import LETTERS, TERRAIN, Recipe, parse_layers
@@ -24,8 +28,8 @@ from skspline.splines.stacked import holder_of
 def to_dataset(
     surface: Surface,
     footprint: Footprint | list[Footprint] | None,
+    system: Coordinates,
     *,
-    coordinate_names: list[str] | None = None,
     value_names: list[str] | None = None,
     n_jobs: int | None = 1,
     spacing: Any = None,
@@ -39,44 +43,44 @@ def to_dataset(
     z_factor: float | None = None,
     fill_edges: bool = False,
 ) -> xr.Dataset:
-    """The work behind the estimators' ``to_xarray``, which documents the arguments."""
+    """The work behind ``to_xarray``, which documents the arguments. Here times are in days."""
     spline, crs = surface.spline, cf.parse_crs(crs)
     if registration not in ("node", "cell"):
         raise ValueError(f"registration must be 'node' or 'cell'; got {registration!r}.")
-    labels = list(coordinate_names or LETTERS[: spline.ndim])
-    bounds = surface.domain.bounds
-    fill_edges = fill_edges and isinstance(surface.domain, Box)
+    labels, kinds = list(system.names or LETTERS[: spline.ndim]), system.kinds
     if like is None:
         if fill_edges and spacing is not None:
-            bounds = _with_edge_pixels(bounds, per_axis(spacing, spline.ndim, "spacing"))
-        axes = regular_axes(bounds, spline.spacing, spacing, region, registration)
-        dims, coordinates = distinct([cf.storable(label) for label in labels]), axes
+            surface = _with_edge_pixels(surface, per_axis(spacing, spline.ndim, "spacing"))
+        axes = regular_axes(surface.domain.bounds, spline.spacing, spacing, region, registration)
+        dims = distinct([cf.storable(label) for label in labels])
+        pairs = zip(axes, kinds, strict=True)
+        coordinates = [from_days(axis, kind) if kind else axis for axis, kind in pairs]
     else:
         if spacing is not None or region is not None:
             raise ValueError("like sets the grid, so it cannot be combined with spacing or region.")
-        dims = matching_dims(like, labels)
+        dims, axes = matching_dims(like, labels, kinds)
         coordinates = [like[dim].values.copy() for dim in dims]
-        axes = [np.asarray(values, dtype=float) for values in coordinates]
         crs = _agreed_crs(crs, cf.crs_of(like))
         if like.attrs.get("node_offset") == 1 or like.attrs.get("AREA_OR_POINT") == "Area":
             registration = "cell"
-    if fill_edges:
-        if spacing is None:
-            steps = np.array([np.ptp(axis) / max(len(axis) - 1, 1) for axis in axes])
-            bounds = _with_edge_pixels(bounds, steps)
-        surface = replace(surface, domain=Box(bounds))
+    if fill_edges and spacing is None:
+        steps = np.array([np.ptp(axis) / max(len(axis) - 1, 1) for axis in axes])
+        surface = _with_edge_pixels(surface, steps)
 
-    # Columns may come as (latitude, longitude); a raster is still (north, east).
-    roles = tuple(range(spline.ndim))
-    if pair := horizontal(labels):
-        roles = (*pair, *(axis for axis in roles if axis not in pair))
+    # Columns may come as (latitude, longitude); a raster is still (north, east), and time leads.
+    others = [axis for axis in range(spline.ndim) if axis not in (system.plane or ())]
+    roles = (*(system.plane or ()), *sorted(others, key=lambda axis: bool(kinds[axis])))
     if max_distance is not None:
         max_distance = per_axis(max_distance, spline.ndim, "max_distance")
     layers = parse_layers(derivatives, spline.ndim)
-    ellipsoid = units.ellipsoid(crs, [axes[axis] for axis in roles])
+    if any(kinds) and any(isinstance(layer, str) for layer in layers):
+        raise ValueError("Slope, aspect and curvatures need two lengths, and one axis is time.")
+    ellipsoid = units.ellipsoid(crs, [axes[axis] for axis in roles if not kinds[axis]])
     if crs is None and any(isinstance(layer, str) for layer in layers):
         units.check_not_degrees(labels, surface, z_factor)
-    recipe = Recipe(layers, roles, max_distance, ellipsoid, units.height_factor(z_factor, crs))
+    atlas = spline.atlas if isinstance(spline, GlobeSpline) else None
+    z_factor = units.height_factor(z_factor, crs)
+    recipe = Recipe(layers, roles, max_distance, ellipsoid, z_factor, atlas)
     if isinstance(chunks, Mapping):
         if unknown := [dim for dim in chunks if dim not in dims]:
             raise ValueError(f"chunks names {unknown}, but the dimensions are {dims}.")
@@ -86,7 +90,9 @@ def to_dataset(
     coords: dict[Any, Any] = {}
     for role, axis in reversed(list(enumerate(roles))):
         attrs = cf.axis_attrs(role, labels[axis], crs)
-        if like is not None and crs is None:
+        if kinds[axis]:
+            attrs = cf.time_attrs(labels[axis], kinds[axis] == "date")
+        elif like is not None and crs is None:
             attrs |= like[dims[axis]].attrs
         coords[dims[axis]] = xr.Variable(dims[axis], coordinates[axis], attrs, {"_FillValue": None})
     order, pointer = list(coords), {}
@@ -115,9 +121,19 @@ def _agreed_crs(given: Any, inherited: Any) -> Any:
     return given or inherited
 
 
-def _with_edge_pixels(bounds: Array, step: Array) -> Array:
-    """A box that holds the centre of every pixel which overlaps ``bounds``."""
-    return bounds + np.outer(step, [-0.5, 0.5]) * (1 - 1e-5)
+def _with_edge_pixels(surface: Surface, step: Array) -> Surface:
+    """If the domain is a box, widen it to hold the centre of every pixel that it overlaps."""
+    domain, margin = surface.domain, np.outer(step, [-0.5, 0.5]) * (1 - 1e-5)
+    if isinstance(domain, Box):
+        return replace(surface, domain=Box(domain.bounds + margin))
+    if not isinstance(domain, Charted) or not isinstance(domain.shape, Box):
+        return surface
+    east, north = axes = domain.atlas.axes
+    if np.ptp(domain.shape.bounds[east]) >= 360:
+        margin[east] = 0
+    box, region = domain.shape.bounds + margin, domain.bounds + margin
+    region[north] = np.clip(region[north], -90, 90)
+    return replace(surface, domain=Charted.in_degrees(Box(box), axes, region))
 
 
 def _label(output: str, layer: Order | str, several: bool) -> tuple[str, dict[str, str]]:

@@ -13,11 +13,14 @@ from skspline._arrays import Array, mesh
 from skspline._threads import slices, thread_map
 from skspline.domains.footprint import Footprint
 from skspline.domains.surface import Surface
+from skspline.globe.atlas import Atlas, directions_of
 from skspline.splines.base import Order, check_order
 from skspline.splines.geometry import curvatures
 
 LETTERS = "xyzt"
 NODES_PER_BLOCK = 2**18
+# East and north have no meaning at a pole, so slopes and curvatures are those 10 m from it.
+LAST_LATITUDE = 90 - 1e-4
 
 # A partial derivative of the surface, by its orders towards the east and the north.
 Partial = Callable[[Order], Array]
@@ -86,6 +89,7 @@ class Recipe:
     max_distance: Array | None
     ellipsoid: tuple[float, float] | None  # its semi-axes, where coordinates are in degrees
     z_factor: float
+    atlas: Atlas | None = None  # on the globe, that on whose sheet the footprint lies
 
     def reach(self, footprint: Footprint) -> Array:
         """How far from a site of the footprint, along each axis, nodes keep their values."""
@@ -99,7 +103,13 @@ class Recipe:
         if footprint is None or self.max_distance is None:
             return None
         low, high = box(axes)
-        return footprint.restrict(low - self.reach(footprint), high + self.reach(footprint))
+        reach = self.reach(footprint)
+        if self.atlas is None:
+            return footprint.restrict(low - reach, high + reach)
+        east, north = self.atlas.axes
+        furthest = min(max(-low[north], high[north]) + reach[north], 90)
+        reach[east] = min(reach[east] / np.cos(np.radians(furthest)), 180)
+        return footprint.restrict(*self.atlas.reach(low - reach, high + reach))
 
     def fill(
         self, surface: Surface, footprint: Footprint | None, axes: list[Array], n_jobs: int | None
@@ -128,13 +138,24 @@ class Recipe:
         def derivative(order: Order) -> Array:
             return surface.spline.on_grid(axes, order).reshape(out.shape[1:])
 
+        @cache
         def partial(order: Order) -> Array:
-            values = self.z_factor * derivative(tuple(order[role] for role in self.roles))
+            by_column = tuple(order[role] for role in self.roles)
             if self.ellipsoid is None:
-                return values
-            east, north = _metres_per_degree(axes[self.roles[1]], *self.ellipsoid)
-            scale = east ** -order[0] * north ** -order[1]
-            return values * np.expand_dims(scale, (self.roles[0], 2))
+                return self.z_factor * derivative(by_column)
+            latitudes = np.clip(axes[self.roles[1]], -LAST_LATITUDE, LAST_LATITUDE)
+            lines = [axes[self.roles[0]], latitudes][:: 1 if self.roles[0] == 0 else -1]
+            values = self.z_factor * surface.spline.on_grid(lines, by_column).reshape(out.shape[1:])
+            latitudes = np.expand_dims(latitudes, (self.roles[0], 2))
+            east, north = _metres_per_degree(latitudes, *self.ellipsoid)
+            values *= east ** -order[0] * north ** -order[1]
+            # A parallel is no straight line: it turns towards the pole by this much a metre.
+            turning = np.radians(np.sin(np.radians(latitudes))) / east
+            if order == (2, 0):
+                values -= turning * partial((0, 1))
+            if order == (1, 1):
+                values += turning * partial((1, 0))
+            return values
 
         if keep.any():
             for layer, target in zip(self.layers, out, strict=True):
@@ -151,10 +172,28 @@ class Recipe:
         if footprint is not None:
             from scipy.spatial import KDTree
 
-            origin, reach = corners[0], self.reach(footprint)
-            tree = KDTree((footprint.sites() - origin) / reach, balanced_tree=False)
-            keep[keep] = tree.query((points[keep] - origin) / reach, distance_upper_bound=1)[0] <= 1
+            reach, sites, nodes = self.reach(footprint), footprint.sites(), points[keep]
+            if self.atlas is None:
+                sites, nodes = ((own - corners[0]) / reach for own in (sites, nodes))
+            else:
+                sites, nodes = (self._in_space(X, reach) for X in (self.atlas.locate(sites), nodes))
+            tree = KDTree(sites, balanced_tree=False)
+            keep[keep] = tree.query(nodes, distance_upper_bound=1)[0] <= 1
         return keep
+
+    def _in_space(self, points: Array, reach: Array) -> Array:
+        """Points of the globe, so placed that those within reach are at most 1 apart.
+
+        Unequal reaches east and north are in degrees of longitude and of latitude.
+        """
+        assert self.atlas is not None
+        east, north = self.atlas.axes
+        on_sphere = reach[east] == reach[north]
+        latitudes = points[:, north] * on_sphere
+        chord = 2 * np.sin(np.radians(min(reach[east], 180)) / 2)
+        directions = directions_of(points[:, east], latitudes)[:, 0, 0].T / chord
+        others = np.delete(points / reach, [east, north] if on_sphere else [east], axis=1)
+        return np.hstack([directions, others])
 
 
 def box(axes: Sequence[Array]) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ IMPOSSIBLE_RELIEF = 30
 def ellipsoid(crs: Any, axes: list[Array]) -> tuple[float, float] | None:
     """The semi-axes of a geographic CRS, once the coordinates are seen to be degrees."""
     if crs is not None and len(axes) < 2:
-        raise ValueError("A crs needs at least two coordinates; this model has one.")
+        raise ValueError("A crs needs at least two coordinates that are not times.")
     if crs is None or not crs.is_geographic:
         return None
     # One step of grace, for grids whose last node was rounded outwards.

@@ -1,5 +1,6 @@
 """The container of a model file: a ZIP archive of one JSON document and NumPy arrays."""
 
+import datetime
 import io
 import json
 import math
@@ -10,9 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skspline._arrays import Array
 from skspline._limits import require_memory
+from skspline._optional import require
+from skspline.coordinates.tables import geometries, is_layer
 from skspline.io.files import PathLike, staged
 from skspline.io.grids.cf import parse_crs
 
@@ -89,6 +93,13 @@ def _encode(value: Any, place: str, arrays: dict[str, Array]) -> Any:
     def inner(item: Any, key: object) -> Any:
         return _encode(item, f"{place}/{key}", arrays)
 
+    if (times := _as_times(value)) is not None:
+        ticks = inner(times.astype(np.int64), "ticks")
+        return {"$type": "times", "dtype": times.dtype.name, "ticks": ticks}
+    if is_layer(value):
+        shapes = geometries(value)[0]
+        parts = {"geometries": list(shapes), "crs": shapes.crs}
+        return {"$type": "layer", **{key: inner(part, key) for key, part in parts.items()}}
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -120,6 +131,21 @@ def _encode(value: Any, place: str, arrays: dict[str, Array]) -> Any:
     )
 
 
+def _as_times(value: Any) -> Array | None:
+    """One or many dates or time spans as a NumPy array, in UTC; None for anything else."""
+    if isinstance(value, pd.Period | pd.PeriodIndex):
+        value = value.to_timestamp()
+    if isinstance(value, datetime.date):
+        return np.asarray(pd.Timestamp(value).to_datetime64())
+    if isinstance(value, pd.offsets.Day):
+        value = datetime.timedelta(value.n)
+    if isinstance(value, datetime.timedelta | pd.offsets.Tick):
+        return np.asarray(pd.Timedelta(value).to_timedelta64())
+    if getattr(getattr(value, "dtype", None), "kind", None) in ("M", "m"):
+        return np.asarray(getattr(value, "values", value))
+    return None
+
+
 def _axis_attrs(attrs: dict[Any, Any]) -> dict[str, str]:
     """The attributes that tell which way a dimension points."""
     return {key: str(attrs[key]) for key in ("axis", "standard_name", "units") if key in attrs}
@@ -144,6 +170,13 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
             import shapely
 
             return shapely.from_wkb(fields["wkb"].tobytes())
+        case "times":
+            if not fields["dtype"].startswith(("datetime64", "timedelta64")):
+                raise ValueError(f"{fields['dtype']!r} is no type of times")
+            return np.asarray(fields["ticks"], np.int64).astype(fields["dtype"])[()]
+        case "layer":
+            geopandas = require("geopandas", "geo", "A model with a layer among its parameters")
+            return geopandas.GeoSeries(fields["geometries"], crs=fields["crs"])
         case "crs":
             return parse_crs(fields["wkt"])
         case "dataarray":

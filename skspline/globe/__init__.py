@@ -1,0 +1,1 @@
+"""Surfaces over longitude and latitude: ordinary splines, seen through charts of the globe."""

@@ -1,0 +1,129 @@
+"""Polygons and lines in degrees: moved by whole turns, and drawn on the sheet of an atlas."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import shapely
+
+from skspline._arrays import Array
+from skspline.globe.atlas import Atlas, Cylinder, Stereographic
+from skspline.globe.graticule import Graticule
+
+# An edge is straight in degrees, and so curved on a chart: it is drawn in pieces of at most this
+# share of the surface's height in latitude.
+PIECE = 1 / 400
+# In degrees: wide enough to close the slit between two halves, despite rounding.
+WELD = 1e-7
+
+
+def moved(shape: Any, move: Callable[[Array], Array]) -> Any:
+    """A geometry with other first two coordinates. Heights stay."""
+
+    def with_heights(vertices: Array) -> Array:
+        return np.column_stack([move(vertices[:, :2]), vertices[:, 2:]])
+
+    return shapely.transform(shape, with_heights, include_z=shape.has_z)
+
+
+def east_first(shape: Any, east: int) -> Any:
+    """From the order of two columns to (east, north), or back."""
+    return moved(shape, np.fliplr) if east else shape
+
+
+def _parts(shapes: Any, dimension: int) -> Array:
+    """The polygons (2) or the lines (1) among what an overlay leaves."""
+    parts = shapely.get_parts(shapely.get_parts(shapes))
+    return parts[(shapely.get_dimensions(parts) == dimension) & ~shapely.is_empty(parts)]
+
+
+def _joined(parts: Any, dimension: int) -> Any:
+    parts = _parts(parts, dimension)
+    return shapely.union_all(parts) if dimension == 2 else shapely.MultiLineString(list(parts))
+
+
+def _short_way(line: Any) -> Array:
+    """The vertices of a line, without the jump where its longitudes start again."""
+    vertices = shapely.get_coordinates(line, include_z=line.has_z)
+    steps = np.diff(vertices[:, 0])
+    # A step of exactly one turn is a line around the globe.
+    vertices[1:, 0] -= 360 * np.cumsum(np.where(abs(steps) == 360, 0, np.rint(steps / 360)))
+    return vertices
+
+
+def around(shape: Any, meridian: float) -> Any:
+    """Polygons or lines, as (east, north), cut and moved to within half a turn of a meridian."""
+    dimension = int(shapely.get_dimensions(shape))
+    if dimension == 1:
+        shape = shapely.MultiLineString([_short_way(line) for line in _parts(shape, 1)])
+    west, _, east, _ = shape.bounds
+    if meridian - 180 <= west and east <= meridian + 180:
+        return shape
+    window = shapely.box(meridian - 180, -91, meridian + 180, 91)
+    first, last = np.rint((np.array([west, east]) - meridian) / 360)
+    turned = [
+        moved(shape, lambda xy, turn=turn: xy - (360 * turn, 0))  # type: ignore[misc]
+        for turn in np.arange(first, last + 1)
+    ]
+    return _joined(shapely.intersection(_parts(turned, dimension), window), dimension)
+
+
+def mended(polygons: Any) -> Any:
+    """Polygons that were projected to degrees, vertex by vertex: whole again if they lie across
+    the date line or around a pole."""
+
+    def inside(ring: Any) -> Any:
+        vertices = _short_way(ring)[:, :2]
+        if abs(vertices[-1, 0] - vertices[0, 0]) > 180:
+            pole = np.copysign(90, vertices[:, 1].mean())
+            vertices = np.vstack([vertices, (vertices[-1, 0], pole), (vertices[0, 0], pole)])
+        return around(_joined(shapely.make_valid(shapely.Polygon(vertices)), 2), 0)
+
+    parts = [
+        inside(part.exterior) - shapely.union_all([inside(hole) for hole in part.interiors])
+        for part in _parts(polygons, 2)
+    ]
+    return _joined(parts, 2)
+
+
+def on_sheet(shape: Any, atlas: Atlas, bounds: Array) -> Any:
+    """Polygons or lines, in the order of the columns, on every chart that shows them."""
+    east, dimension = atlas.axes.east, int(shapely.get_dimensions(shape))
+    shape = east_first(shape, east)
+    if isinstance(atlas, Cylinder):
+        scale = np.array([atlas.scale or 1, 1])
+        start = np.array([atlas.meridian if atlas.scale else 0, 0])
+        drawn = moved(around(shape, atlas.meridian), lambda xy: (xy - start) * scale)
+        return east_first(drawn, east)
+    assert isinstance(atlas, Stereographic)
+    plain = Stereographic(Graticule(0, 1), atlas.meridian, atlas.centres)
+    piece = PIECE * max(np.ptp(bounds[atlas.axes.north]), 1)
+    charts = [_on_chart(shape, plain, chart, piece) for chart in range(atlas.n_charts)]
+    return east_first(_joined(charts, dimension), east)
+
+
+def _on_chart(shape: Any, atlas: Stereographic, chart: int, piece: float) -> Any:
+    dimension = int(shapely.get_dimensions(shape))
+    meridian, latitude = atlas.meridian + atlas.centres[chart][0], atlas.centres[chart][1]
+    parts = _parts(around(shape, meridian), dimension)
+    # Each half of the world has a simple outline on the chart, once the antipode is cut away.
+    spared = 160 if abs(latitude) < 60 else -1
+    halves = [
+        shapely.box(meridian, -90, meridian + side * 180, 90)
+        - shapely.box(
+            meridian + side * spared, -latitude - 31, meridian + side * 181, 31 - latitude
+        )
+        for side in (-1, 1)
+    ]
+    regions = halves if dimension == 2 else [shapely.union_all(halves)]
+    pieces = _parts(
+        np.concatenate([shapely.intersection(parts, own) for own in regions]), dimension
+    )
+    drawn = [
+        moved(own, lambda xy: atlas.place(xy, chart)) for own in shapely.segmentize(pieces, piece)
+    ]
+    if dimension == 2 and drawn:
+        grown = shapely.buffer(shapely.make_valid(drawn), WELD, join_style="mitre")
+        drawn = [shapely.union_all(grown)]
+    disc = shapely.Point(atlas.offset(chart)).buffer(atlas.radius, quad_segs=32)
+    return _joined(shapely.intersection(np.array(drawn, dtype=object), disc), dimension)

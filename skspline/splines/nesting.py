@@ -1,0 +1,34 @@
+"""The arrays of one object among those of another that holds it."""
+
+import numpy as np
+
+from skspline._arrays import Array, State
+from skspline.splines.base import Spline
+
+
+def prefixed(name: object, state: State) -> State:
+    return {f"{name}_{key}": array for key, array in state.items()}
+
+
+def part_of(name: object, state: State) -> State:
+    """The inverse of ``prefixed``."""
+    prefix = f"{name}_"
+    return {key.removeprefix(prefix): own for key, own in state.items() if key.startswith(prefix)}
+
+
+def as_bytes(text: str) -> Array:
+    return np.frombuffer(text.encode(), np.uint8)
+
+
+def state_with_kind(spline: Spline) -> State:
+    from skspline.splines.kinds import kind_of
+
+    return {"kind": as_bytes(kind_of(spline))} | spline._state()
+
+
+def spline_from(state: State) -> Spline:
+    """The inverse of ``state_with_kind``."""
+    from skspline.splines.kinds import KINDS
+
+    arrays = dict(state)
+    return KINDS[arrays.pop("kind").tobytes().decode()]._from_state(arrays)
