@@ -56,7 +56,14 @@ class Sheet:
             # No one chart shows these points, so their hull is that in degrees.
             turned = clouds[0].reweighted(_Placing(Cylinder(axes, extent.meridian)))
             outline = convex_hull(turned.with_ranges(x_range=bounds.T))
-        return cls(atlas, bounds, Charted.in_degrees(outline, axes), None)
+        shape = None
+        if options.faults is not None and not isinstance(atlas, Cylinder):
+            import shapely
+
+            # A fault that ends on the edge of the box must cut the sheet through as well.
+            box = Polygon(np.frombuffer(shapely.box(*bounds.T.ravel()).wkb, np.uint8))
+            shape = drawn(Charted.in_degrees(box, axes), atlas)
+        return cls(atlas, bounds, Charted.in_degrees(outline, axes), shape)
 
     @classmethod
     def in_degrees(cls, bounds: Array, axes: Graticule, shape: Domain | None) -> Self:

@@ -294,6 +294,9 @@ class Stereographic(Atlas):
         return mesh(list(map(np.linspace, bounds[:, 0], bounds[:, 1], counts)))
 
     def cover(self, bounds: Array) -> Array:
+        bounds = np.array(bounds)
+        if np.ptp(bounds[self.axes.east]) >= 360:  # the same lattice in either convention
+            bounds[self.axes.east] = self.meridian - 180, self.meridian + 180
         places = self.copies(self._lattice(bounds, 181))[1]
         box = np.column_stack([places.min(axis=0), places.max(axis=0)])
         # The outline bulges between the nodes of the lattice, and a rim of a chart lies between.

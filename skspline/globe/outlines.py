@@ -125,5 +125,6 @@ def _on_chart(shape: Any, atlas: Stereographic, chart: int, piece: float) -> Any
     if dimension == 2 and drawn:
         grown = shapely.buffer(shapely.make_valid(drawn), WELD, join_style="mitre")
         drawn = [shapely.union_all(grown)]
-    disc = shapely.Point(atlas.offset(chart)).buffer(atlas.radius, quad_segs=32)
+    # Lines pass the rim of the domain, so that nothing flows around their ends.
+    disc = shapely.Point(atlas.offset(chart)).buffer(atlas.radius + (dimension == 1), quad_segs=32)
     return _joined(shapely.intersection(np.array(drawn, dtype=object), disc), dimension)

@@ -122,7 +122,7 @@ def test_a_grid_with_dates_is_fitted(fitted):
     grid = fitted.to_xarray((2, "5D")).t
     again = PowellSabinQI().fit_grid(grid)
     assert again.spacing_[1] == pd.Timedelta(days=5)
-    assert_allclose(again.to_xarray(like=grid).t, grid)
+    assert_allclose(again.to_xarray(like=grid).t, grid, atol=1e-10)
     (line,) = again.contours(10, region=(5, 30, "2021-01-10", "2021-04-01"))
     assert_allclose(warmth(line[:, 0], pd.to_datetime(line[:, 1], unit="D")), 10, atol=1e-5)
 

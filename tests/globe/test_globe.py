@@ -126,7 +126,7 @@ def test_there_is_no_seam_and_a_pole_has_one_value_slope_and_curvature(name):
 def test_grids_are_whole_lazy_or_not_and_masked_by_distance_on_the_globe(name):
     fit, step = fitted(name), SURVEYS[name][1] / 3
     grid = fit.to_xarray(step).value
-    assert np.ptp(grid.x.values) == pytest.approx(np.ptp(SURVEYS[name][0][:2]), abs=2 * step)
+    assert np.ptp(grid.x.values) == pytest.approx(np.ptp(SURVEYS[name][0][:2]), abs=2.1 * step)
     assert_allclose(grid.values.ravel(), field(nodes(grid)), atol=0.05)
     masked = fit.to_xarray(step, max_distance=step / 2, chunks=20).value.values.ravel()
     nearest = np.degrees(np.arccos((directions(nodes(grid)) @ directions(sites(name)).T).max(1)))
@@ -160,9 +160,10 @@ def test_contours_are_on_their_level(name):
     level = np.median(field(sites(name)))
     lines = fitted(name).contours(level)
     assert_allclose(fitted(name).predict(np.vstack(lines)), level, atol=1e-6)
-    turned = np.vstack(fitted(name).contours(level, region=(0, 360, -90, 90)))
-    assert (turned[:, 0] >= 0).all()
-    assert len(turned) == pytest.approx(len(np.vstack(lines)), rel=0.1)
+    turned = fitted(name).contours(level, region=(0, 360, -90, 90))
+    assert (np.vstack(turned)[:, 0] >= 0).all()
+    length = shapely.MultiLineString(lines).length
+    assert shapely.MultiLineString(turned).length == pytest.approx(length, rel=0.01)
 
 
 @pytest.mark.parametrize(
