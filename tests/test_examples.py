@@ -27,6 +27,9 @@ CLAIMS = {
         and v["uneven_errors"]["uniform"] > v["k"] / 24 > v["uneven_errors"]["subcell"]
         and v["uneven_errors"]["thinned"] < v["k"] / 24
     ),
+    "plot_globe": lambda v: (
+        v["error"] < 0.5 and v["steps"]["globe"] < 1e-9 < 0.1 < v["steps"]["plane"]
+    ),
     "plot_method": lambda v: 0 < v["limit"] < 0.01,
     "plot_three_dimensions": lambda v: v["error"] < 0.15,
     "plot_trimmed_domain": lambda v: v["errors"]["lagoon"] < v["errors"]["bounding box"] / 2,

@@ -14,7 +14,8 @@ from skspline.fitting.options import Options
 from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.rows import Points
 from skspline.fitting.points.shapes_of_data import convex_hull, require_inside
-from skspline.globe.atlas import Atlas, Cylinder, atlas_for
+from skspline.globe.atlas import Atlas, Cylinder
+from skspline.globe.choice import atlas_for
 from skspline.globe.domains import Charted, drawn, extent_of_shape
 from skspline.globe.graticule import Extent, Graticule, extent_of, first_longitude
 from skspline.globe.spline import GlobeSpline

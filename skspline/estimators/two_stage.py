@@ -15,7 +15,8 @@ class TwoStageEBSplineRegressor(SplineRegressor):
     Parameters
     ----------
     spacing : "auto", float or sequence of float, default="auto"
-        Cell size: one number, or one for each axis.
+        Cell size: one number, or one for each axis. Along dates it is a time span such as "7D",
+        and on the globe it is in degrees of arc.
     degree : int, default=3
         Polynomial degree along each axis, from 1 to 5.
     origin : sequence of float, optional
@@ -24,11 +25,11 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         Strictly increasing knots for each axis, in place of ``spacing`` and ``origin``.
     domain : None, "hull", "data", polygon, DataArray or callable, default=None
         Where the surface lives: the bounding box, the convex hull, the data's footprint with its
-        holes, a shapely (Multi)Polygon, a boolean mask, or a function from points of shape (n, d)
-        to n booleans. Values do not leak across gaps in a domain.
+        holes, shapely or GeoPandas polygons, a boolean mask, or a function from points of shape
+        (n, d) to n booleans. Values do not leak across gaps in a domain.
     crs : str, int or pyproj.CRS, optional
-        The coordinate reference system of X, which labels the output. By default it is that of a
-        grid, or a DataFrame's ``attrs["crs"]``.
+        The coordinate reference system of X. By default it is that of its geometries, of a grid,
+        or a DataFrame's ``attrs["crs"]``. With a geographic one, distance is measured on the globe.
     faults : shapely or GeoPandas lines, optional
         In 2-D, lines across which the surface may jump. They may end, cross and close.
     breaklines : shapely or GeoPandas lines with heights, optional
@@ -71,7 +72,7 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         were fitted apart: its ``parts`` are their splines, and the next four attributes have a
         row for each output.
     spacing_ : ndarray of shape (n_features_in_,)
-        Cell size along each axis; the mean size if ``knots`` were given.
+        Cell size along each axis; the mean size if ``knots`` were given. Timedeltas for times.
     smoothing_, tension_ : float
         The values used.
     anisotropy_ : bool
@@ -83,7 +84,7 @@ class TwoStageEBSplineRegressor(SplineRegressor):
     n_fallbacks_ : int
         Local fits that were unstable and had to be smoothed. Any of them raises a warning.
     region_ : ndarray of shape (n_coordinates, 2)
-        The least and greatest coordinate of the domain along each axis.
+        The least and greatest coordinate of the domain along each axis. Timestamps for dates.
     crs_ : pyproj.CRS or None
         The coordinate reference system, as given or as found in the data.
     target_names_ : list of str or None

@@ -6,7 +6,8 @@ import numpy as np
 
 from skspline._arrays import Array, State, frozen
 from skspline.domains.shapes import STORABLE, Domain, Polygon, Raster
-from skspline.globe.atlas import Atlas, Cylinder, atlas_from
+from skspline.globe.atlas import Atlas, Cylinder
+from skspline.globe.choice import atlas_from
 from skspline.globe.graticule import Extent, Graticule, first_longitude, narrowest_span, near
 from skspline.splines.nesting import as_bytes, part_of, prefixed
 

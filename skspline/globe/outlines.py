@@ -1,20 +1,23 @@
 """Polygons and lines in degrees: moved by whole turns, and drawn on the sheet of an atlas."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import shapely
 
 from skspline._arrays import Array
-from skspline.globe.atlas import Atlas, Cylinder, Stereographic
+from skspline.globe import mercator
+from skspline.globe.atlas import FAR, Atlas, Cylinder
 from skspline.globe.graticule import Graticule
+from skspline.globe.stereographic import Stereographic
 
 # An edge is straight in degrees, and so curved on a chart: it is drawn in pieces of at most this
 # share of the surface's height in latitude.
 PIECE = 1 / 400
-# In degrees: wide enough to close the slit between two halves, despite rounding.
-WELD = 1e-7
+# In degrees: joined shapes are snapped to this, so that rounding leaves no slit between them.
+WELD = 2.0**-34
 
 
 def moved(shape: Any, move: Callable[[Array], Array]) -> Any:
@@ -39,7 +42,10 @@ def _parts(shapes: Any, dimension: int) -> Array:
 
 def _joined(parts: Any, dimension: int) -> Any:
     parts = _parts(parts, dimension)
-    return shapely.union_all(parts) if dimension == 2 else shapely.MultiLineString(list(parts))
+    if dimension == 1:
+        snapped = moved(shapely.MultiLineString(list(parts)), lambda xy: np.rint(xy / WELD) * WELD)
+        return shapely.MultiLineString(list(_parts(shapely.line_merge(snapped), 1)))
+    return shapely.multipolygons(_parts(shapely.union_all(parts, grid_size=WELD), 2))
 
 
 def _short_way(line: Any) -> Array:
@@ -95,11 +101,25 @@ def on_sheet(shape: Any, atlas: Atlas, bounds: Array) -> Any:
         start = np.array([atlas.meridian if atlas.scale else 0, 0])
         drawn = moved(around(shape, atlas.meridian), lambda xy: (xy - start) * scale)
         return east_first(drawn, east)
-    assert isinstance(atlas, Stereographic)
-    plain = Stereographic(Graticule(0, 1), atlas.meridian, atlas.centres)
     piece = PIECE * max(np.ptp(bounds[atlas.axes.north]), 1)
+    if not isinstance(atlas, Stereographic):
+        return east_first(_on_strip(shape, atlas.meridian, piece), east)
+    plain = Stereographic(Graticule(0, 1), atlas.meridian, atlas.centres)
     charts = [_on_chart(shape, plain, chart, piece) for chart in range(atlas.n_charts)]
     return east_first(_joined(charts, dimension), east)
+
+
+def _on_strip(shape: Any, meridian: float, piece: float) -> Any:
+    dimension = int(shapely.get_dimensions(shape))
+    once = shapely.segmentize(_parts(around(shape, meridian), dimension), piece)
+
+    def drawn(turn: float, vertices: Array) -> Array:
+        x, y = vertices.T
+        return np.column_stack([x - meridian + turn, mercator.northings(y)])
+
+    copies = [moved(part, partial(drawn, turn)) for part in once for turn in mercator.TURNS]
+    end = mercator.DRAWN + 1 + (dimension == 1)  # as on a disc
+    return _joined(_joined(copies, dimension) & shapely.box(-end, -FAR, end, FAR), dimension)
 
 
 def _on_chart(shape: Any, atlas: Stereographic, chart: int, piece: float) -> Any:
@@ -123,8 +143,8 @@ def _on_chart(shape: Any, atlas: Stereographic, chart: int, piece: float) -> Any
         moved(own, lambda xy: atlas.place(xy, chart)) for own in shapely.segmentize(pieces, piece)
     ]
     if dimension == 2 and drawn:
-        grown = shapely.buffer(shapely.make_valid(drawn), WELD, join_style="mitre")
-        drawn = [shapely.union_all(grown)]
+        # The edge along a pole has shrunk to a point.
+        drawn = [_joined(shapely.make_valid(shapely.remove_repeated_points(drawn, WELD)), 2)]
     # Lines pass the rim of the domain, so that nothing flows around their ends.
     disc = shapely.Point(atlas.offset(chart)).buffer(atlas.radius + (dimension == 1), quad_segs=32)
     return _joined(shapely.intersection(np.array(drawn, dtype=object), disc), dimension)

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from skspline._arrays import Array
-from skspline.globe.atlas import Stereographic
 from skspline.globe.graticule import near
 from skspline.globe.spline import GlobeSpline
+from skspline.globe.stereographic import Stereographic
 from skspline.splines.base import Spline
 from skspline.splines.geometry import CriticalPoints, selected
 
@@ -43,12 +43,11 @@ def critical_points(
         once = abs(points[:, east] - atlas.meridian) <= 180 + 1e-6
         found.append(selected(own._replace(points=points), once))
     else:
-        assert isinstance(atlas, Stereographic)
         for window, _ in windows(spline, region):
             window[north] = np.clip(window[north], -POLAR, POLAR)
             if np.ptp(window[north]):
                 found.append(search(spline, window))
-        for pole in (-90, 90):
+        for pole in (-90, 90) if isinstance(atlas, Stereographic) else ():
             centre = atlas.place(atlas.axes.with_plane(np.zeros((1, 2)), 0, pole))
             own = search(spline.sheet, centre.T + 1.1 * (90 - POLAR) * np.array([-1, 1]))
             points = atlas.locate(own.points)

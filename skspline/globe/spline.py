@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from skspline._arrays import Array, State, frozen
-from skspline.globe.atlas import Atlas, Cylinder, atlas_from
+from skspline.globe.atlas import Atlas, Cylinder
+from skspline.globe.choice import atlas_from
 from skspline.splines.base import Order, Spline
 from skspline.splines.nesting import part_of, prefixed, spline_from, state_with_kind
 

@@ -1,6 +1,5 @@
 """Names, units and coordinate reference systems are kept and heeded."""
 
-
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd

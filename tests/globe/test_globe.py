@@ -22,6 +22,7 @@ SURVEYS = {
     "local": ((172, 188, -20, -12), 2, 1),
     "regional": ((150, 220, 20, 65), 6, 1),
     "polar": ((-180, 180, 60, 90), 8, 1),
+    "belt": ((-180, 180, -60, 65), 12, 3),
     "global": ((-180, 180, -90, 90), 15, 6),
 }
 each_survey = pytest.mark.parametrize("name", SURVEYS)
@@ -115,11 +116,14 @@ def test_there_is_no_seam_and_a_pole_has_one_value_slope_and_curvature(name):
     assert np.ptp(pole.value.values) == 0
     assert_allclose(pole.slope, np.degrees(np.arctan(np.hypot(5, 4) / 6.4)), rtol=0.01)
     assert np.ptp(pole.curvature.values) < 1e-3 * abs(grid.curvature).max()
-    # Nor is there one where the charts meet, or where the atlas starts.
-    ring = np.column_stack(
-        [np.linspace(-180, 180, 3601), np.full(3601, 61 if name == "polar" else 33)]
-    )
-    assert abs(np.diff(fitted(name).derivative(ring, (1, 0)))).max() < 3e-4
+
+
+@pytest.mark.parametrize(("name", "latitude"), [("polar", 61), ("belt", 10), ("global", 33)])
+def test_slopes_are_continuous_where_charts_meet(name, latitude):
+    X = sites(name)
+    fit = model(name).fit(X, np.random.default_rng(0).normal(size=len(X)))
+    slopes = fit.gradient(np.column_stack([np.linspace(-181, 181, 72_001), [latitude] * 72_001]))
+    assert abs(np.diff(slopes, axis=0)).max() < 0.005 * abs(slopes).max()
 
 
 @each_survey
@@ -145,7 +149,7 @@ def test_saved_and_pickled_models_predict_the_same(name, tmp_path):
         )
 
 
-@pytest.mark.parametrize("name", ["regional", "global"])
+@pytest.mark.parametrize("name", ["regional", "belt"])
 def test_dask_input_gives_the_same_surface(name):
     X = sites(name)
     table = dd.from_pandas(pd.DataFrame({"lat": X[:, 1], "lon": X[:, 0], "v": field(X)}), 3)
@@ -168,12 +172,18 @@ def test_contours_are_on_their_level(name):
 
 @pytest.mark.parametrize(
     ("name", "peak"),
-    [("local", (181, -15)), ("polar", (0, 90)), ("global", (180, 40)), ("global", (30, 88))],
+    [
+        ("local", (181, -15)),
+        ("polar", (0, 90)),
+        ("belt", (180, 40)),
+        ("global", (180, 40)),
+        ("global", (30, 88)),
+    ],
 )
 def test_a_peak_is_found_once_wherever_it_is(name, peak):
     X, top = sites(name), directions(np.array([peak]))[0]
     found = model(name).fit(X, directions(X) @ top).critical_points()
-    assert found.kinds.tolist() == ["peak", "pit"][: 1 + (name == "global")]
+    assert found.kinds.tolist() == ["peak", "pit"][: 1 + (name in ("belt", "global"))]
     assert_allclose(directions(found.points[:1])[0], top, atol=5e-3)
 
 
@@ -182,6 +192,7 @@ def test_a_peak_is_found_once_wherever_it_is(name, peak):
     [
         ("local", [(174, -19, 180, -13), (-180, -19, -175, -15)]),
         ("regional", [(160, 25, 210, 60)]),
+        ("belt", [(0, -40, 360, 50)]),
         ("polar", [(0, 65, 360, 90)]),
         ("global", [(20, -90, 340, 50)]),
     ],
@@ -202,7 +213,7 @@ def test_a_polygon_holds_in_either_convention(name, boxes):
         fit.fit(X, field(X))
 
 
-@pytest.mark.parametrize("name", ["local", "regional", "global"])
+@pytest.mark.parametrize("name", ["local", "regional", "belt"])
 @pytest.mark.parametrize("domain", ["hull", "data", "mask", "function"])
 def test_other_domains_hold_their_points(name, domain, tmp_path):
     X = sites(name, 800)
@@ -225,10 +236,10 @@ def test_other_domains_hold_their_points(name, domain, tmp_path):
         assert skspline.load(tmp_path / "model").to_xarray(3).identical(fit.to_xarray(3))
 
 
-@pytest.mark.parametrize("name", ["local", "regional", "global"])
+@pytest.mark.parametrize("name", ["local", "regional", "belt", "global"])
 def test_a_fault_across_the_date_line_keeps_its_step(name):
     X, middle = sites(name), np.mean(SURVEYS[name][0][2:])
-    west = -180 if name == "global" else 140
+    west = 140 if name in ("local", "regional") else -180
     fault = shapely.LineString([(west, middle), (-west, middle)])
     fit = model(name, faults=fault).fit(X, 1.0 * (X[:, 1] > middle))
     Q = [(lon, middle + side) for lon in (179, 180, -179) for side in (-0.05, 0.05)]

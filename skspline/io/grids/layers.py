@@ -13,7 +13,8 @@ from skspline._arrays import Array, mesh
 from skspline._threads import slices, thread_map
 from skspline.domains.footprint import Footprint
 from skspline.domains.surface import Surface
-from skspline.globe.atlas import Atlas, directions_of
+from skspline.globe.atlas import Atlas
+from skspline.globe.stereographic import directions_of
 from skspline.splines.base import Order, check_order
 from skspline.splines.geometry import curvatures
 
