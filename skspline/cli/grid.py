@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
+from datetime import timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -236,4 +237,7 @@ def _describe_choice(spacing: Any, smoothing: float, tension: float, anisotropy:
 
 
 def _numbers(values: Any) -> str:
-    return ", ".join(f"{value:.4g}" for value in np.ravel(values))
+    return ", ".join(
+        f"{value / timedelta(days=1):.4g}d" if isinstance(value, timedelta) else f"{value:.4g}"
+        for value in np.ravel(values)
+    )
