@@ -59,9 +59,9 @@ def _merged(parts: Sequence[Points]) -> Points:
 
 
 def _arrange(points: Points, axes: list[Array], value_shape: tuple[int, ...]) -> Samples | None:
-    (X, y, weight), (nx, ny) = points, map(len, axes)
+    X, y, (nx, ny) = points.X, points.y, map(len, axes)
     nodes = np.searchsorted(axes[0], X[:, 0]) * ny + np.searchsorted(axes[1], X[:, 1])
-    total = np.bincount(nodes, weight, nx * ny)
+    total = np.bincount(nodes, points.weight, nx * ny)
     if not total.all():
         return None
     values = np.empty((nx * ny, y.shape[1]))
