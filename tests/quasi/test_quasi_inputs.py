@@ -118,7 +118,7 @@ def test_an_undecoded_fill_value_is_missing(QI):
         (GRID.where(GRID < 1, np.inf), "infinity"),
         (GRID * np.nan, "no finite value"),
         (GRID * 1j, "real numbers"),
-        (GRID.assign_coords(x=np.arange(21).astype("datetime64[D]")), "finite numbers"),
+        (GRID.assign_coords(x=np.arange(21).astype(str)), "finite numbers"),
         (GRID.values, "DataArray"),
     ],
 )
