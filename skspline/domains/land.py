@@ -26,6 +26,7 @@ class Land(Domain):
 
     def __init__(self, domain: Domain, faults: Sequence[Any]) -> None:
         self.domain, self.bounds, self.probed = domain, domain.bounds, domain.probed
+        self.faults = faults
         self.plane = parts_and_lines(domain, faults) if len(domain.bounds) == 2 else None
         self._divisions: dict[Any, Division] = {}
 

@@ -9,7 +9,7 @@ from skspline._arrays import Array
 from skspline._threads import single_blas_thread
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box, Domain
-from skspline.fitting.gaps import Corridor, tamed
+from skspline.fitting.gaps import Corridor, in_gaps, tamed
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points import shapes_of_data
 from skspline.fitting.points.cloud import Cloud
@@ -18,6 +18,7 @@ from skspline.fitting.solver.solution import Solution
 from skspline.fitting.tuning.choose import choose
 from skspline.fitting.tuning.outliers import Threshold
 from skspline.fitting.tuning.robust import screen
+from skspline.fitting.uncertainty.errors import Errors
 from skspline.splines.tensor_product.spline import TensorSpline
 
 # Reported in place of no tension when the surface had to be tamed, so that passing it back does the
@@ -41,10 +42,16 @@ class FirstStage:
     problem: Problem
     n_fallbacks: int
     outlier_threshold: Threshold | None = None
+    errors: Errors | None = None
 
 
-def fit_cloud(cloud: Cloud, options: Options, domain: Domain | str | None) -> FirstStage:
-    """Fit on a shape, on one read off the points ("hull", "data"), or on their bounding box."""
+def fit_cloud(
+    cloud: Cloud, options: Options, domain: Domain | str | None, uncertainty: bool | None = None
+) -> FirstStage:
+    """Fit on a shape, on one read off the points ("hull", "data"), or on their bounding box.
+
+    If ``uncertainty`` is None, only a small cloud keeps what its errors need.
+    """
     summary = cloud.summary
     shape = domain if isinstance(domain, Domain) else None
     if options.spacing is not None:
@@ -76,11 +83,28 @@ def fit_cloud(cloud: Cloud, options: Options, domain: Domain | str | None) -> Fi
         shape, values = shape or Box(summary.bounds), options.value_range(inliers.summary)
         spline, corridor = solution.spline(cloud.value_shape, cloud.n_jobs), Corridor(values)
         # Only without tension is the surface meant to go on like a plane.
-        if choice.smoothing and options.tension != 0 and not corridor.holds(spline, shape):
+        strays = corridor.strays(spline, shape) if choice.smoothing and options.tension != 0 else ()
+        # Between the points, parameters that were all given mean just what they say.
+        if len(strays) and (
+            options.needs_search
+            or options.tension == TOKEN_TENSION
+            or in_gaps(np.asarray(strays), footprint, problem.grid.step)
+        ):
             choice = replace(choice, tension=choice.tension or TOKEN_TENSION)
             spline = tamed(solution, spline, corridor, shape, footprint, choice.cv_error)
+
+        errors, occupancy = None, solution.occupancy
+        if summary.points and uncertainty is not False:
+            points = inliers.reweight(summary.points)
+            errors = Errors.of_points(problem, occupancy, points, cloud.value_shape)
+        elif uncertainty:
+            errors = Errors.of_cloud(
+                problem, occupancy, footprint, inliers, spline, choice.cv_error
+            )
     fallbacks = solution.n_fallbacks
-    return FirstStage(spline, shape, values, footprint, choice, problem, fallbacks, threshold)
+    return FirstStage(
+        spline, shape, values, footprint, choice, problem, fallbacks, threshold, errors
+    )
 
 
 def _on_enough_cells(cloud: Cloud, options: Options, land: Domain | None, choice: Choice) -> Choice:

@@ -50,15 +50,14 @@ class Corridor:
         width = np.maximum(high - low, 1e-6 * np.maximum(abs(self.value_range).max(axis=0), 1e-30))
         return self.value_range + np.outer([-share, share], width)
 
-    def holds(self, spline: Spline, domain: Domain) -> bool:
-        """Whether the spline stays within it all over the domain."""
-        axes = np.linspace(
-            domain.bounds[:, 0], domain.bounds[:, 1], round(PROBES ** (1 / spline.ndim))
-        ).T
+    def strays(self, spline: Spline, domain: Domain) -> Array:
+        """Those of a lattice of probes in the domain at which the spline leaves it."""
+        count = round(PROBES ** (1 / spline.ndim))
+        axes = np.linspace(domain.bounds[:, 0], domain.bounds[:, 1], count).T
         values = spline.on_grid(list(axes)).reshape(-1, spline.n_outputs)
         low, high = self.widened(self.ceiling)
-        beyond = ((values < low) | (values > high)).any(axis=1)
-        return not (beyond.any() and domain.contains(mesh(axes)[beyond]).any())
+        beyond = mesh(axes)[((values < low) | (values > high)).any(axis=1)]
+        return beyond[domain.contains(beyond)] if len(beyond) else beyond
 
     def flattened(self, values: Array) -> Array:
         """Values unchanged up to the knee, and then bent smoothly towards the ceiling."""
@@ -81,7 +80,7 @@ def tamed(
     gentle, firm = (
         own.spline(spline.value_shape) for own in _levelled(solution, corridor, footprint)
     )
-    if promised.holds(gentle, domain):
+    if not len(promised.strays(gentle, domain)):
         return gentle
     change = np.sqrt(np.mean((firm(sites) - spline(sites)) ** 2, axis=0))
     if np.all(
@@ -100,6 +99,18 @@ def tamed(
         stacklevel=7,
     )
     return gentle
+
+
+def _reach(tree: KDTree) -> float:
+    """The radius of the widest gaps that even sampling would leave among some sites by chance."""
+    sites = tree.data[:: tree.n // PROBES + 1]
+    return float(np.quantile(tree.query(sites, [min(13, tree.n)])[0], 0.9))
+
+
+def in_gaps(points: Array, footprint: Footprint, spacing: Array) -> bool:
+    """Whether any of the points is far from the data, and not merely between them."""
+    tree = KDTree(footprint.sites() / spacing, balanced_tree=False)
+    return bool(tree.query(points / spacing)[0].max() > _reach(tree))
 
 
 def _levelled(solution: Solution, corridor: Corridor, footprint: Footprint) -> Iterator[Solution]:
@@ -127,9 +138,7 @@ def _levelled(solution: Solution, corridor: Corridor, footprint: Footprint) -> I
 
 def _continued(grid: Grid, values: Array, occupied: Array) -> Array:
     """Away from the data, the coefficients of least energy, under tension."""
-    sites = np.argwhere(occupied)
-    reach = max(np.quantile(KDTree(sites).query(sites, [min(13, len(sites))])[0], 0.9), 2)
-    # Gaps that even sampling leaves by chance count as being among the points.
+    reach = max(_reach(KDTree(np.argwhere(occupied))), 2)
     pad = min(int(reach) + 1, max(grid.cells))
     near = ndimage.distance_transform_edt(np.pad(~occupied, pad, constant_values=True)) <= reach
     among = (ndimage.distance_transform_edt(near) > 0.5 * reach)[(slice(pad, -pad),) * grid.ndim]

@@ -17,7 +17,7 @@ from surfaces import fixed, franke, rmse
 
 from skspline import PowellSabinQI, SibsonThomsonQI
 from skspline import TwoStageEBSplineRegressor as Regressor
-from skspline.fitting.solver import levels
+from skspline.fitting.solver import tiles
 
 every_estimator = pytest.mark.parametrize("kind", [Regressor, PowellSabinQI, SibsonThomsonQI])
 RNG = np.random.default_rng(2)
@@ -173,16 +173,16 @@ def test_threads_and_forks(kind, rng):
 
 
 def test_ctrl_c_stops_the_tiles(monkeypatch, rng):
-    solved, solve, threads = [], levels.solve_strip, threading.active_count()
+    solved, solve, threads = [], tiles.first_guess, threading.active_count()
 
-    def interrupting(stage, strip):
+    def interrupting(stage, job):
         if stage.level == 0:
-            solved.extend(strip)
-            if (0, 3) in strip:
+            solved.extend(job.strip)
+            if (0, 3) in job.strip:
                 _thread.interrupt_main()
-        return solve(stage, strip)
+        return solve(stage, job)
 
-    monkeypatch.setattr(levels, "solve_strip", interrupting)
+    monkeypatch.setattr(tiles, "first_guess", interrupting)
     with pytest.raises(KeyboardInterrupt):
         Regressor(**fixed(1 / 448), n_jobs=2).fit(rng.random((9000, 2)), rng.random(9000))
     assert len(solved) < 100  # of 196

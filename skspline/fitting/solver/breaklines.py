@@ -42,10 +42,10 @@ def line_evidence(problem: Problem) -> list[Evidence]:
         inside = problem.domain.contains(grid.start + samples[:, :2] * grid.step)
         samples, weight = samples[inside], weight[inside]
 
-    evidence = []
+    evidence, heights = [], samples[:, 2:].repeat(problem.n_outputs, axis=1)
     for level in range(problem.tiling.top + 1):
         indices = grid.at_level(level).indices(samples[:, :2] / 2**level)
-        placed = plain.place(level, (indices, np.zeros(2), np.ones(2)), samples[:, 2:], weight)
+        placed = plain.place(level, (indices, np.zeros(2), np.ones(2)), heights, weight)
         evidence.append(Evidence.of_points(plain.layout(level), [placed], problem.offset))
     return evidence
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from skspline._arrays import Array
-from skspline.fitting.problem import Problem
+from skspline.fitting.problem import SOFTNESS, Problem
 from skspline.fitting.solver import tiles
 from skspline.fitting.solver.frames import Frame, Strip, strips
 from skspline.fitting.solver.metric import Metric
@@ -89,6 +89,7 @@ class Cycles:
         self.settled, self.held = settled, spaces.levels[0].owned_by(settled)
         # How much each coefficient shapes the surface, from 0 to 1; set by ``residual``.
         self.relevance: Stack = []
+        self._passed: Array | float = 1.0  # the share of each finest load that goes down a level
         self._frames: dict[tuple[Any, ...], tuple[Frame, Array]] = {}
 
     def _frame(self, kind: Any, level: int, strip: Strip) -> tuple[Frame, Array]:
@@ -147,6 +148,9 @@ class Cycles:
         """The load that a surface leaves unanswered."""
         totals = self.over_leaves(tiles.residual, stack, stack[0].shape[1] + 1)
         grid, amplitude = self.problem.grid, self.problem.amplitude
+        # Coarser levels see heavy data as softened, and so must not get the load that these bear.
+        heaviest = self.stiffness(0) / SOFTNESS
+        self._passed = heaviest / np.maximum(totals[0][:, -1:], heaviest)
         self.relevance = []
         for level, (total, values) in enumerate(zip(totals, stack, strict=True)):
             # A B-spline that barely reaches a counted cell has a small part of the usual penalty.
@@ -170,11 +174,17 @@ class Cycles:
         return np.max([abs(values * share).max(axis=0, initial=0) for values, share in pairs], 0)
 
     def solve(
-        self, load: Stack, tolerance: Array | float, pins: Stack | None = None
+        self,
+        load: Stack,
+        tolerance: Array | float,
+        pins: Stack | None = None,
+        *,
+        relative: float = 0.0,
     ) -> tuple[Stack, Array]:
         """The surface that answers a load, and the size of the last change to each column.
 
-        That is below the tolerance unless the cycles failed. ``pins`` are added to the diagonal.
+        Unless the cycles failed, that is below the tolerance or the ``relative`` share of the
+        surface. ``pins`` are added to the diagonal.
         """
         stiffening = self._on_all_levels(pins) if pins else None
         if self.spaces.top == 0:
@@ -182,7 +192,11 @@ class Cycles:
         change = self._cycle(load, stiffening)
         solution, sizes = [values.copy() for values in change], [self.largest(change)]
         mixer = _Mixer(self.relevance)
-        while not (sizes[-1] <= tolerance).all() and len(sizes) < MOST_CYCLES:
+        while len(sizes) < MOST_CYCLES:
+            if (
+                sizes[-1] <= np.maximum(tolerance, relative and relative * self.largest(solution))
+            ).all():
+                break
             # Rounding sets a floor.
             if len(sizes) > 16 and (np.min(sizes[-10:], 0) >= np.min(sizes[:-10], 0)).all():
                 break
@@ -215,6 +229,7 @@ class Cycles:
         spaces, loads = self.spaces, load[:1]
         for level in range(spaces.top):
             passed = loads[level] * self._give(level, pins) if pins else loads[level]
+            passed = passed * self._passed if level == 0 else passed
             loads.append(load[level + 1] + spaces.restricted(level, passed))
         change = [np.zeros_like(loads[-1])]
         for level in reversed(range(spaces.top + 1)):

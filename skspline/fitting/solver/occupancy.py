@@ -13,6 +13,7 @@ from skspline.domains.footprint import Footprint
 from skspline.fitting.sums.blocks import BLOCK_BITS
 from skspline.fitting.sums.sorting import cell_indices
 from skspline.splines.tensor_product.grid import Grid, Index, paste
+from skspline.splines.tensor_product.pieces import cell_keys, is_among
 
 # Weights are kept for groups of 2^this cells a side, wide enough for chance to leave none empty.
 GROUP_BITS = 2
@@ -77,6 +78,20 @@ class Occupancy:
             if (number := self.numbers.get(block)) is not None:
                 paste(occupied, low, self.cells[number], tuple(b * side for b in block))
         return occupied
+
+    def shared_weights(self, grid: Grid, sites: Array) -> Array:
+        """The weight of each site's group of cells, shared equally among its sites."""
+        side, cells = (
+            self.cells.shape[1],
+            cell_indices(np.maximum(grid.locate(sites), 0), grid.cells),
+        )
+        counts = tuple(-(-n // side) for n in grid.cells)
+        keys, wanted = cell_keys(self.blocks, counts), cell_keys(cells // side, counts)
+        within = cell_keys(cells % side >> GROUP_BITS, self.weights.shape[1:])
+        groups = (
+            np.minimum(keys.searchsorted(wanted), len(keys) - 1) * self.weights[0].size + within
+        )
+        return is_among(keys, wanted) * self.weights.ravel()[groups] / np.bincount(groups)[groups]
 
     def coarser(self) -> tuple[Self, Array]:
         """The next level's cells, without weights, and the block there of each of this level's."""

@@ -7,7 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from skspline._arrays import Array, frozen
+from skspline._arrays import Array, State, frozen
+from skspline._limits import MAX_DEGREE, MAX_DIMENSIONS
 from skspline.splines.tensor_product.basis import power_pieces
 from skspline.splines.tensor_product.dual import continuation
 
@@ -60,6 +61,30 @@ class Grid:
     degree: int
     uneven: tuple[Array, ...] | None = None  # level 0's knots in cell units, if not uniform
     level: int = 0
+
+    def state(self) -> State:
+        return {
+            "start": np.asarray(self.start),
+            "step": np.asarray(self.step),
+            "cells": np.array(self.fine_cells, dtype=np.int64),
+            "degree": np.array(self.degree, dtype=np.int64),
+            "knots": np.concatenate(self.uneven or [[]]),
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        cells, degree, knots = tuple(state["cells"].tolist()), int(state["degree"]), state["knots"]
+        if not (
+            1 <= len(cells) <= MAX_DIMENSIONS
+            and 1 <= degree <= MAX_DEGREE
+            and min(cells) > 0
+            and state["start"].shape == state["step"].shape == (len(cells),)
+            and np.isfinite([state["start"], state["step"]]).all()
+            and len(knots) in (0, sum(cells) + len(cells))
+        ):
+            raise ValueError("The arrays do not describe the cells of a tensor-product spline.")
+        uneven = tuple(np.split(knots, np.cumsum(np.add(cells, 1))[:-1])) if len(knots) else None
+        return cls(state["start"], state["step"], cells, degree, uneven)
 
     def at_level(self, level: int) -> Self:
         if level == self.level:

@@ -8,7 +8,7 @@ import numpy as np
 
 from skspline._arrays import Array, State, frozen
 from skspline._compile import kernel
-from skspline._limits import MAX_DEGREE, MAX_DIMENSIONS, require_memory
+from skspline._limits import require_memory
 from skspline._vectors import like, polynomials
 from skspline.splines.base import Order, Spline
 from skspline.splines.tensor_product.basis import power_pieces
@@ -140,13 +140,8 @@ class TensorSpline(Spline):
         return type(self)(self._grid, *parts, self.value_shape, patches, self._margin)
 
     def _state(self) -> State:
-        grid = self._grid
         return {
-            "start": np.asarray(grid.start),
-            "step": np.asarray(grid.step),
-            "cells": np.array(grid.cells, dtype=np.int64),
-            "degree": np.array(grid.degree, dtype=np.int64),
-            "knots": np.concatenate(grid.uneven or [[]]),
+            **self._grid.state(),
             "levels": self._levels,
             "blocks": self._blocks,
             "values": self._values,
@@ -157,23 +152,14 @@ class TensorSpline(Spline):
 
     @classmethod
     def _from_state(cls, state: State) -> Self:
-        cells, degree = tuple(state["cells"].tolist()), int(state["degree"])
-        shape, levels, knots = tuple(state["value_shape"].tolist()), state["levels"], state["knots"]
-        ndim = len(cells)
+        grid, levels = Grid.from_state(state), state["levels"]
+        shape, side = tuple(state["value_shape"].tolist()), 1 << BLOCK_BITS[grid.ndim - 1]
         if not (
-            1 <= ndim <= MAX_DIMENSIONS
-            and 1 <= degree <= MAX_DEGREE
-            and min(cells) > 0
-            and state["start"].shape == state["step"].shape == (ndim,)
-            and np.isfinite([state["start"], state["step"]]).all()
-            and len(knots) in (0, sum(cells) + ndim)
-            and state["blocks"].shape == (len(levels), ndim)
+            state["blocks"].shape == (len(levels), grid.ndim)
             and state["values"].shape
-            == (len(levels), prod(shape), *[(1 << BLOCK_BITS[ndim - 1]) + degree] * ndim)
+            == (len(levels), prod(shape), *[side + grid.degree] * grid.ndim)
         ):
             raise ValueError("The arrays do not describe a tensor-product spline.")
-        uneven = tuple(np.split(knots, np.cumsum(np.add(cells, 1))[:-1])) if len(knots) else None
-        grid = Grid(state["start"], state["step"], cells, degree, uneven)
         patches = Patches.from_state(state, grid, prod(shape))
         margin = float(state.get("margin", MARGIN))
         return cls(grid, levels, state["blocks"], state["values"], shape, patches, margin)

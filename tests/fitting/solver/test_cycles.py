@@ -75,6 +75,12 @@ def test_dense_data_around_one_hole_show_no_seams(rng, smoothing):
     assert departure(X, y, spacing=0.01, smoothing=smoothing) < NOISE / 10
 
 
+def test_exact_data_with_next_to_no_smoothing_converge(rng):
+    X = rng.random((10_000, 2))
+    X = X[np.hypot(*(X - 0.5).T) > 0.2]
+    assert departure(X, franke(X), smoothing=1e-7) < 1e-6
+
+
 def test_dense_data_need_no_cycle(rng, monkeypatch):
     monkeypatch.setattr(cycles.Cycles, "solve", None)
     X = rng.random((100_000, 2))

@@ -1,0 +1,1 @@
+"""Standard errors and simulations, from the solver's equations."""

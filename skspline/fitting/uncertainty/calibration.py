@@ -1,0 +1,150 @@
+"""From the model's variances to real errors: their local size, and how they grow in gaps."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from skspline._arrays import Array
+from skspline.fitting.points.cloud import Cloud
+from skspline.fitting.points.passes import Reduction
+from skspline.fitting.points.rows import Points
+from skspline.fitting.uncertainty.held_out import HeldOut
+from skspline.fitting.uncertainty.noise import Pixels, shrunk_mean, validated_mean
+from skspline.splines.base import Spline
+
+# The factors and the powers of ``Growth`` that are tried. The cost of leaving the model's own 1 and
+# 0 is in residuals' worth of log score, for a factor of e and for a power of 1.
+FACTORS = 2.0 ** np.arange(-2, 6)
+POWERS = np.arange(-0.4, 0.41, 0.1)
+FACTOR_COST, POWER_COST = 3.0, 100.0
+# Enough residuals to settle those two.
+MOST_SCORED = 30_000
+# Real errors have heavy tails. Intervals are scaled to be right at this level, which leaves those
+# of 68% a little wide and those of 99% narrow.
+COVERAGE = 0.95
+# The quantile needs about this many residuals to be worth more than their root mean square.
+RELIABLE_COUNT = 100
+# For large clouds, which are not refitted: the trust of ``shrunk_mean``, the most of a point's
+# own noise that the fit is taken to follow, and the mean share from which that is too rough.
+TRUST_OF_MANY = 128
+MOST_FOLLOWED, MUCH_FOLLOWED = 0.75, 0.25
+
+
+class Growth(NamedTuple):
+    """The surface's share of the variance, from the model's v; both are in units of the noise's."""
+
+    factor: Array | float = 1.0
+    power: Array | float = 0.0
+
+    def __call__(self, variance: Array) -> Array:
+        return self.factor * variance * (1 + variance) ** self.power
+
+
+@dataclass(frozen=True)
+class Calibration:
+    noise: Array  # (pixels, n_outputs): the deviation of a measurement of the usual weight
+    growth: Growth  # with arrays of shape (n_outputs,)
+    weight: float  # the usual one
+
+
+def from_held_out(pixels: Pixels, points: Points, held: HeldOut) -> Calibration:
+    weight, numbers = float(np.median(points.counts)), pixels.numbers(points.X)
+    variances = weight * held.variances
+    # The rows of one site count as one residual.
+    counts = 1 / np.bincount(held.sites)[held.sites]
+    scored = np.argsort(held.sites[held.rows], kind="stable")
+    scored = scored[:: len(scored) // MOST_SCORED + 1]
+    # Weights may be counts, with every row as noisy as the next, or inverse variances.
+    nuggets = [np.ones(len(held.rows))]
+    if np.ptp(points.counts):
+        nuggets.append(weight / points.counts[held.rows])
+
+    def calibrate(sizes: Array) -> tuple[Array, Growth]:
+        def local(nugget: Array, growth: Growth) -> tuple[Array, Array]:
+            standardised = sizes / np.sqrt(nugget + growth(variances))
+            return validated_mean(pixels, numbers, standardised, counts, held)
+
+        nugget, growth = nuggets[0], Growth()
+        for _ in range(2):
+            relative = (sizes / local(nugget, growth)[1])[scored]
+            number, growth = _best_growth(
+                relative,
+                [own[scored] for own in nuggets],
+                variances[scored],
+                counts[held.rows][scored],
+            )
+            nugget = nuggets[number]
+        everywhere, at_rows = local(nugget, growth)
+        standardised = sizes / at_rows / np.sqrt(nugget + growth(variances))
+        return everywhere * _spread(standardised, counts[held.rows]), growth
+
+    noise, growths = zip(*map(calibrate, abs(held.residuals.T)), strict=True)
+    return Calibration(np.transpose(noise), Growth(*np.transpose(growths)), weight)
+
+
+def _best_growth(
+    sizes: Array, nuggets: list[Array], variances: Array, counts: Array
+) -> tuple[int, Growth]:
+    """The nugget and the growth that make the sizes likeliest, if they are Laplace's."""
+
+    def cost(option: tuple[int, Growth]) -> float:
+        number, growth = option
+        deviations = np.sqrt(nuggets[number] + growth(variances))
+        mean = counts @ (sizes / deviations) / counts.sum()
+        prior = FACTOR_COST * np.log(growth.factor) ** 2 + POWER_COST * growth.power**2
+        return float(counts @ np.log(deviations) + counts.sum() * np.log(mean + 1e-300) + prior)
+
+    growths = [Growth(*pair) for pair in product(FACTORS, POWERS)]
+    return min(product(range(len(nuggets)), growths), key=cost)
+
+
+def _spread(sizes: Array, counts: Array) -> float:
+    """The deviation of the normal distribution that has the same interval."""
+    quantile = np.quantile(sizes, COVERAGE, weights=counts, method="inverted_cdf")
+    by_quantile = quantile / ndtri((1 + COVERAGE) / 2)
+    by_squares = np.sqrt(np.average(np.minimum(sizes, 4 * quantile or np.inf) ** 2, weights=counts))
+    share = counts.sum() / (counts.sum() + RELIABLE_COUNT)
+    return float(share * by_quantile + (1 - share) * by_squares)
+
+
+def from_residuals(
+    pixels: Pixels,
+    cloud: Cloud,
+    fit: Spline,
+    variance: Spline,
+    cv_error: Array | None,
+    grouped: bool,
+) -> Calibration:
+    """In one pass, from the fit's own residuals."""
+    totals = cloud.reduce(Reduction("measure residuals", _Squares(pixels, fit, variance), sum))
+    count, weight, followed = (float(totals[:, column].sum()) for column in (0, -2, -1))
+    squares = shrunk_mean(pixels.blurred(totals[:, :-2]), TRUST_OF_MANY) * count / weight
+    if cv_error is not None and (grouped or followed > MUCH_FOLLOWED * count):
+        expected = (totals[:, 0] + totals[:, -1]) @ squares / count
+        squares *= cv_error**2 / expected
+    outputs = squares.shape[1]
+    return Calibration(
+        np.sqrt(squares), Growth(np.ones(outputs), np.zeros(outputs)), weight / count
+    )
+
+
+@dataclass(frozen=True)
+class _Squares:
+    """Totals of the squared residuals at weight 1, of the weights, and of the shares followed."""
+
+    pixels: Pixels
+    fit: Spline
+    variance: Spline
+
+    def __sizeof__(self) -> int:
+        return self.fit.__sizeof__() + self.variance.__sizeof__()
+
+    def __call__(self, points: Points) -> Array:
+        followed = np.clip(points.counts * self.variance(points.X), 0, MOST_FOLLOWED)
+        residuals = self.fit(points.X).reshape(points.y.shape) - points.y
+        squares = residuals**2 * (points.counts / (1 - followed))[:, None]
+        columns = np.column_stack([squares, points.counts, followed])
+        return self.pixels.totals(self.pixels.numbers(points.X), columns)

@@ -1,0 +1,122 @@
+"""The standard error and the simulated deviations, as functions that are called like splines."""
+
+from typing import Self
+
+import numpy as np
+
+from skspline._arrays import Array, State, frozen
+from skspline.fitting.uncertainty.calibration import Growth
+from skspline.splines.base import Order, Spline
+from skspline.splines.tensor_product.spline import TensorSpline
+
+_NUMBERS = ("factor", "power", "weight", "usual_noise", "most", "reach")
+# A gap in calm ground may hide rough ground: this share of the usual noise is added there, half of
+# it where the model's variance is the second figure. Without it, intervals between ship tracks
+# miss one point in seven.
+UNSEEN_NOISE, WIDE_GAP = 0.4, 4.0
+
+
+class ErrorMap(Spline):
+    """The standard deviation of a new measurement. It has values, but no derivatives.
+
+    ``variance`` is the model's and ``log_noise`` the logarithm of the noise. ``numbers`` are the
+    ``Growth``, the usual weight and noise, the most that the surface's own error can be, and the
+    distance beyond the cells over which that error doubles.
+    """
+
+    _variance: TensorSpline
+    _log_noise: TensorSpline
+    _numbers: State
+
+    def __init__(
+        self,
+        variance: TensorSpline,
+        log_noise: TensorSpline,
+        numbers: State,
+        value_shape: tuple[int, ...],
+    ) -> None:
+        self._set(
+            _variance=variance,
+            _log_noise=log_noise,
+            _numbers={name: frozen(numbers[name]) for name in _NUMBERS},
+            bounds=variance.bounds,
+            spacing=variance.spacing,
+            value_shape=value_shape,
+        )
+
+    def parts(self, points: Array) -> tuple[Array, Array, Array]:
+        """The variances of the noise, of the surface, and of the model's surface at unit noise."""
+        numbers, noise = self._numbers, np.exp(2 * self._log_noise(points))
+        modelled = np.maximum(self._variance(points), 1e-300)[:, None]
+        beyond = np.linalg.norm(
+            (points - np.clip(points, *self.bounds.T)) / numbers["reach"], axis=1
+        )
+        relative = numbers["weight"] * modelled
+        unseen = (UNSEEN_NOISE * numbers["usual_noise"]) ** 2 * relative / (relative + WIDE_GAP)
+        surface = (noise + unseen) * Growth(numbers["factor"], numbers["power"])(relative)
+        surface *= (1 + np.minimum(beyond, 1e9)[:, None]) ** 2
+        return noise, surface / (1 + surface / (numbers["most"] ** 2 + 1e-300)), modelled
+
+    def _evaluate(self, points: Array, order: Order, out: Array) -> None:
+        if any(order):
+            raise ValueError("A standard error has no derivatives.")
+        noise, surface, _ = self.parts(points)
+        out[:] = np.sqrt(noise + surface)
+
+    def _restrict(self, low: Array, high: Array) -> Self:
+        parts = (own._restrict(low, high) for own in (self._variance, self._log_noise))
+        return type(self)(next(parts), next(parts), self._numbers, self.value_shape)
+
+    def _state(self) -> State:
+        state = self._numbers | {"value_shape": np.array(self.value_shape, dtype=np.int64)}
+        for prefix, spline in (("variance", self._variance), ("noise", self._log_noise)):
+            state |= {f"{prefix}_{name}": array for name, array in spline._state().items()}
+        return state
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        variance, noise = (
+            TensorSpline._from_state(part_of(state, p)) for p in ("variance", "noise")
+        )
+        return cls(variance, noise, state, tuple(state["value_shape"].tolist()))
+
+
+class Deviations(Spline):
+    """Simulated departures of the true surface from the fitted one, each output's side by side."""
+
+    _errors: ErrorMap
+    _draws: TensorSpline
+
+    def __init__(self, errors: ErrorMap, draws: TensorSpline) -> None:
+        shape = draws.value_shape
+        self._set(
+            _errors=errors,
+            _draws=draws,
+            bounds=draws.bounds,
+            spacing=draws.spacing,
+            value_shape=shape,
+        )
+
+    def _evaluate(self, points: Array, order: Order, out: Array) -> None:
+        if any(order):
+            raise ValueError("A simulated surface has no derivatives.")
+        _, surface, modelled = self._errors.parts(points)
+        draws = self._draws(points).reshape(*surface.shape, self.n_outputs // surface.shape[1])
+        out[:] = (draws * np.sqrt(surface / modelled)[:, :, None]).reshape(out.shape)
+
+    def _restrict(self, low: Array, high: Array) -> Self:
+        return type(self)(self._errors._restrict(low, high), self._draws._restrict(low, high))
+
+    def _state(self) -> State:
+        draws = {f"draws_{name}": array for name, array in self._draws._state().items()}
+        return self._errors._state() | draws
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        return cls(ErrorMap._from_state(state), TensorSpline._from_state(part_of(state, "draws")))
+
+
+def part_of(state: State, prefix: str) -> State:
+    """The arrays whose names begin with a prefix and an underscore, without these."""
+    start = f"{prefix}_"
+    return {name.removeprefix(start): own for name, own in state.items() if name.startswith(start)}

@@ -1,0 +1,100 @@
+"""A smooth map of how large the standardised residuals are."""
+
+from dataclasses import dataclass
+from math import prod
+from typing import Self
+
+import numpy as np
+
+from skspline._arrays import Array
+from skspline.fitting.uncertainty.held_out import HeldOut
+from skspline.splines.tensor_product.basis import along_axes
+from skspline.splines.tensor_product.grid import Grid
+from skspline.splines.tensor_product.hierarchy import Hierarchy, Tiling
+from skspline.splines.tensor_product.spline import TensorSpline
+
+# By dimension, the most pixels along a side; and the pixels that there are for each site.
+MOST_PIXELS = (1024, 400, 40, 14)
+PIXELS_PER_SITE = 4
+# The residuals that each scale's estimate counts as at the next finer one. Validation picks one.
+TRUSTS = (4096, 512, 64, 16, 6)
+# A rougher map must gain this much in the mean log score, besides what chance would give it.
+LEAST_GAIN = 0.002
+
+
+@dataclass(frozen=True)
+class Pixels:
+    """The cells of a small grid over the domain's box, in which residuals are added up."""
+
+    grid: Grid
+
+    @classmethod
+    def over(cls, bounds: Array, spacing: Array, n_sites: float) -> Self:
+        """Pixels of the shape of the fit's cells."""
+        ndim, extent = len(bounds), np.maximum(np.ptp(bounds, axis=1) / spacing, 1e-9)
+        side = (extent.prod() / (PIXELS_PER_SITE * n_sites)) ** (1 / ndim)
+        cells = np.ceil(extent / max(side, extent.max() / MOST_PIXELS[ndim - 1])).astype(int)
+        return cls(Grid(bounds[:, 0], extent * spacing / cells, tuple(cells.tolist()), 3))
+
+    def numbers(self, X: Array) -> Array:
+        cells = self.grid.locate(X).astype(np.int64)
+        return np.ravel_multi_index(tuple(cells.T), self.grid.cells, "clip")
+
+    def totals(self, numbers: Array, sizes: Array, counts: Array | None = None) -> Array:
+        """(pixels, 1 + n_outputs): the number of residuals in each, and the sums of their sizes."""
+        columns = [counts, *(own if counts is None else own * counts for own in sizes.T)]
+        return np.column_stack([np.bincount(numbers, c, prod(self.grid.cells)) for c in columns])
+
+    def blurred(self, totals: Array) -> list[Array]:
+        """The totals under Gaussians of height 1, from the width of the whole down to a pixel."""
+        cells, scales = self.grid.cells, []
+        for power in reversed(range(max(cells).bit_length())):
+            gaps = (np.subtract.outer(np.arange(n), np.arange(n)) / 2**power for n in cells)
+            kernels = [np.exp(-np.minimum(gap**2 / 2, 300)) for gap in gaps]
+            scales.append(along_axes(kernels, totals.reshape(*cells, -1)).reshape(totals.shape))
+        return [np.broadcast_to(totals.sum(axis=0), totals.shape), *scales]
+
+    def spline(self, values: Array) -> TensorSpline:
+        """A smooth function that follows values (pixels, n_outputs)."""
+        grid = self.grid
+        padded = np.pad(values.reshape(*grid.cells, -1), [(2, 2)] * grid.ndim + [(0, 0)], "edge")
+        # A cubic B-spline is centred on a knot, between two pixels.
+        between = [(np.eye(n + 3, n + 4) + np.eye(n + 3, n + 4, 1)) / 2 for n in grid.cells]
+        tiles = {(0, (0,) * grid.ndim): along_axes(between, padded)}
+        hierarchy = Hierarchy(Tiling(grid, max(grid.cells), 0), values.shape[1], tiles)
+        outputs = values.shape[1]
+        return TensorSpline._of_hierarchy(hierarchy, np.zeros(outputs), (outputs,), margin=0.0)
+
+
+def shrunk_mean(scales: list[Array], trust: float) -> Array:
+    """The local mean size: at each scale that of its own residuals and of the scale above."""
+    mean = scales[0][:, 1:] / np.maximum(scales[0][:, :1], 1e-300)
+    for totals in scales[1:]:
+        mean = (totals[:, 1:] + trust * mean) / (totals[:, :1] + trust)
+    return np.maximum(mean, 1e-300)
+
+
+def validated_mean(
+    pixels: Pixels, numbers: Array, sizes: Array, counts: Array, held: HeldOut
+) -> tuple[Array, Array]:
+    """The mean of the held-out ``sizes`` at each pixel, and at each of them as others predict it.
+
+    ``numbers`` and ``counts`` are those of the cloud's rows. The others are all sites but a row's
+    own, or for a row that stands for a gap, all outside the blocks of its fold.
+    """
+    once, again = sizes[: len(numbers), None], held.rows[len(numbers) :]
+    scales = pixels.blurred(pixels.totals(numbers, once, counts))
+    own = np.column_stack([np.bincount(held.sites, w) for w in (counts, counts * once[:, 0])])
+    others = np.array([totals[numbers[held.rows]] for totals in scales])
+    others[:, : len(numbers)] -= own[held.sites]
+    for fold in np.unique(held.blocks[again]).tolist():
+        hidden = pixels.blurred(pixels.totals(numbers, once, counts * (held.blocks == fold)))
+        rows = np.flatnonzero(held.blocks[again] == fold)
+        others[:, len(numbers) + rows] -= [totals[numbers[again[rows]]] for totals in hidden]
+    others, best = np.maximum(others, 0), (np.inf, TRUSTS[0])
+    for trust in TRUSTS:
+        mean = shrunk_mean(list(others), trust)[:, 0]
+        score = np.average(np.log(mean) + np.minimum(sizes / mean, 50), weights=counts[held.rows])
+        if score < best[0] - LEAST_GAIN - 1 / counts.sum():
+            best = score, trust
+    return shrunk_mean(scales, best[1])[:, 0], shrunk_mean(list(others), best[1])[:, 0]
