@@ -38,7 +38,7 @@ def press_within(cycles: Cycles, stack: Stack, limits: Array, tolerance: Array) 
     for output in range(limits.shape[1]):
         own = slice(output, output + 1)
         columns = [values[:, own] for values in stack], [values[:, own].copy() for values in load]
-        changes.append(_press(cycles, *columns, limits[:, output], float(tolerance[output]) / 2))
+        changes.append(_press(cycles, *columns, limits[:, output], float(tolerance[output])))
     return np.array(changes)
 
 

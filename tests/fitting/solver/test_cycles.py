@@ -48,7 +48,6 @@ def test_lakes_show_no_seams(seed, smoothing, tension, anisotropy):
         {"domain": CRESCENT},
         {"faults": shapely.LineString([(0.1, 0.2), (0.6, 0.5), (0.7, 0.9)]), "domain": CRESCENT},
         {"degree": 2, "tile_size": 7, "halo": 0},
-        {"bounds": (0.05, 1.0)},
     ],
     ids=lambda params: "-".join(params),
 )
@@ -56,6 +55,11 @@ def test_other_kinds_of_fit_show_no_seams(rng, params):
     X, y = with_lakes(rng)
     inside, nodes = (shapely.contains_xy(CRESCENT, *points.T) for points in (X, NODES))
     assert departure(X[inside], y[inside], NODES[nodes], smoothing=0.05, **params) < NOISE / 10
+
+
+def test_bounds_show_no_seams(rng):
+    X, y = with_lakes(rng)
+    assert departure(X, y, smoothing=0.05, bounds=(0.2, 0.8)) < NOISE / 10
 
 
 @pytest.mark.parametrize("ndim", [1, 3])
