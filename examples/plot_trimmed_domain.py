@@ -1,6 +1,6 @@
 """
-A trimmed domain
-================
+An inlet
+========
 
 Water on two sides of a spit can differ, however thin the spit. Given the shore as ``domain``, the
 surface lives on the water alone, and values do not leak across the land.
@@ -15,9 +15,10 @@ from skspline import TwoStageEBSplineRegressor
 from skspline.plotting import SurfaceDisplay
 
 # %%
-# A lagoon, almost cut in two, whose salinity rises all the way round the spit.
+# A lagoon, almost cut in two by a spit that is thinner than a cell. The salinity rises all the way
+# round the spit.
 
-spit = shapely.LineString([(-1, 0), (1.6, 0)]).buffer(0.12)
+spit = shapely.LineString([(-1, 0), (1.6, 0)]).buffer(0.01)
 lagoon = shapely.LineString([(0.9, 0), (1.6, 0)]).buffer(0.9).difference(spit)
 
 
@@ -32,12 +33,12 @@ X, held_out = sites[:400], sites[400:]
 y = salinity(X) + rng.normal(0, 0.3, len(X))
 
 # %%
-# The same fit, with and without the shore.
+# The default fit, with and without the shore.
 
 figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), layout="compressed")
 errors = {}
 for ax, (name, domain) in zip(axes, {"bounding box": None, "lagoon": lagoon}.items(), strict=True):
-    model = TwoStageEBSplineRegressor(0.05, domain=domain, smoothing=1, tension=0, anisotropy=False)
+    model = TwoStageEBSplineRegressor(domain=domain)
     errors[name] = root_mean_squared_error(salinity(held_out), model.fit(X, y).predict(held_out))
     SurfaceDisplay.from_estimator(model, ax=ax, hillshade=False, vmin=0, vmax=40)
     ax.plot(*lagoon.exterior.xy, color="k", linewidth=1)

@@ -27,12 +27,19 @@ CLAIMS = {
         and v["uneven_errors"]["uniform"] > v["k"] / 24 > v["uneven_errors"]["subcell"]
         and v["uneven_errors"]["thinned"] < v["k"] / 24
     ),
+    "plot_bounds": lambda v: (
+        v["least"]["free"] < -0.1 <= 0 <= v["least"]["bounded"]
+        and v["errors"]["bounded"] < 1.05 * v["errors"]["free"]
+    ),
+    "plot_fault_and_breakline": lambda v: (
+        v["errors"]["with lines"] < v["errors"]["points alone"] / 5
+    ),
     "plot_globe": lambda v: (
         v["error"] < 0.5 and v["steps"]["globe"] < 1e-9 < 0.1 < v["steps"]["plane"]
     ),
     "plot_method": lambda v: 0 < v["limit"] < 0.01,
     "plot_three_dimensions": lambda v: v["error"] < 0.15,
-    "plot_trimmed_domain": lambda v: v["errors"]["lagoon"] < v["errors"]["bounding box"] / 2,
+    "plot_trimmed_domain": lambda v: v["errors"]["lagoon"] < v["errors"]["bounding box"] / 5,
     "plot_xarray": lambda v: v["residuals"].rmse_ < 8 and 8 < v["grid"].slope.mean() < 20,
 }
 
