@@ -54,6 +54,7 @@ class Options:
     limits: Array | None = None  # the estimators' bounds: (2, 1), or (2, n_outputs)
     faults: Any = None  # shapely lines
     breaklines: Any = None
+    least_spacing: Array | None = None  # for each axis; an automatic spacing is no smaller
 
     @property
     def needs_search(self) -> bool:

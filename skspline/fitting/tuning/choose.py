@@ -38,6 +38,10 @@ MEANS_BUDGET = 800
 BUDGET = (2000, 4500, 20_000, 20_000)
 # The most cells near data that an automatic spacing asks for.
 MOST_CELLS = 2**26
+# Anisotropy more than doubles the time of the last fit. It must lower the error by this share, and
+# by the second where that fit is most of the job: in a large cloud, and in three dimensions.
+ANISOTROPY_GAIN = 0.002
+DEAR_ANISOTROPY_GAIN = 0.03
 
 
 def choose(
@@ -51,8 +55,10 @@ def choose(
 ) -> Choice:
     """Settle every automatic parameter; with ``estimate``, validate even if there is none.
 
-    A large cloud is read twice, or with ``one_pass`` once, for windows and no overview.
+    A large cloud is read twice, or with ``one_pass`` once, for windows and no overview. A least
+    spacing asks for speed, and has the same effect.
     """
+    one_pass = one_pass or options.least_spacing is not None
     if options.smoothing == 0:
         options = replace(options, tension=options.tension or 0.0, anisotropy=False)
     if not (options.needs_search or estimate):
@@ -106,6 +112,12 @@ class _Chooser:
     @property
     def options(self) -> Options:
         return self.setting.options
+
+    @property
+    def anisotropy_gain(self) -> float:
+        summary = self.cloud.summary
+        large = summary.points is None and summary.n_sites > MOST_SITES
+        return DEAR_ANISOTROPY_GAIN if large or len(summary.bounds) > 2 else ANISOTROPY_GAIN
 
     def choose(self, one_pass: bool) -> Choice:
         cloud, summary = self.cloud, self.cloud.summary
@@ -172,8 +184,9 @@ class _Chooser:
     def _unvalidated(self, sites: Points, shape: Array) -> Choice:
         """Nearly interpolate, with tension enough not to overshoot."""
         options = self.options
+        least = 0.0 if options.least_spacing is None else options.least_spacing
         return Choice(
-            shape / 3 if options.spacing is None else options.spacing,
+            np.maximum(shape / 3, least) if options.spacing is None else options.spacing,
             1e-4 * sites.counts.min() if options.smoothing is None else options.smoothing,
             0.0 if options.tension is None else options.tension,
             bool(options.anisotropy),
@@ -245,7 +258,7 @@ class _Chooser:
         step, limited = search_order.settle(
             search, search_order.first_step(search, 0.0, TRIALS), FINEST
         )
-        step = search_order.settle_anisotropy(search, step)
+        step = search_order.settle_anisotropy(search, step, self.anisotropy_gain)
         final = search_order.refined(search, step, FINEST, 0.8 * search.budget) if limited else step
         return self._finish(search, step, final)
 
@@ -254,7 +267,7 @@ class _Chooser:
         # Leaving one out cannot judge anisotropy, since the pilot has seen the site.
         folds = make_folds(sites, self.cloud.summary.bounds, None, PARTS if sites.size < 200 else 4)
         check = self._search(HoldOut(self.setting, folds), search.reference, sites, np.inf)
-        steered = search_order.gains_by_anisotropy(check, step)
+        steered = search_order.gains_by_anisotropy(check, step, self.anisotropy_gain)
         final = search_order.refined(check, step, FINEST, 0.1 * search.budget) if limited else step
         return self._finish(search, step, final._replace(anisotropy=steered))
 
@@ -294,7 +307,9 @@ class _Chooser:
         if not resolved and not residuals(first).are_noise(self.cloud.summary.amplitude):
             return None
         step = search_order.settle_anisotropy(
-            search, search_order.settle(search, first, first.mean_size - 0.5)[0]
+            search,
+            search_order.settle(search, first, first.mean_size - 0.5)[0],
+            self.anisotropy_gain,
         )
         return replace(self._finish(search, step, step), cv_error=np.sqrt(residuals(step).squares))
 
@@ -314,5 +329,7 @@ class _Chooser:
         first = search_order.first_step(
             search, max(finest, 0.0) if search.target is None else 0.0, 20
         )
-        step = search_order.settle_anisotropy(search, search_order.settle(search, first, finest)[0])
+        step = search_order.settle_anisotropy(
+            search, search_order.settle(search, first, finest)[0], self.anisotropy_gain
+        )
         return self._finish(search, step, step)

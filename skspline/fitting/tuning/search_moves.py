@@ -54,6 +54,12 @@ class Search:
     ) -> None:
         self.judge, self.options, self.budget, self.tick = judge, options, budget, tick
         self.reference, self.sites = reference, sites
+        self.least = np.zeros(len(reference))
+        if options.spacing is None and options.least_spacing is not None:
+            self.least = options.least_spacing
+            # Move the ladder of sizes so that the least spacing is one of its rungs.
+            rung = 2 * np.log2(self.least / reference).max()
+            self.reference = reference * 2 ** ((rung - round(rung)) / 2)
         self.weight = float(np.median(sites.counts))
         self.verdicts: dict[Step, Verdict] = {}
         # The size of the user's spacing, of which the reference is a multiple.
@@ -77,6 +83,7 @@ class Search:
         smoothing = self.weight * float(np.clip(smoothing, *SMOOTHING_RANGE))
         smoothing = smoothing if options.smoothing is None else options.smoothing * fixed**power
         spacing = self.reference * 2.0 ** np.array(step.size)
+        spacing = np.where(np.isclose(spacing, self.least, atol=0), self.least, spacing)
         if options.spacing is not None:
             spacing = options.spacing * fixed
         return Choice(spacing, smoothing, tension, step.anisotropy)
@@ -98,7 +105,12 @@ class Search:
                 return halved[first]._replace(stiffness=step.stiffness - 2 / 3)
         return step.resized(-0.5)
 
+    def allows(self, step: Step) -> bool:
+        return bool((self.choice(step).spacing >= self.least).all())
+
     def cost(self, step: Step) -> float:
+        if not self.allows(step):
+            return np.inf
         return 0.0 if step in self.verdicts else self.judge.cost(self.choice(step))
 
     def score(self, step: Step, limit: float = 1.0) -> float:

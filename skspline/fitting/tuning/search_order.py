@@ -16,6 +16,8 @@ def first_step(search: Search, finest: float, trials: int) -> Step:
     if search.options.smoothing == 0:
         size = max(size, 1.0)  # plain least squares needs several points in every cell
     step = Step((size,) * len(search.reference), -5.0)
+    while not search.allows(step):
+        step = step.resized(0.5)
     for _ in range(40):
         excess = search.cost(step) * trials / search.budget
         if excess <= 1 or _is_one_cell(search, step):
@@ -78,16 +80,15 @@ def _coarser(search: Search, start: Step) -> Step:
     return best
 
 
-def gains_by_anisotropy(search: Search, step: Step) -> bool:
+def gains_by_anisotropy(search: Search, step: Step, gain: float) -> bool:
     options = search.options
     if options.anisotropy is not None or len(step.size) == 1:
         return bool(options.anisotropy) and len(step.size) > 1
-    # It doubles the time of the fit, so a trifling gain does not count.
-    return search.better(step, step._replace(anisotropy=True), np.inf, gain=0.002) != step
+    return search.better(step, step._replace(anisotropy=True), np.inf, gain) != step
 
 
-def settle_anisotropy(search: Search, step: Step) -> Step:
-    if not gains_by_anisotropy(search, step):
+def settle_anisotropy(search: Search, step: Step, gain: float) -> Step:
+    if not gains_by_anisotropy(search, step, gain):
         return step
     step = step._replace(anisotropy=True)
     search.score(step, np.inf)
@@ -101,7 +102,7 @@ def refined(search: Search, step: Step, finest: float, allowance: float) -> Step
         cell_weight = search.weight * search.crowding(step)
         if choice.smoothing >= RESOLVED_SMOOTHING[len(step.size) - 1] * cell_weight:
             break
-        if search.judge.fit_cost(search.choice(finer)) > allowance:
+        if not search.allows(finer) or search.judge.fit_cost(search.choice(finer)) > allowance:
             break
         step = finer
     return step

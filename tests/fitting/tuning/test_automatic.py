@@ -6,6 +6,9 @@ from surfaces import fixed, franke, rmse
 
 from skspline import PowellSabinQI, SibsonThomsonQI
 from skspline import TwoStageEBSplineRegressor as Regressor
+from skspline.fitting.options import Options
+from skspline.fitting.points.cloud import ArrayCloud
+from skspline.fitting.tuning.choose import choose
 
 QUERY = np.random.default_rng(5).random((5000, 2))
 
@@ -89,3 +92,11 @@ def test_gross_outliers_are_found_and_ignored(rng, loss, kind, params):
     model = kind(**params, loss=loss).fit(X, spoilt)
     assert rmse(model.predict(QUERY), franke(QUERY)) < 1.3 * clean
     np.testing.assert_array_equal(model.find_outliers(X, spoilt), wrong)
+
+
+@pytest.mark.parametrize(("count", "least"), [(4, 0.5), (500, 0.11), (3000, 0.07), (250_000, 0.03)])
+def test_an_automatic_spacing_stops_at_the_least(rng, count, least):
+    X = rng.random((count, 2))
+    cloud = ArrayCloud(X, np.sin(25 * X[:, 0]) * np.sin(23 * X[:, 1]), None, sample=True)
+    spacing = choose(cloud, Options(least_spacing=np.full(2, least)), None).spacing
+    assert spacing.min() == least
