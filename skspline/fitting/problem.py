@@ -30,6 +30,9 @@ STRIP_BYTES = 2**27
 
 # Floating-point operations up to which a level is solved in one piece.
 DIRECT_WORK = 2.5e8
+# In more than two dimensions a tile is mostly margin, and its cycles are many. One solve is then
+# the cheaper for as long as its band fits in so many bytes.
+DIRECT_BYTES = 2**29
 # Beyond this many cells along an axis, one solve across a gap loses too many digits.
 DIRECT_CELLS = 400
 # About the give of a thin plate over one cell. The cycles converge fastest from here to 0.02.
@@ -42,6 +45,11 @@ def solve_work(coefficients: Index, degree: int) -> tuple[float, float]:
     size = float(prod(sizes))
     width = min(size, degree * sum(prod(sizes[:axis]) for axis in range(len(sizes))) + 1)
     return size * width**2, 8 * size * (width + 4 * (2 * degree + 1) ** len(sizes))
+
+
+def _suits_one_solve(grid: Grid) -> bool:
+    work, size = solve_work(grid.coefficients, grid.degree)
+    return work <= DIRECT_WORK or (grid.ndim > 2 and size <= DIRECT_BYTES)
 
 
 @dataclass(frozen=True)
@@ -89,7 +97,7 @@ class Problem:
         while max(grid.cells) > size and (
             (grid.level == 0 and self.tile_size is not None)
             or max(grid.cells) > DIRECT_CELLS
-            or solve_work(grid.coefficients, grid.degree)[0] > DIRECT_WORK
+            or not _suits_one_solve(grid)
         ):
             grid = grid.at_level(grid.level + 1)
         return Tiling(self.grid, size, grid.level)
