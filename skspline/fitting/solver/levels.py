@@ -106,7 +106,11 @@ class Plan:
         self, problem: Problem, workers: Workers, anisotropic: bool, n_jobs: int | None
     ) -> Solution:
         """Solve, after a pilot fit if ``anisotropic``."""
-        pilot = self.solve(replace(problem, limits=None), workers, None) if anisotropic else None
+        # The metric heeds the pilot only near the data, where the first guess is good enough
+        # unless it rings.
+        calm = problem.smoothing >= RINGING * self.aids.typical_weight
+        rough = replace(problem, limits=None, trial=calm)
+        pilot = self.solve(rough, workers, None) if anisotropic else None
         return self.solve(problem, workers, pilot, n_jobs)
 
     def _first_guess(

@@ -27,8 +27,9 @@ FULL_SUPPORT = 0.35
 class Metric:
     """Large along features, with determinant 1 on the finest cells; coarser levels average it.
 
-    It is the inverse of the local mean of H² + tension ∇s∇s', with H the pilot's Hessian, and fades
-    to the identity away from the data, where the pilot knows nothing.
+    It is the inverse of the local mean of H² + tension ∇s∇s', with H the pilot's Hessian. Away from
+    the data, where the pilot knows nothing, it fades to one metric for the whole cloud. That is the
+    identity unless the features share a direction.
     """
 
     def __init__(
@@ -41,35 +42,51 @@ class Metric:
     ) -> None:
         self.spaces, ndim, finest = spaces, problem.grid.ndim, spaces.levels[0]
         hierarchy = spaces.hierarchy(pilot)
-        # Each cell's departure from the identity, in the row of the coefficient of the same index.
-        stretch = np.zeros((finest.size, ndim * ndim))
+        runs = strips(finest.active, RUN_TILES)
+        # A cell's entries are in the row of the coefficient of the same index.
+        stretch, near = np.zeros((finest.size, ndim * ndim)), np.zeros(finest.size)
 
-        def fill(strip: Strip) -> None:
-            frame = Frame.of_cells(problem, 0, strip)
-            metric = _metric(problem, hierarchy, occupancy, frame.low, frame.high)
-            rows = finest.box_rows(own_box(problem, 0, strip)[0], frame.high)
-            stretch[rows] = (metric - np.eye(ndim)).reshape(*rows.shape, -1)
+        def rows_of(strip: Strip) -> Array:
+            high = Frame.of_cells(problem, 0, strip).high
+            return finest.box_rows(own_box(problem, 0, strip)[0], high)
 
-        thread_map(fill, strips(finest.active, RUN_TILES), n_jobs)
+        def measure(strip: Strip) -> None:
+            frame, rows = Frame.of_cells(problem, 0, strip), rows_of(strip)
+            grain, near[rows] = _grain(problem, hierarchy, occupancy, frame.low, frame.high)
+            stretch[rows] = grain.reshape(*rows.shape, -1)
+
+        thread_map(measure, runs, n_jobs)
+        common = _common_grain((near @ stretch).reshape(ndim, ndim))
+        self.common = _metric_along(common)
+
+        def to_departure(strip: Strip) -> None:
+            """From a cell's grain to its metric, less the common one."""
+            rows = rows_of(strip).ravel()
+            strength = np.minimum(near[rows] / FULL_SUPPORT, 1)[:, None, None] ** 2
+            grain = strength * stretch[rows].reshape(-1, ndim, ndim) + (1 - strength) * common
+            stretch[rows] = (_metric_along(grain) - self.common).reshape(len(rows), -1)
+
+        thread_map(to_departure, runs, n_jobs)
         self.stretch = [stretch]
         for level in range(spaces.top):
             columns = np.column_stack([self.stretch[level], np.ones(len(self.stretch[level]))])
             totals = spaces.restricted(level, columns)
             self.stretch.append(totals[:, :-1] / np.maximum(totals[:, -1:], 2**ndim))
 
-    def on(self, level: int, frame: Frame) -> Array | None:
-        """The metric (*cells, ndim, ndim) on a frame's cells; None if it is the identity there."""
+    def on(self, level: int, frame: Frame) -> Array:
+        """The metric (*cells, ndim, ndim) on a frame's cells."""
         ndim, degree = len(frame.low), frame.top[0] - frame.high[0]
         # Averaging centres a cell's row on its middle B-spline, more so with each level.
         shift = round(degree * (1 - 0.5**level))
         low, high = (tuple(i + shift for i in corner) for corner in (frame.low, frame.high))
         stretch = self.stretch[level][self.spaces.levels[level].box_rows(low, high)]
-        return stretch.reshape(*frame.cells, ndim, ndim) + np.eye(ndim) if stretch.any() else None
+        return stretch.reshape(*frame.cells, ndim, ndim) + self.common
 
 
-def _metric(
+def _grain(
     problem: Problem, pilot: Hierarchy, occupancy: Occupancy, low: Index, high: Index
-) -> Array:
+) -> tuple[Array, Array]:
+    """On a box of cells: the local mean of ``_energy``, with trace 1, and the share near data."""
     grid, ndim = problem.grid, problem.grid.ndim
     first = tuple(max(i - RADIUS, 0) for i in low)
     last = tuple(min(j + RADIUS, n) for j, n in zip(high, grid.cells, strict=True))
@@ -87,12 +104,25 @@ def _metric(
         blurs, _energy(problem, pilot, first, last) * (support * land)[..., None, None]
     )
     near = along_axes(blurs, support * land) / along_axes(blurs, np.ones_like(support))
-    strength = np.minimum(near / FULL_SUPPORT, 1)[..., None, None] ** 2
+    return energy / (np.trace(energy, axis1=-2, axis2=-1)[..., None, None] + 1e-18), near
 
+
+def _common_grain(total: Array) -> Array:
+    """From the sum of the cells' grains.
+
+    It is squared, since the isotropic pilot shows less of a direction than the data have.
+    """
+    ndim, trace = len(total), np.trace(total)
+    if trace < 1:  # level ground
+        return np.eye(ndim) / ndim
+    return total @ total / np.trace(total @ total)
+
+
+def _metric_along(grain: Array) -> Array:
+    """The inverse of each grain, with determinant 1."""
+    ndim = grain.shape[-1]
     # The floor bounds the ratio of the axes, and leaves flat ground isotropic.
-    trace = np.trace(energy, axis1=-2, axis2=-1)[..., None, None]
-    floor = 1 / (MOST_STRETCH**2 - 1) + (1 - strength) / ndim
-    energy = strength * energy / (trace + 1e-18) + floor * np.eye(ndim)
+    energy = grain + np.eye(ndim) / (MOST_STRETCH**2 - 1)
     if ndim == 2:
         a, b, c = energy[..., 0, 0], energy[..., 0, 1], energy[..., 1, 1]
         return np.moveaxis(np.array([[c, -b], [-b, a]]) / np.sqrt(a * c - b * b), (0, 1), (-2, -1))
