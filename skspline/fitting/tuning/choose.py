@@ -26,20 +26,22 @@ FEW_SITES = 640
 SOME_SITES = 40_000
 MOST_SITES = 150_000
 # Sites that the folds of a search hold out, if there are enough.
-HELD_SITES = 4000
+HELD_SITES = 2500
 OVERVIEW_CELLS = 6000
 # Fits that a search of all sites should be able to afford on its first grid.
-TRIALS = 30
+TRIALS = 14
 # The finest cells tried on all sites, as a power of two of those that hold about two sites each.
 FINEST = -1.5
 # Budgets of work (see ``judge``): a search of few sites, of means, and of many by dimension.
 FEW_BUDGET = 230
 MEANS_BUDGET = 800
-BUDGET = (2000, 4500, 20_000, 20_000)
+BUDGET = (1000, 2000, 3000, 10_000)
+# By dimension, the work up to which the last fit takes finer cells than were tried.
+LAST_FIT_WORK = (1600, 3200, 1500, 8000)
 # The most cells near data that an automatic spacing asks for.
 MOST_CELLS = 2**26
 # Anisotropy more than doubles the time of the last fit. It must lower the error by this share, and
-# by the second where that fit is most of the job: in a large cloud, and in three dimensions.
+# by the second where that fit is most of the job: in a large cloud.
 ANISOTROPY_GAIN = 0.002
 DEAR_ANISOTROPY_GAIN = 0.03
 
@@ -117,7 +119,7 @@ class _Chooser:
     def anisotropy_gain(self) -> float:
         summary = self.cloud.summary
         large = summary.points is None and summary.n_sites > MOST_SITES
-        return DEAR_ANISOTROPY_GAIN if large or len(summary.bounds) > 2 else ANISOTROPY_GAIN
+        return DEAR_ANISOTROPY_GAIN if large else ANISOTROPY_GAIN
 
     def choose(self, one_pass: bool) -> Choice:
         cloud, summary = self.cloud, self.cloud.summary
@@ -142,12 +144,23 @@ class _Chooser:
             cell, per_cell = shape, 0.0
         if every:
             return self._from_sites(every, shape)
-        scales, windows = stand_ins.windows(cloud, sites, cell, per_cell)
+        return self._from_parts(sites, shape, cell, per_cell)
+
+    def _from_parts(self, sample: Points, shape: Array, cell: Array, per_cell: float) -> Choice:
+        """From windows into a large cloud, of which ``per_cell`` sites share a ``cell``."""
+        cloud, least, share = self.cloud, self.options.least_spacing, 1.0
+        if least is not None and self.options.spacing is None:
+            # A window must span enough of the least cells. If it does, means are not worth cutting.
+            share = stand_ins.MOST_SITES_PER_CELL / max(per_cell * np.prod(least / cell), 1)
+            per_cell *= share < 1
+        scales, windows = stand_ins.windows(cloud, sample, cell, per_cell)
         self._leave_the_domain()
         for digest in scales:
             if choice := self._from_means(digest):
                 return choice
-        return self._from_windows(windows, shape, count)
+        if share < 1:
+            windows = stand_ins.thinned_windows(cloud, sample, cell, share)
+        return self._from_windows(windows, shape, cloud.summary.n_sites)
 
     def _from_groups(self, sites: Points, *, complete: bool) -> Choice:
         """Hold out whole groups. Cell means would mix them, and are not tried."""
@@ -227,9 +240,9 @@ class _Chooser:
         judge = self._judge(sites, None, 1000)
         for shape in (square, bulk):
             reference = density.size_for_cells(sites.X, shape, sites.size / 2)
-            budget = FEW_BUDGET if few else BUDGET[len(shape) - 1] / 2
+            budget = FEW_BUDGET if few else BUDGET[len(shape) - 1] / 3
             search = self._search(judge, reference, sites, budget + judge.spent)
-            scores.append(search.score(search_order.first_step(search, 0.0, 24)))
+            scores.append(search.score(search_order.first_step(search, 0.0, TRIALS)))
         return bulk if scores[1] < scores[0] - 0.01 - search.noise / 2 else square
 
     def _from_sites(self, sites: Points, shape: Array) -> Choice:
@@ -255,11 +268,12 @@ class _Chooser:
         return self._settled(self._search(judge, reference, sites, budget))
 
     def _settled(self, search: Search) -> Choice:
+        allowance = LAST_FIT_WORK[len(search.reference) - 1] * self.effort
         step, limited = search_order.settle(
             search, search_order.first_step(search, 0.0, TRIALS), FINEST
         )
         step = search_order.settle_anisotropy(search, step, self.anisotropy_gain)
-        final = search_order.refined(search, step, FINEST, 0.8 * search.budget) if limited else step
+        final = search_order.refined(search, step, FINEST, allowance) if limited else step
         return self._finish(search, step, final)
 
     def _from_few_sites(self, search: Search, first: Step, sites: Points) -> Choice:
@@ -322,12 +336,12 @@ class _Chooser:
         block = density.block_size(windows[middle].X, reference)
         judge = HoldOut(self.setting, window_folds(windows, block, 1))
         search = self._search(
-            judge, reference, Points.joined(distinct), BUDGET[ndim - 1] * self.effort / 2
+            judge, reference, Points.joined(distinct), BUDGET[ndim - 1] * self.effort
         )
         most = MOST_CELLS / len(self.cloud.summary.offset) / (1, 1, 16, 256)[ndim - 1]
         finest = max(np.ceil(2 * np.log2(count / most) / ndim) / 2, -1.0)
         first = search_order.first_step(
-            search, max(finest, 0.0) if search.target is None else 0.0, 20
+            search, max(finest, 0.0) if search.target is None else 0.0, TRIALS
         )
         step = search_order.settle_anisotropy(
             search, search_order.settle(search, first, finest)[0], self.anisotropy_gain

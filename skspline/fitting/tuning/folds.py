@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from skspline._arrays import Array
 from skspline.fitting.points.rows import Points
@@ -14,6 +15,9 @@ from skspline.fitting.tuning.density import cell_numbers
 
 # A fold holds out one site in this many, and as large a share of the blocks.
 PARTS = 8
+# A site nearly repeats another if it is so many times closer to it than to its eighth neighbour.
+# Of sites strewn at random over a plane, one in sixty is.
+CLOSER, NEIGHBOURS = 20, 8
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,16 @@ class Fold:
 def validation_weights(sites: Points) -> Array:
     """Weights, capped so that one much-repeated site cannot decide for all."""
     return np.minimum(sites.counts, 10 * np.median(sites.counts)) if sites.size else np.zeros(0)
+
+
+def near_repeats(held: Points, fitted: Points, bounds: Array, skip: int = 0) -> Array:
+    """Which held sites nearly repeat a fitted one, other than the ``skip`` nearest."""
+    low, extent = bounds[:, 0], np.ptp(bounds, axis=1)
+    unit = np.where(extent > 0, extent, 1)
+    tree = KDTree((fitted.X - low) / unit, balanced_tree=False, compact_nodes=False)
+    ranks = np.minimum([1 + skip, NEIGHBOURS + skip], fitted.size)
+    nearest, further = tree.query((held.X - low) / unit, ranks)[0].T
+    return CLOSER * nearest < further
 
 
 def make_folds(

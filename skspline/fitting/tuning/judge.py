@@ -16,17 +16,32 @@ from skspline.fitting.problem import Problem, solve_work
 from skspline.fitting.solver.levels import Pyramid
 from skspline.fitting.solver.solution import Solution
 from skspline.fitting.sums.merging import merge
-from skspline.fitting.tuning.folds import Fold, validation_weights
+from skspline.fitting.tuning.folds import Fold, near_repeats, validation_weights
 from skspline.splines.tensor_product.spline import TensorSpline
 
 # Errors below this share of the values' half-range are rounding, and decide nothing.
 ERROR_FLOOR = 1e-11
+# Near repeats are scored apart where they are at least the first share of the sites. Their errors
+# cease to matter below the second share of the RMSE of all.
+MANY_REPEATS = 0.1
+NEGLIGIBLE = 0.05
 # Work is counted, never timed, so that the choice is the same on every machine. Its unit is about
 # a millisecond of one core.
 FLOPS_PER_UNIT = 6e7
 WORK_PER_SOLVE = 0.5
 WORK_PER_ROW = 1e-4
-ANISOTROPIC_WORK = 1.9
+ANISOTROPIC_WORK = 1.5
+# A fit that bends this many times more along one axis than along the mean of them may want
+# narrower cells there. Fits on square cells understate it.
+UNEVEN_BENDING = 1.25
+
+
+class Held(NamedTuple):
+    """One kind of held-out sites."""
+
+    errors: Array  # (n, n_outputs)
+    weight: Array
+    close: Array  # whether each nearly repeats a site that was fitted
 
 
 class Verdict(NamedTuple):
@@ -50,11 +65,26 @@ class Setting:
             options = replace(options, knots=None)  # a uniform grid stands in for them
         return options.problem(choice, self.summary, bounds, self.domain, trial=True)
 
-    def verdict(self, squares: Array) -> Verdict:
-        """From mean squared errors (kinds of hold-out, outputs), single sites first."""
-        floored = squares + (ERROR_FLOOR * self.summary.amplitude) ** 2
-        logs = np.log(floored) / 2
-        return Verdict(float(logs.mean()), float(logs[0].mean()), np.sqrt(squares[0]))
+    def verdict(self, held: Sequence[Held]) -> Verdict:
+        """From single sites, and then from blocks if there are any."""
+        scores = [self._score(own) for own in held]
+        errors, weight, _ = held[0]
+        error = np.sqrt(weight @ errors**2 / weight.sum())
+        return Verdict(float(np.mean(scores)), scores[0], error)
+
+    def _score(self, held: Held) -> float:
+        """The mean logarithm of the RMSE; in clusters, of near repeats and of the others apart.
+
+        The errors of the former may be far smaller. In one sum with the others they would have no
+        say, and a few lone sites would decide by chance.
+        """
+        weight, squares = held.weight / held.weight.sum(), held.errors**2
+        floor, parts = (ERROR_FLOOR * self.summary.amplitude) ** 2, [weight]
+        if weight @ held.close >= MANY_REPEATS and not held.close.all():
+            floor = floor + NEGLIGIBLE**2 * (weight @ squares)
+            parts = [weight * held.close, weight * ~held.close]
+        logs = [part.sum() * np.log(part @ squares / part.sum() + floor).mean() for part in parts]
+        return float(sum(logs) / 2)
 
 
 class Judge(ABC):
@@ -72,6 +102,10 @@ class Judge(ABC):
     def fit_cost(self, choice: Choice) -> float:
         """The work of one fit from scratch."""
         return self.cost(choice)
+
+    def rough_axes(self, choice: Choice) -> Sequence[int]:
+        """The axes along which narrower cells are worth a trial."""
+        return range(len(choice.spacing))
 
     @abstractmethod
     def verdict(self, choice: Choice) -> Verdict:
@@ -94,7 +128,14 @@ class HoldOut(Judge):
         self.setting, self.folds = setting, folds
         self.n_held = sum(fold.held[0].size for fold in folds)
         self.extent = np.max([np.ptp(fold.bounds, axis=1) for fold in folds], axis=0)
-        self._weights = [[validation_weights(held) for held in fold.held] for fold in folds]
+        self._weights = [
+            np.concatenate([validation_weights(held) for held in kind])
+            for kind in zip(*(fold.held for fold in folds), strict=True)
+        ]
+        self._close = [np.zeros(len(weights), dtype=bool) for weights in self._weights]
+        self._close[0] = np.concatenate(
+            [near_repeats(fold.held[0], fold.train, fold.bounds) for fold in folds]
+        )
         self._pyramids: dict[tuple[int, bytes], Pyramid] = {}
         self._pilots: dict[tuple[int, bytes, float, float], Solution] = {}
         self._costs: dict[bytes, float] = {}
@@ -117,6 +158,18 @@ class HoldOut(Judge):
         if choice.anisotropy:
             solution = pyramid.plan.solve(problem, workers, solution, n_jobs)
         return solution.spline((problem.n_outputs,))
+
+    def rough_axes(self, choice: Choice) -> Sequence[int]:
+        spline, X = self.fit(0, choice), self.folds[0].train.X
+        X, amplitude = X[:: len(X) // 500 or 1], self.setting.summary.amplitude
+        low, high = self.folds[0].bounds.T
+        bending = []
+        for step in np.diag(np.minimum(choice.spacing, high - low) / 2):
+            at = np.clip(X, low + step, high - step)
+            second = spline(at - step) - 2 * spline(at) + spline(at + step)
+            bending.append(np.log(abs(second / amplitude).mean() + ERROR_FLOOR))
+        uneven = max(bending) - np.mean(bending) > np.log(UNEVEN_BENDING)
+        return [int(np.argmax(bending))] if uneven else []
 
     def _solve_cost(self, choice: Choice) -> float:
         key = choice.spacing.tobytes()
@@ -142,14 +195,14 @@ class HoldOut(Judge):
         # Small solves hold the GIL for most of their time.
         n_jobs = self.setting.n_jobs if cost > 3 * count else 1
 
-        def errors(number: int) -> list[list[float]]:
+        def errors(number: int) -> list[Array]:
             spline = self.fit(number, choice, n_jobs if count == 1 else 1)
-            kinds = zip(self.folds[number].held, self._weights[number], strict=True)
-            return [[*w @ (spline(held.X) - held.y) ** 2, w.sum()] for held, w in kinds]
+            return [spline(held.X) - held.y for held in self.folds[number].held]
 
         try:
-            totals = np.sum(thread_map(errors, range(count), n_jobs), axis=0)
+            by_fold = thread_map(errors, range(count), n_jobs)
         except ValueError:  # a failed solve, or a fold past a size limit
             return Verdict(np.inf)
-        totals = totals[totals[:, -1] > 0]
-        return self.setting.verdict(totals[:, :-1] / totals[:, -1:])
+        by_kind = map(np.vstack, zip(*by_fold, strict=True))
+        kinds = map(Held, by_kind, self._weights, self._close)
+        return self.setting.verdict([held for held in kinds if len(held.weight)])

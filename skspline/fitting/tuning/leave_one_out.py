@@ -16,8 +16,8 @@ from skspline.fitting.solver.levels import Pyramid
 from skspline.fitting.solver.workers import Shelf, Stage
 from skspline.fitting.sums.merging import merge
 from skspline.fitting.sums.sorting import cell_indices
-from skspline.fitting.tuning.folds import validation_weights
-from skspline.fitting.tuning.judge import FLOPS_PER_UNIT, Judge, Setting, Verdict
+from skspline.fitting.tuning.folds import near_repeats, validation_weights
+from skspline.fitting.tuning.judge import FLOPS_PER_UNIT, Held, Judge, Setting, Verdict
 
 MOST_COEFFICIENTS = 6000
 
@@ -32,6 +32,7 @@ class LeaveOneOut(Judge):
         self.setting, self.sites, self.bounds = replace(setting, options=whole), sites, bounds
         self.n_held, self._weights = sites.size, validation_weights(sites)
         self.extent = np.ptp(bounds, axis=1)
+        self._close = near_repeats(sites, sites, bounds, skip=1)
         self._spectra: dict[tuple[bytes, float], tuple[Array, Array, float]] = {}
 
     def cost(self, choice: Choice) -> float:
@@ -83,9 +84,8 @@ class LeaveOneOut(Judge):
             freedom += 1 - squares.sum(axis=1)
         if freedom.min() < 1e-9:  # rounding would pass for a perfect fit
             return Verdict(np.inf)
-        weight = self._weights
-        errors = weight @ (residual / (root * freedom[:, None])) ** 2 / weight.sum()
-        return self.setting.verdict(errors[None])
+        errors = residual / (root * freedom[:, None])
+        return self.setting.verdict([Held(errors, self._weights, self._close)])
 
 
 def _basis(problem: Problem, frame: Frame, X: Array) -> Array:

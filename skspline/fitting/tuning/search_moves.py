@@ -11,10 +11,16 @@ from skspline.fitting.points.rows import Points
 from skspline.fitting.tuning.density import count_cells
 from skspline.fitting.tuning.judge import Judge, Verdict
 
-# Tensions scanned first, as powers of two in the units of the reference cell.
-TENSIONS = (-6, -2, 2)
-SLACK = -24  # stands for no tension
+# Tensions scanned first, as powers of two in the units of the cells at hand.
+TENSIONS = (-2, 2)
+SLACK = -200  # stands for no tension
 MOST_TENSION = 4
+# In the units of the cells at hand: where a search starts.
+USUAL_STIFFNESS = -5.0
+# A gain of score that is not worth a trial.
+TRIFLE = 0.002
+# A loss of score that is no accident.
+CLEAR_LOSS = 0.02
 # Limits of the smoothing in cell units, relative to the weight of a typical site.
 SMOOTHING_RANGE = (1e-7, 1e7)
 
@@ -148,19 +154,33 @@ class Search:
     def _stiffness_range(self, step: Step) -> Array:
         return np.log2(SMOOTHING_RANGE) - step.mean_size * (len(step.size) - 4)
 
+    def usual(self, size: float) -> Step:
+        """Cells of this size, with about the smoothing that terrain wants on them."""
+        ndim = len(self.reference)
+        return Step((size,) * ndim, USUAL_STIFFNESS + max(size, 0) * (4 - ndim))
+
     def unsmoothed(self, step: Step) -> Step:
         return step._replace(stiffness=float(self._stiffness_range(step)[0]), tension=SLACK)
 
     def settle_smoothing(self, step: Step, stride: float, limit: float = 1.0) -> Step:
+        """Walk to the best stiffness, and then try the lowest point of a parabola through it."""
         if self.options.smoothing is not None:
             return step
         low, high = self._stiffness_range(step)
 
-        def move(step: Step, sign: int) -> Step:
-            stiffness = float(np.clip(step.stiffness + sign * stride, low, high))
+        def move(step: Step, strides: float) -> Step:
+            stiffness = float(np.clip(step.stiffness + strides * stride, low, high))
             return step._replace(stiffness=stiffness)
 
-        return self.walk(move(step, 0), move, limit, gain=min(1e-4, self.noise / 40))
+        step = self.walk(move(step, 0), move, limit, gain=min(1e-4, self.noise / 40))
+        below, here, above = (self.score(move(step, sign), limit) for sign in (-1, 0, 1))
+        if max(below, here, above) == np.inf or (bend := below - 2 * here + above) <= 0:
+            return step
+        shift = (below - above) / (2 * bend)
+        if bend * shift**2 / 2 < TRIFLE:
+            return step
+        # Rounded, so that the last digits of the scores do not reach the choice.
+        return self.better(step, move(step, round(4 * np.clip(shift, -0.5, 0.5)) / 4), limit)
 
     @property
     def tension_is_free(self) -> bool:
@@ -169,7 +189,21 @@ class Search:
     def _retuned(self, step: Step) -> Step:
         return self.settle_smoothing(step, 0.5) if self.judge.any_smoothing else step
 
-    def settle_tension(self, step: Step, stride: float, limit: float = 1.0) -> Step:
+    def scan_tension(self, step: Step, limit: float = 1.0) -> Step:
+        """Scan, since near zero tension changes too little for a walk to get started."""
+        if not self.tension_is_free:
+            return step
+        best, unit = step, 2 * max(step.mean_size, 0)
+        for tension in (SLACK, *(power - unit for power in TENSIONS)):
+            trial = self._retuned(step._replace(tension=tension))
+            best = self.better(best, trial, limit)
+            if self.score(trial, limit) > self.score(best, limit) + CLEAR_LOSS:
+                break
+        if best != step and not self.judge.any_smoothing:
+            best = self.settle_smoothing(best, 2, limit)
+        return best
+
+    def adjust_tension(self, step: Step, stride: float, limit: float = 1.0) -> Step:
         if not self.tension_is_free or step.tension <= SLACK:
             return step
 
@@ -179,27 +213,18 @@ class Search:
 
         return self.walk(step, move, limit, gain=max(1e-3, self.noise / 4))
 
-    def scan_tension(self, step: Step, limit: float = 1.0) -> Step:
-        """Near zero, tension changes too little for a walk to get started."""
-        if not self.tension_is_free:
-            return step
-        best, unit = step, 2 * max(step.mean_size, 0)
-        for tension in (SLACK, *(power - unit for power in TENSIONS)):
-            trial = self._retuned(step._replace(tension=tension))
-            best = self.better(best, trial, limit)
-            if self.score(trial, limit) > self.score(best, limit) + 0.1 and tension > best.tension:
-                break
-        return best
-
     def settle_shape(self, step: Step, limit: float = 1.0) -> Step:
-        """Stretch the cells along one axis at a time, keeping their volume."""
+        """Narrow the cells along one axis at a time, keeping their volume."""
         ndim = len(step.size)
-        for axis in range(0 if self.target is not None else ndim if ndim > 2 else ndim - 1):
-
-            def move(step: Step, sign: int, axis: int = axis) -> Step:
-                return self._retuned(step.resized(sign, axis).resized(-sign / ndim))
-
-            moved = self.walk(step, move, limit, gain=0.03 + 2 * self.noise)
-            if moved != step and self.loss_at_sites(step, moved) < -0.02:
+        if self.target is not None or ndim == 1 or self.score(step, limit) == np.inf:
+            return step
+        for axis in self.judge.rough_axes(self.choice(step)):
+            moved = step
+            while True:
+                narrower = self._retuned(moved.resized(-1, axis).resized(1 / ndim))
+                if self.better(moved, narrower, limit, 0.03 + 2 * self.noise) == moved:
+                    break
+                moved = narrower
+            if moved != step and self.loss_at_sites(step, moved) < 0:
                 step = moved
         return step

@@ -2,12 +2,17 @@
 
 import numpy as np
 
-from skspline.fitting.tuning.search_moves import Search, Step
+from skspline.fitting.solver.levels import RINGING
+from skspline.fitting.tuning.search_moves import CLEAR_LOSS, Search, Step
 
 # By dimension: from this smoothing, relative to a cell's weight, finer cells add nothing.
 RESOLVED_SMOOTHING = (0.06, 0.06, 0.3, 0.3)
-# A loss of score that is no accident.
-CLEAR_LOSS = 0.02
+# Finer cells pay only while they part sites: the occupied ones must grow so many times in number.
+LEAST_PARTING = 1.15
+# If cells four times as wide hold fewer than so many times the sites, few sites are that far apart.
+PLATEAU = 1.2
+# Moves that gain little are made only within this share of the budget, as for small clouds.
+SPARE = 0.3
 
 
 def first_step(search: Search, finest: float, trials: int) -> Step:
@@ -15,14 +20,21 @@ def first_step(search: Search, finest: float, trials: int) -> Step:
     size = max(finest, -np.inf if search.target is None else search.target)
     if search.options.smoothing == 0:
         size = max(size, 1.0)  # plain least squares needs several points in every cell
-    step = Step((size,) * len(search.reference), -5.0)
-    while not search.allows(step):
-        step = step.resized(0.5)
+    while not search.allows(search.usual(size)):
+        size += 0.5
+    step = search.usual(size)
     for _ in range(40):
         excess = search.cost(step) * trials / search.budget
         if excess <= 1 or _is_one_cell(search, step):
             break
-        step = step.resized(1.0 if excess > 8 else 0.5)
+        # The cost falls about as fast as the number of cells, or slower.
+        rungs = 2 if excess == np.inf else max(int(2 * np.log2(excess) / len(step.size)), 1)
+        step = search.usual(step.mean_size + rungs / 2)
+        # Pass over sizes that only part near repeats of a site: even to price them is dear.
+        while search.crowding(step.resized(2)) < PLATEAU * search.crowding(step):
+            if _is_one_cell(search, step):
+                break
+            step = search.usual(step.mean_size + 1)
     return search.settle_smoothing(step, 2)
 
 
@@ -32,8 +44,9 @@ def _is_one_cell(search: Search, step: Step) -> bool:
 
 def settle(search: Search, step: Step, finest: float) -> tuple[Step, bool]:
     """The best step from a first one, and whether finer cells might do better still."""
-    step = search.settle_tension(search.scan_tension(step), 2, 0.4)
-    step = search.settle_smoothing(search.settle_shape(step, 0.55), 1, 0.6)
+    step = search.adjust_tension(search.scan_tension(step), 2, SPARE)
+    if (shaped := search.settle_shape(step)) != step:
+        step = search.settle_smoothing(shaped, 2)
     if search.target is not None:
         return step, False
     coarse = _coarser(search, step)
@@ -92,15 +105,19 @@ def settle_anisotropy(search: Search, step: Step, gain: float) -> Step:
         return step
     step = step._replace(anisotropy=True)
     search.score(step, np.inf)
-    return search.settle_tension(search.settle_smoothing(step, 1), 1)
+    return search.adjust_tension(search.settle_smoothing(step, 1, 2 * SPARE), 1, 2 * SPARE)
 
 
 def refined(search: Search, step: Step, finest: float, allowance: float) -> Step:
     """Finer cells for the same surface, until they resolve it or the fit costs too much."""
     while step.mean_size - 0.5 >= finest - 1e-6:
         choice, finer = search.choice(step), search.finer(step)
-        cell_weight = search.weight * search.crowding(step)
-        if choice.smoothing >= RESOLVED_SMOOTHING[len(step.size) - 1] * cell_weight:
+        crowding = search.crowding(step)
+        resolved = RESOLVED_SMOOTHING[len(step.size) - 1] * search.weight * crowding
+        parts_sites = crowding >= LEAST_PARTING * search.crowding(finer)
+        # A fit that nearly interpolates overshoots beside the few sites that still share a cell.
+        rings = choice.smoothing < RINGING * search.weight
+        if choice.smoothing >= resolved or not (parts_sites or rings):
             break
         if not search.allows(finer) or search.judge.fit_cost(search.choice(finer)) > allowance:
             break

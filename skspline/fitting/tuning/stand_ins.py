@@ -32,6 +32,8 @@ WINDOW_CELLS = (1024, 40, 16, 8)
 PROBES = 500
 # Means of fewer points than this are no smaller than the points.
 LEAST_POINTS_PER_CELL = 12
+# More would leave a window fewer than ten cells across.
+MOST_SITES_PER_CELL = WINDOW_SITES / 100
 # Windows with too few groups to validate on are widened, by taking one site in so many.
 THINNING = 8
 LEAST_WINDOW_GROUPS = 2 * PARTS
@@ -187,11 +189,17 @@ def windows(
     return digests, [window.merged() for window in raw]
 
 
-def windows_of_groups(cloud: Cloud, sample: Points, shape: Array) -> list[Points]:
-    """The smallest windows that each hold enough groups, or else the sample of the whole cloud.
+def thinned_windows(cloud: Cloud, sample: Points, shape: Array, share: float) -> list[Points]:
+    """Wider windows, which hold only this share of the sites."""
+    # A window holds no more than part of the cloud.
+    share = max(share, cloud.summary.sample_share)
+    plan = Windows.around(cloud, sample, [shape], share)
+    found = cloud.reduce(Reduction("cut windows", plan.of, plan.combine))
+    return [_standing_for_all(window, share) for (window,) in found]
 
-    Where sites are left out, the others carry their weight, so that a smoothing means the same.
-    """
+
+def windows_of_groups(cloud: Cloud, sample: Points, shape: Array) -> list[Points]:
+    """The smallest windows that each hold enough groups, or else the sample of the whole cloud."""
     plans, share = [], 1.0
     while share > cloud.summary.sample_share:
         plans.append(Windows.around(cloud, sample, [shape], share))
@@ -214,4 +222,5 @@ def _combine_each(
 
 
 def _standing_for_all(sites: Points, share: float) -> Points:
+    """With the weight of the sites that were left out, so that a smoothing means the same."""
     return sites._replace(weight=sites.counts / share).merged_in_groups()
