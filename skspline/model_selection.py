@@ -9,6 +9,7 @@ from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_array, check_random_state
 
 from skspline._arrays import Array, per_axis
+from skspline.coordinates import tables
 
 __all__ = ["BlockKFold"]
 
@@ -64,7 +65,7 @@ class BlockKFold(BaseCrossValidator):
         Parameters
         ----------
         X : array-like of shape (n_points, n_dimensions)
-            The coordinates.
+            The coordinates. A layer of points stands for x and y, and dates count as days.
         y, groups : object
             Ignored.
 
@@ -72,7 +73,7 @@ class BlockKFold(BaseCrossValidator):
         ------
         train, test : ndarray of int
         """
-        points = check_array(X, dtype=np.float64, input_name="X")
+        points = check_array(tables.plain_numbers(X), dtype=np.float64, input_name="X")
         points = points - points.min(axis=0)
         folds = self._folds(points)
         for fold in range(self.n_splits):

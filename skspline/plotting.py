@@ -50,6 +50,8 @@ class SurfaceDisplay:
         max_distance: float | None = None,
         grid_resolution: int = 600,
         output: int = 0,
+        std: bool = False,
+        covariates: Any = None,
         ax: Any = None,
         **kwargs: Any,
     ) -> Self:
@@ -67,6 +69,10 @@ class SurfaceDisplay:
             Pixels along each axis.
         output : int, default=0
             Which output to draw, if there are several.
+        std : bool, default=False
+            Draw the standard error in place of the surface, by default without hill shading.
+        covariates : xarray.Dataset, xarray.DataArray or dict, optional
+            Their values, as for ``to_xarray``, if the model has covariates.
         ax : matplotlib.axes.Axes, optional
             Where to draw. The default is a new figure.
         **kwargs : dict
@@ -80,9 +86,9 @@ class SurfaceDisplay:
         if not hasattr(model, "to_xarray"):
             raise TypeError(f"SurfaceDisplay needs a skspline model; got {type(model).__name__}.")
         check_is_fitted(model)
-        if model.n_features_in_ != 2:
+        if model.spline_.ndim != 2:
             raise ValueError(
-                f"Only surfaces in 2 dimensions can be drawn; this has {model.n_features_in_}. "
+                f"Only surfaces in 2 dimensions can be drawn; this has {model.spline_.ndim}. "
                 "Pass a slice of to_xarray() to SurfaceDisplay."
             )
         _check_output(output, model.spline_.n_outputs)
@@ -94,8 +100,13 @@ class SurfaceDisplay:
             raise ValueError("The domain has no area to draw. Give a region.")
         spacing = system.shown_steps(np.ptp(bounds, axis=1) / grid_resolution)
         bounds = system.shown_region(bounds)
-        grid = model.to_xarray(spacing, bounds, max_distance=max_distance, registration="cell")
-        return cls(list(grid.data_vars.values())[output]).plot(ax, **kwargs)
+        layers: dict[str, Any] = {"std": std, "covariates": covariates, "registration": "cell"}
+        grid = model.to_xarray(spacing, bounds, max_distance=max_distance, **layers)
+        if std:
+            kwargs = {"hillshade": False, "contours": None, "cmap": "magma"} | kwargs
+        return cls(list(grid.data_vars.values())[2 * output + 1 if std else output]).plot(
+            ax, **kwargs
+        )
 
     def plot(
         self,

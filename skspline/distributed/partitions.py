@@ -95,13 +95,13 @@ class Rows:
         self.names, self.arrays = list(arrays), list(arrays.values())
 
     @classmethod
-    def verified(cls, *inputs: Any) -> "Rows":
+    def verified(cls, *inputs: Any, **columns: Any) -> "Rows":
         """Rows whose blocks are known to match, at the cost of a pass."""
-        rows = cls(*inputs)
+        rows = cls(*inputs, **columns)
         try:
             dask.compute(*rows.map_objects("check rows", _nothing, dask.delayed(None)))
         except Misaligned:
-            return cls(*inputs, measure=True)
+            return cls(*inputs, measure=True, **columns)
         return rows
 
     def _aligned(self, arrays: dict[str, Any]) -> dict[str, Any]:

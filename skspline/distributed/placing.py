@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import dask.array as da
@@ -26,18 +27,20 @@ def _moved_frame(move: Callable[[Array], Array], frame: pd.DataFrame) -> pd.Data
 
 
 def copied_rows(
-    copies: Callable[[Array], tuple[Any, Array]], X: Any, y: Any, weight: Any
-) -> tuple[Any, Any, Any]:
-    """X, y and the weights as Dask arrays, with the rows and the places that ``copies`` gives."""
-    rows = Rows.verified(X, y, weight)
-    points, values = rows.arrays[:2]
-    ndim, end = points.shape[1], points.shape[1] + int(np.prod(values.shape[1:]))
-    like = np.empty((0, end + (weight is not None)))
+    copies: Callable[[Array], tuple[Any, Array]], X: Any, y: Any, weight: Any, groups: Any
+) -> list[Any]:
+    """The inputs as Dask arrays or None, with the rows and the places that ``copies`` gives."""
+    rows = Rows.verified(X, y, weight, groups=groups)
+    ends = np.cumsum([0, *(int(np.prod(array.shape[1:])) for array in rows.arrays)]).tolist()
+    like = np.empty((0, ends[-1]))
     table = rows.map("copy rows", _copy, ship([copies], "charts")[0], like)
     chunks = ((np.nan,) * rows.count, like.shape[1:])
     table = da.Array(table.dask, table.name, chunks, meta=like)
-    y = table[:, ndim:end] if values.ndim == 2 else table[:, ndim]
-    return table[:, :ndim], y, None if weight is None else table[:, end]
+    columns = (
+        table[:, start:end] if array.ndim == 2 else table[:, start]
+        for array, (start, end) in zip(rows.arrays, pairwise(ends), strict=True)
+    )
+    return [None if given is None else next(columns) for given in (X, y, weight, groups)]
 
 
 def _copy(copies: Callable[[Array], tuple[Any, Array]], _: int, X: Array, *others: Array) -> Array:

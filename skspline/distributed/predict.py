@@ -15,16 +15,14 @@ from skspline.distributed.shipping import release, ship
 from skspline.domains.surface import Surface
 
 
-def _evaluate(
-    function: Callable[..., Any], surface: Surface, partition: int, *blocks: Array
-) -> Any:
+def _evaluate(function: Callable[..., Any], surface: object, partition: int, *blocks: Array) -> Any:
     try:
         return function(surface, *blocks)
     except ValueError as error:
         raise ValueError(f"In partition {partition}: {error}") from None
 
 
-def map_rows(name: str, function: Callable[..., Array], surface: Surface, *inputs: Any) -> Any:
+def map_rows(name: str, function: Callable[..., Array], surface: object, *inputs: Any) -> Any:
     """A Dask array of ``function(surface, *blocks)``, in the blocks of the inputs."""
     rows = Rows(*inputs)
     if shuffles(rows.arrays[0]):

@@ -1,52 +1,55 @@
 """What the three estimators share: validate, delegate, hold the result."""
 
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from contextlib import contextmanager
-from functools import partial
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import validate_data
 
 from skspline._arrays import Array, is_dask, parse_region
 from skspline._labelled import warn_of_reordering
 from skspline._limits import MAX_DIMENSIONS
 from skspline.coordinates import tables
+from skspline.coordinates.covariates import Covariates
 from skspline.coordinates.system import entries_of
 from skspline.coordinates.times import kind_of_value
 from skspline.domains.shapes import Domain
-from skspline.domains.surface import Surface
 from skspline.estimators import inputs
-from skspline.estimators.clouds import open_clouds, open_sites
+from skspline.estimators.at_points import PointEvaluator
+from skspline.estimators.clouds import Data, open_clouds, open_sites, opener
 from skspline.estimators.fitted import Fitted
-from skspline.estimators.labels import Labels, column_order
-from skspline.estimators.maps import MapMaker
+from skspline.estimators.labels import Labels
 from skspline.estimators.on_globe import Sheet, periodic
+from skspline.estimators.uncertainty import DECLINED, TOO_LARGE, Uncertainty
+from skspline.fitting.covariates import Trend, fit_trend
 from skspline.fitting.first_stage import FirstStage, fit_cloud
 from skspline.fitting.function_fit import fit_function
 from skspline.fitting.options import ONE_HEIGHT, Options
 from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.shapes_of_data import shape_of
 from skspline.fitting.tuning.choose import cell_shape
-from skspline.fitting.tuning.outliers import Threshold, beyond_threshold
 from skspline.globe.domains import Charted
 from skspline.globe.spline import GlobeSpline
 from skspline.quasi import grids
-from skspline.splines.base import check_order
 
 
-class SplineRegressor(RegressorMixin, MapMaker):
+class SplineRegressor(PointEvaluator):
     """A first stage on tiles, then a second that subclasses may replace."""
 
     _ndim_range = (1, MAX_DIMENSIONS)
 
     domain: Any
     crs: Any
-    outside: str
+    covariates: Any
+    uncertainty: bool | str
     verbose: int
+
+    # Groups that are routed to a splitter reach the fit only if it asks for them.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": False}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -56,18 +59,22 @@ class SplineRegressor(RegressorMixin, MapMaker):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_surface")
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit the surface to scattered points.
 
         Parameters
         ----------
-        X : array-like of shape (n_points, n_coordinates)
+        X : array-like of shape (n_points, n_features)
+            The coordinates, and any ``covariates``.
             NumPy, pandas, polars, or a Dask array or DataFrame; columns may be dates. A GeoSeries
             or GeoDataFrame of points stands for x and y, followed by its other columns.
         y : array-like of shape (n_points,) or (n_points, n_outputs)
             The values. With several outputs, NaN marks a value that one of them lacks.
         sample_weight : array-like of shape (n_points,), optional
             Counts: weight 2 is the same as a repeated row, and weight 0 as none.
+        groups : array-like of shape (n_points,), optional
+            Labels, such as the names of tracks. Validation holds out the rows of a group together,
+            so that the parameters and the errors are those for a new group.
 
         Returns
         -------
@@ -78,17 +85,21 @@ class SplineRegressor(RegressorMixin, MapMaker):
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
         with self._fitting():
-            warn_of_reordering(X, y, sample_weight)
-            labels = Labels.of_points(X, y, self.crs)
+            warn_of_reordering(X, y, sample_weight, groups)
+            covariates = Covariates.of(self.covariates, X)
+            X, values = (X, None) if covariates is None else covariates.split(X)
+            labels = Labels.of_points(X, y, self.crs)._replace(covariates=covariates)
             if tables.is_layer(X) or labels.kinds:
                 X = labels.system(len(labels.coordinates or "xy")).numbers(X)
-            X = self._check_X(X, reset=True)
+            X, seen = self._as_numbers(X, least_rows=1)
+            validate_data(self, seen, reset=True, skip_check_array=True)
             if not any(map(is_dask, (X, y, sample_weight))):
                 y, sample_weight = inputs.check_targets(y, sample_weight, len(X))
                 if len(X) == 1 and X.shape[1] > self._ndim_range[1]:
                     raise ValueError(f"n_samples=1 with {X.shape[1]} columns: is X transposed?")
             options = self._begin_fit(self.n_features_in_, labels)
-            self._set_fitted(self._fit_points(X, y, sample_weight, options))
+            X = X if covariates is None else covariates.joined(X, values)
+            self._set_fitted(self._fit_points(Data.of(X, y, sample_weight, groups), options))
         return self
 
     def fit_grid(self, grid: Any, *, x: Hashable | None = None, y: Hashable | None = None) -> Self:
@@ -97,7 +108,7 @@ class SplineRegressor(RegressorMixin, MapMaker):
         `TwoStageEBSplineRegressor` fits the finite values as scattered points, and so fills holes.
         The quasi-interpolants read an even grid directly, with no system to solve, and a NaN makes
         only the cells around it NaN. If their parameters ask for more (smoothing, a robust loss, a
-        domain, other cells than the grid's), they too fit it as points.
+        domain, other cells than the grid's, ``uncertainty=True``), they too fit it as points.
 
         Parameters
         ----------
@@ -146,7 +157,8 @@ class SplineRegressor(RegressorMixin, MapMaker):
                 sheet = Sheet.in_degrees(bounds, globe, shape)
                 shape, options = sheet.shape, sheet.options(options)
             stage = fit_function(f, bounds, options, shape, self.n_jobs, self.verbose)
-            self._set_fitted(self._in_any_convention(self._second_stage(stage)))
+            fitted = replace(self._second_stage(stage), uncertainty=Uncertainty())
+            self._set_fitted(self._in_any_convention(fitted))
         return self
 
     def _begin_function_fit(self, region: ArrayLike) -> tuple[Array, Options]:
@@ -179,19 +191,28 @@ class SplineRegressor(RegressorMixin, MapMaker):
                 f"{type(self).__name__} takes {span} coordinates, but got n_features={ndim} "
                 "columns. Pass only the coordinates."
             )
+        if labels.covariates is None and self.covariates is not None and np.size(self.covariates):
+            raise ValueError("covariates are columns of X, so only fit(X, y) takes them.")
         self._set_labels(ndim, labels)
         return self._options()
 
     def _set_labels(self, ndim: int, labels: Labels) -> None:
-        self.n_features_in_, self.target_names_, self.crs_ = ndim, labels.values, labels.crs
+        self.target_names_, self.crs_ = labels.values, labels.crs
         self._names_are_dims, self._coordinates = labels.are_dims, labels.system(ndim)
+        self._covariates = covariates = labels.covariates
+        self.n_features_in_ = ndim + len(covariates.positions if covariates else ())
+        names = covariates.among(labels.coordinates) if covariates else labels.coordinates
         self.__dict__.pop("feature_names_in_", None)
-        if labels.coordinates is not None:
-            self.feature_names_in_ = np.asarray(labels.coordinates, dtype=object)
+        if names is not None:
+            self.feature_names_in_ = np.asarray(names, dtype=object)
 
     def _options(self) -> Options:
         parameters = self._coordinates.parameters(self.get_params(deep=False))
-        return inputs.check_options(parameters, self.n_features_in_)
+        options = inputs.check_options(parameters, len(self._coordinates.kinds))
+        inputs.auto_or_flag("uncertainty", self.uncertainty)
+        if self._covariates is not None:
+            inputs.require_room_for_covariates(options)
+        return options
 
     def _fit_samples(self, samples: grids.Samples, options: Options) -> Fitted:
         """Fit the nodes of a grid that lie in the domain, as points."""
@@ -199,46 +220,78 @@ class SplineRegressor(RegressorMixin, MapMaker):
         if isinstance(domain, Domain) and (globe := self._coordinates.globe):
             domain = Charted.in_degrees(domain, globe)
         X, y = grids.as_points(samples, domain.contains if isinstance(domain, Domain) else None)
-        return self._fit_points(X, y, None, options)
+        return self._fit_points(Data(X, y), options)
 
-    def _fit_points(self, X: Any, y: Any, weight: Any, options: Options) -> Fitted:
+    def _fit_points(self, data: Data, options: Options) -> Fitted:
         globe = self._coordinates.globe
+        uncertainty = inputs.auto_or_flag("uncertainty", self.uncertainty)
+        names = self._covariates.labels if self._covariates else []
         if globe is None:
-            return self._fit_plane(X, y, weight, options, None)
-        with open_clouds(X, y, weight, sample=False, n_jobs=self.n_jobs, verbose=0) as clouds:
+            return self._fit_plane(data, names, options, None, uncertainty)
+        sites = data.without_covariates(len(names))
+        with open_clouds(sites, sample=False, n_jobs=self.n_jobs, verbose=0) as clouds:
             domain = self._coordinates.domain(self.domain, clouds[0].summary.bounds)
             sheet = Sheet.of(clouds, globe, domain, options)
-        rows = sheet.rows(X, y, weight, self.n_jobs)
-        return sheet.read(self._fit_plane(*rows, sheet.options(options), sheet))
+        if uncertainty is None and all(cloud.summary.points for cloud in clouds):
+            uncertainty = True  # the charts' copies of the rows do not count against the limit
+        data, options = sheet.rows(data, self.n_jobs), sheet.options(options)
+        return sheet.read(self._fit_plane(data, names, options, sheet, uncertainty))
 
     def _fit_plane(
-        self, X: Any, y: Any, weight: Any, options: Options, sheet: Sheet | None
+        self,
+        data: Data,
+        covariates: list[str],
+        options: Options,
+        sheet: Sheet | None,
+        uncertainty: bool | None,
     ) -> Fitted:
         """Fit in the spline's own coordinates: the model's, or those of a sheet of charts."""
         sample = options.needs_search or options.loss != "squared" or isinstance(self.domain, str)
         settings: Any = {"sample": sample, "n_jobs": self.n_jobs, "verbose": self.verbose}
-        with open_clouds(X, y, weight, **settings) as clouds:
-            if sheet is None:
-                domain = self._coordinates.domain(self.domain, clouds[0].summary.bounds)
-            else:
-                domain, clouds = sheet.shape, [sheet.spanned(cloud) for cloud in clouds]
+        trend = None
+        if covariates:
+            data = data.as_arrays()
+            trend = self._fit_trend(data, covariates, options, sheet, settings)
+            data = data.less_trend(trend.slopes)
+        with open_clouds(data, **settings) as clouds:
+            clouds, domain = self._with_domain(clouds, sheet)
             if len(clouds) == 1:
-                return self._fit_all_outputs(clouds[0], options, domain)
+                fitted = self._fit_all_outputs(clouds[0], options, domain, uncertainty)
+                return replace(fitted, trend=trend)
             if isinstance(domain, str):
-                with open_sites(X, y, weight, **settings) as sites:
+                with open_sites(data, **settings) as sites:
                     domain = shape_of(sites, domain, cell_shape(clouds[0], options))
             if options.breaklines is not None:
                 raise ValueError(ONE_HEIGHT)
             stages = (
-                fit_cloud(cloud, options.of_output(output, len(clouds)), domain)
+                fit_cloud(cloud, options.of_output(output, len(clouds)), domain, uncertainty)
                 for output, cloud in enumerate(clouds)
             )
-            return Fitted.stacked([self._second_stage(stage) for stage in stages])
+            fitted = Fitted.stacked([self._second_stage(stage) for stage in stages])
+            return replace(fitted, trend=trend)
+
+    def _with_domain(
+        self, clouds: list[Cloud], sheet: Sheet | None
+    ) -> tuple[list[Cloud], Domain | str | None]:
+        if sheet is None:
+            return clouds, self._coordinates.domain(self.domain, clouds[0].summary.bounds)
+        return [sheet.spanned(cloud) for cloud in clouds], sheet.shape
+
+    def _fit_trend(
+        self, data: Data, names: list[str], options: Options, sheet: Sheet | None, settings: Any
+    ) -> Trend:
+        sites = data.without_covariates(len(names))
+        with open_clouds(sites, **settings | {"sample": False}) as clouds:
+            clouds, domain = self._with_domain(clouds, sheet)
+        box, shape = clouds[0].summary.x_range, None if isinstance(domain, str) else domain
+        parts = [data] if len(clouds) == 1 else data.apart()
+        openers = (opener(part, len(names), box, **settings) for part in parts)
+        return Trend.stacked([fit_trend(own, names, options, shape) for own in openers])
 
     def _fit_all_outputs(
-        self, cloud: Cloud, options: Options, domain: Domain | str | None
+        self, cloud: Cloud, options: Options, domain: Domain | str | None, uncertainty: bool | None
     ) -> Fitted:
-        return self._second_stage(fit_cloud(cloud, options, domain))
+        return self._second_stage(fit_cloud(cloud, options, domain, uncertainty))
 
     def _second_stage(self, stage: FirstStage) -> Fitted:
         if stage.n_fallbacks:
@@ -248,7 +301,7 @@ class SplineRegressor(RegressorMixin, MapMaker):
                 RuntimeWarning,
                 stacklevel=5,
             )
-        return Fitted.of_stage(stage)
+        return Fitted.of_stage(stage, TOO_LARGE if self.uncertainty else DECLINED)
 
     def _set_fitted(self, fitted: Fitted) -> None:
         surface = fitted.surface
@@ -266,149 +319,7 @@ class SplineRegressor(RegressorMixin, MapMaker):
         self.cv_error_, self.n_fallbacks_ = per_output(fitted.cv_error), fitted.n_fallbacks
         self.outlier_threshold_ = per_output(fitted.outlier_threshold)
         self._unit_weight_threshold = fitted.unit_weight_threshold
-
-    def _check_X(self, X: Any, *, reset: bool = False) -> Any:
-        """X as numbers, with its names and width checked. Dask input stays lazy."""
-        if not reset:
-            self._coordinates.require_comparable(X, self._surface.domain.bounds)
-            X = self._coordinates.numbers(X)
-        if is_dask(X):
-            from skspline.distributed.partitions import stand_in
-
-            seen = stand_in(X)
-        else:
-            array = inputs.real_array(X, "X", ensure_min_samples=int(reset))
-            seen = X if hasattr(X, "columns") else array
-        if not reset and self._names_are_dims:
-            order = column_order(seen, list(self.feature_names_in_))
-            return inputs.take_columns(X if is_dask(X) else array, order)
-        validate_data(self, seen, reset=reset, skip_check_array=True)
-        return X if is_dask(X) else array
-
-    def _apply(
-        self, name: str, function: Callable[..., Array], X: Any, y: Any = None, weight: Any = None
-    ) -> Any:
-        """``function(surface, X[, y[, weight]], outside=, n_jobs=)`` now, or lazily for Dask."""
-        function = partial(function, outside=inputs.one_of("outside", self.outside, inputs.OUTSIDE))
-        X = self._check_X(X)
-        if any(map(is_dask, (X, y, weight))):
-            from skspline.distributed.predict import map_rows
-
-            return map_rows(name, function, self._surface, X, y, weight)
-        targets = () if y is None else inputs.check_targets(y, weight, len(X))
-        return function(self._surface, X, *targets, n_jobs=self.n_jobs)
-
-    def predict(self, X: Any) -> Any:
-        """Evaluate the surface.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_points, n_coordinates)
-            Dask input gives a lazy Dask array.
-
-        Returns
-        -------
-        array of shape (n_points,) or (n_points, n_outputs)
-        """
-        check_is_fitted(self)
-        return self._apply("predict", partial(Surface.evaluate, order=None), X)
-
-    def derivative(self, X: Any, order: Sequence[int]) -> Any:
-        """Evaluate a partial derivative, in the units of the data; per day along a time axis.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_points, n_coordinates)
-            Dask input gives a lazy Dask array.
-        order : sequence of int
-            How often to differentiate along each axis: ``(1, 0)`` is the slope along x.
-
-        Returns
-        -------
-        array of shape (n_points,) or (n_points, n_outputs)
-        """
-        check_is_fitted(self)
-        orders = check_order(order, self._surface.spline.ndim)
-        return self._apply("derivative", partial(Surface.evaluate, order=orders), X)
-
-    def gradient(self, X: Any) -> Any:
-        """Evaluate the first derivatives.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_points, n_coordinates)
-            Dask input gives a lazy Dask array.
-
-        Returns
-        -------
-        array of shape (n_points, n_coordinates) or (n_points, n_outputs, n_coordinates)
-        """
-        check_is_fitted(self)
-        return self._apply("gradient", Surface.gradient, X)
-
-    def find_outliers(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
-        """Mark the points that a robust fit judges to be outliers.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_points, n_coordinates)
-            Dask input gives a lazy Dask array.
-        y : array-like of shape (n_points,) or (n_points, n_outputs)
-            The values.
-        sample_weight : array-like of shape (n_points,), optional
-            The weights, as given to `fit`. If lighter points proved noisier there, as they are with
-            inverse variances, their threshold is wider.
-
-        Returns
-        -------
-        boolean array of shape (n_points,)
-            True where a value is further than ``outlier_threshold_`` from the surface.
-        """
-        check_is_fitted(self)
-        if self.outlier_threshold_ is None:
-            raise ValueError("Only a fit with loss='huber' or 'tukey' judges outliers.")
-        threshold = Threshold(self.outlier_threshold_, self._unit_weight_threshold)
-        if threshold.at_unit_weight is not None and sample_weight is None:
-            warnings.warn(
-                "Points of less weight were noisier in this fit. Pass sample_weight here too, or "
-                "they are judged by the threshold of the heavy ones.",
-                stacklevel=2,
-            )
-        y = self._check_y(X, y)
-        return self._apply("outliers", partial(beyond_threshold, threshold), X, y, sample_weight)
-
-    def _check_y(self, X: Any, y: Any) -> Any:
-        """Values to compare with the surface, their columns in the order of its outputs."""
-        if y is None:
-            raise ValueError("y, the values to compare with the surface, is None.")
-        warn_of_reordering(X, y)
-        names = self.target_names_ or []
-        if len(set(names)) > 1 and sorted(map(str, getattr(y, "columns", ()))) == sorted(
-            set(names)
-        ):
-            return y[names]
-        return y
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return R², averaged over the outputs.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_points, n_coordinates)
-            Dask input is scored in one pass, without being loaded.
-        y : array-like of shape (n_points,) or (n_points, n_outputs)
-            The true values. With several outputs, each is scored where it is not NaN.
-        sample_weight : array-like of shape (n_points,), optional
-            Weights of the points.
-
-        Returns
-        -------
-        float
-        """
-        check_is_fitted(self)
-        y = self._check_y(X, y)
-        if not any(map(is_dask, (X, y, sample_weight))):
-            return inputs.score_known(y, self.predict(X), sample_weight)
-        from skspline.distributed.predict import r2_score
-
-        return r2_score(self._surface, self.outside, self._check_X(X), y, sample_weight)
+        self._uncertainty, self._trend = fitted.uncertainty, fitted.trend
+        self.__dict__.pop("coef_", None)
+        if fitted.trend is not None:
+            self.coef_ = fitted.trend.slopes.reshape(*surface.spline.value_shape, -1).copy()

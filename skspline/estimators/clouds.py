@@ -1,43 +1,115 @@
 """From checked inputs to clouds of points: one for all outputs, or one for each."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from skspline._arrays import is_dask
+from skspline._arrays import Array, is_dask
+from skspline.coordinates.covariates import columns_at
+from skspline.fitting.covariates import Opener, less_trend
 from skspline.fitting.points.cloud import ArrayCloud, Cloud
+from skspline.fitting.points.groups import group_codes
 from skspline.fitting.points.rows import MissingValue
 
 # With a client active, an in-memory input of this many rows is spread over its workers.
 SPREAD_ROWS = 2_000_000
 
 
-def _open(X: Any, y: Any, weight: Any, **settings: Any) -> Cloud:
-    lazy = any(map(is_dask, (X, y, weight)))
-    if lazy or (len(X) >= SPREAD_ROWS and "distributed" in sys.modules):
+class Data(NamedTuple):
+    """The inputs of a fit, in memory or of Dask. X ends with the covariates, if there are any."""
+
+    X: Any
+    y: Any
+    weight: Any = None
+    groups: Any = None  # numbers
+
+    @classmethod
+    def of(cls, X: Any, y: Any, weight: Any, labels: Any) -> Self:
+        if labels is None:
+            return cls(X, y, weight)
+        if is_dask(labels):
+            from skspline.distributed.cloud import _codes
+
+            return cls(X, y, weight, _codes(labels))
+        codes = group_codes(labels)
+        if not is_dask(X) and len(codes) != len(X):
+            raise ValueError(f"groups has {len(codes)} labels, but X has {len(X)} rows.")
+        return cls(X, y, weight, codes)
+
+    @property
+    def is_lazy(self) -> bool:
+        return any(map(is_dask, self))
+
+    def as_arrays(self) -> Self:
+        """Arrays, NumPy's or Dask's, whose rows can be combined."""
+        if not self.is_lazy:
+            return self
+        from skspline.distributed.partitions import Rows
+
+        arrays = iter(Rows.verified(self.X, self.y, self.weight, groups=self.groups).arrays)
+        return type(self)(*(None if given is None else next(arrays) for given in self))
+
+    def without_covariates(self, count: int) -> Self:
+        width = len(self.X.columns) if hasattr(self.X, "columns") else self.X.shape[1]
+        return self._replace(X=columns_at(self.X, list(range(width - count)))) if count else self
+
+    def where(self, known: Any, y: Any) -> Self:
+        """With other values, and weights that are zero in the rows that are not ``known``."""
+        return self._replace(y=y, weight=known * (1.0 if self.weight is None else self.weight))
+
+    def apart(self) -> Iterator[Self]:
+        """Each output by itself, on the rows where it is not NaN."""
+        data = self.as_arrays()
+        for output in range(data.y.shape[1]):
+            known = ~np.isnan(data.y[:, output])
+            yield data.where(known, np.where(known, data.y[:, output], 0.0))
+
+    def recast(self, count: int, change: Callable[[Array], Array]) -> Self:
+        """Of arrays: X without its ``count`` covariates, and ``change([y, covariates])`` as y."""
+        parts = [self.y if self.y.ndim == 2 else self.y[:, None], self.X[:, -count:]]
+        if not self.is_lazy:
+            return self._replace(X=self.X[:, :-count], y=change(np.hstack(parts, dtype=float)))
+        import dask.array as da
+
+        table = da.concatenate(parts, axis=1, allow_unknown_chunksizes=True).rechunk({1: -1})
+        like = change(np.empty((0, table.shape[1])))
+        chunks = table.chunks[0], like.shape[1:]
+        y = table.astype(float).map_blocks(change, chunks=chunks, meta=like)
+        return self._replace(X=self.X[:, :-count], y=y)
+
+    def less_trend(self, slopes: Array) -> Self:
+        """Of arrays: the values less what the covariates explain, and X without these."""
+        data = self.recast(slopes.shape[1], partial(less_trend, slopes))
+        return data if self.y.ndim == 2 else data._replace(y=data.y[:, 0])
+
+
+def _open(data: Data, **settings: Any) -> Cloud:
+    X, y, weight, groups = data
+    if data.is_lazy or (len(X) >= SPREAD_ROWS and "distributed" in sys.modules):
         from skspline.distributed.cloud import DaskCloud, can_spread
 
-        if lazy or can_spread():
-            return DaskCloud(X, y, weight, **settings)
-    return ArrayCloud(X, y, weight, **settings)
+        if data.is_lazy or can_spread():
+            return DaskCloud(X, y, weight, groups=groups, **settings)
+    return ArrayCloud(X, y, weight, groups=groups, **settings)
 
 
 @contextmanager
-def open_clouds(X: Any, y: Any, weight: Any, **settings: Any) -> Iterator[list[Cloud]]:
+def open_clouds(data: Data, **settings: Any) -> Iterator[list[Cloud]]:
     """One cloud, or if some of several outputs hold NaN, a cloud of the rows that each has."""
     with ExitStack() as stack:
         clouds = []
         try:
-            clouds.append(stack.enter_context(closing(_open(X, y, weight, **settings))))
+            clouds.append(stack.enter_context(closing(_open(data, **settings))))
         except MissingValue:
-            if y.ndim < 2 or y.shape[1] < 2:
+            if data.y.ndim < 2 or data.y.shape[1] < 2:
                 raise
         if not clouds:
-            for own in _outputs_apart(X, y, weight):
-                clouds.append(stack.enter_context(closing(_open(*own, **settings))))
+            for own in data.apart():
+                clouds.append(stack.enter_context(closing(_open(own, **settings))))
         empty = [number for number, cloud in enumerate(clouds) if not cloud.summary.size]
         if empty and len(clouds) > 1:
             raise ValueError(f"Input y contains NaN in all the rows of output {empty[0]}.")
@@ -49,27 +121,21 @@ def open_clouds(X: Any, y: Any, weight: Any, **settings: Any) -> Iterator[list[C
         yield [cloud.with_ranges(x_range=box) for cloud in clouds]
 
 
-def _outputs_apart(X: Any, y: Any, weight: Any) -> Iterator[tuple[Any, Any, Any]]:
-    """X, one output, and weights that are zero where it is NaN."""
-    X, y, weight = _as_arrays(X, y, weight)
-    for output in range(y.shape[1]):
-        known = ~np.isnan(y[:, output])
-        yield X, np.where(known, y[:, output], 0.0), known * weight
-
-
 @contextmanager
-def open_sites(X: Any, y: Any, weight: Any, **settings: Any) -> Iterator[Cloud]:
+def open_sites(data: Data, **settings: Any) -> Iterator[Cloud]:
     """The rows that have a value of any output, for reading a domain off their positions."""
-    X, y, weight = _as_arrays(X, y, weight)
-    known = ~np.isnan(y).all(axis=1)
-    with closing(_open(X, 0.0 * known, known * weight, **settings)) as cloud:
+    data = data._replace(groups=None).as_arrays()
+    known = ~np.isnan(data.y).all(axis=1)
+    with closing(_open(data.where(known, 0.0 * known), **settings)) as cloud:
         yield cloud
 
 
-def _as_arrays(X: Any, y: Any, weight: Any) -> tuple[Any, Any, Any]:
-    """Arrays, NumPy's or Dask's, whose rows can be combined. No weights become the number 1."""
-    if any(map(is_dask, (X, y, weight))):
-        from skspline.distributed.partitions import Rows
+def opener(data: Data, count: int, box: Array, **settings: Any) -> Opener:
+    """Opens clouds, which span a box, of whatever is made of the values and the covariates."""
 
-        X, y, weight, *_ = *Rows.verified(X, y, weight).arrays, None
-    return X, y, 1.0 if weight is None else weight
+    @contextmanager
+    def open_cloud(change: Callable[[Array], Array]) -> Iterator[Cloud]:
+        with closing(_open(data.recast(count, change), **settings)) as cloud:
+            yield cloud.with_ranges(x_range=box)
+
+    return open_cloud

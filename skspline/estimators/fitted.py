@@ -1,7 +1,7 @@
 """The outcome of a fit, which an estimator shows as its attributes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from skspline._arrays import Array
 from skspline.domains.footprint import Footprint
 from skspline.domains.surface import Surface
+from skspline.estimators.uncertainty import Uncertainty
+from skspline.fitting.covariates import Trend
 from skspline.fitting.first_stage import FirstStage
 from skspline.splines.stacked import StackedSpline
 
@@ -27,9 +29,12 @@ class Fitted:
     outlier_threshold: Any = None
     unit_weight_threshold: Array | None = None
     n_fallbacks: int = 0
+    uncertainty: Uncertainty = field(default_factory=Uncertainty)
+    trend: Trend | None = None
 
     @classmethod
-    def of_stage(cls, stage: FirstStage) -> Self:
+    def of_stage(cls, stage: FirstStage, lack: str) -> Self:
+        """``lack`` says why, if the stage has no errors."""
         choice = stage.choice
         common, at_unit_weight = stage.outlier_threshold or (None, None)
         return cls(
@@ -43,6 +48,7 @@ class Fitted:
             common,
             at_unit_weight,
             int(stage.n_fallbacks),
+            Uncertainty((stage.errors,) if stage.errors else (), stage.problem.limits, lack),
         )
 
     @classmethod
@@ -71,4 +77,5 @@ class Fitted:
             per_output("outlier_threshold", np.nan),
             per_output("unit_weight_threshold", 0.0),
             sum(part.n_fallbacks for part in parts),
+            Uncertainty.stacked([part.uncertainty for part in parts]),
         )

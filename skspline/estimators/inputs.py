@@ -26,6 +26,13 @@ def one_of(name: str, value: Any, allowed: tuple[str, ...]) -> str:
     return value
 
 
+def auto_or_flag(name: str, value: Any) -> bool | None:
+    """None for "auto"."""
+    if not is_auto(value) and not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be 'auto', True or False; got {value!r}.")
+    return None if is_auto(value) else bool(value)
+
+
 def _integer(name: str, value: Any, low: int, high: float = np.inf) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or not low <= int(value) <= high:
         span = f"of at least {low}" if high == np.inf else f"from {low} to {high}"
@@ -88,8 +95,6 @@ def check_options(params: dict[str, Any], ndim: int) -> Options:
             raise ValueError("knots replace spacing and origin: give one or the other.")
         knots = _knots(knots, ndim)
         spacing = np.array([np.diff(axis).mean() for axis in knots])
-    if not is_auto(anisotropy) and not isinstance(anisotropy, bool | np.bool_):
-        raise ValueError(f"anisotropy must be 'auto', True or False; got {anisotropy!r}.")
     n_jobs = params["n_jobs"]
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}.")
@@ -103,7 +108,7 @@ def check_options(params: dict[str, Any], ndim: int) -> Options:
         knots=knots,
         smoothing=_amount("smoothing", params["smoothing"]),
         tension=_amount("tension", params["tension"]),
-        anisotropy=None if is_auto(anisotropy) else bool(anisotropy),
+        anisotropy=auto_or_flag("anisotropy", anisotropy),
         weighting=None if is_auto(weighting) else weighting,
         subcells=_integer("subcells", params["subcells"], 1, MAX_SUBCELLS),
         loss=one_of("loss", params["loss"], ("squared", "huber", "tukey")),
@@ -113,6 +118,19 @@ def check_options(params: dict[str, Any], ndim: int) -> Options:
         faults=params["faults"],
         breaklines=params["breaklines"],
     )
+
+
+def require_room_for_covariates(options: Options) -> None:
+    """Refuse what fixes the values of a spline to which a trend is yet to be added."""
+    if options.limits is not None:
+        raise ValueError(
+            "bounds cannot hold with covariates, whose trend has no limit. Clip the predictions, "
+            "or fit a transform of y such as its logarithm."
+        )
+    if options.breaklines is not None:
+        raise ValueError(
+            "breaklines cannot be used with covariates, which are not known along the lines."
+        )
 
 
 def real_array(values: Any, name: str, **options: Any) -> Array:

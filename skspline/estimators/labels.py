@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 from skspline._labelled import match_axes
 from skspline._names import direction, fold, horizontal
 from skspline.coordinates import tables
+from skspline.coordinates.covariates import Covariates
 from skspline.coordinates.system import Coordinates, crs_of_points
 from skspline.coordinates.times import Kinds
 from skspline.io.grids.cf import chosen_crs, crs_of, parse_crs
@@ -21,6 +22,7 @@ class Labels(NamedTuple):
     are_dims: bool = False  # whether the coordinates are named after a grid's or a geometry's axes
     kinds: Kinds = ()  # which coordinates are times; empty if none is
     overridden: Any = None  # the data's own CRS, if the estimator's replaced it
+    covariates: Covariates | None = None
 
     @classmethod
     def of_points(cls, X: Any, y: Any, crs: Any) -> Self:

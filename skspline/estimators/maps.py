@@ -9,9 +9,13 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from skspline._arrays import Array
+from skspline.coordinates.covariates import Covariates
 from skspline.coordinates.system import Coordinates
 from skspline.domains.footprint import Footprint
 from skspline.domains.surface import Surface
+from skspline.estimators.predictors import StandardError
+from skspline.estimators.uncertainty import Uncertainty
+from skspline.fitting.covariates import Trend
 from skspline.globe import searches
 from skspline.globe.spline import GlobeSpline
 from skspline.io.grids.cf import chosen_crs
@@ -36,9 +40,12 @@ class MapMaker(BaseEstimator):
     _coordinates: Coordinates
     _surface: Surface
     _footprint: Footprint | list[Footprint] | None
+    _uncertainty: Uncertainty
+    _covariates: Covariates | None
+    _trend: Trend | None
 
-    def _feature_names(self) -> list[str] | None:
-        return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
+    def _standard_error(self) -> StandardError:
+        return self._uncertainty.standard_error(self._surface, self._trend, self.n_jobs)
 
     def to_xarray(
         self,
@@ -53,6 +60,8 @@ class MapMaker(BaseEstimator):
         like: Any = None,
         z_factor: float | None = None,
         fill_edges: bool = False,
+        std: bool = False,
+        covariates: Any = None,
     ) -> "xr.Dataset":
         """Evaluate the surface on a grid, with NaN outside the domain.
 
@@ -87,15 +96,28 @@ class MapMaker(BaseEstimator):
         fill_edges : bool, default=False
             Where the domain is the data's bounding box, fill every pixel that it reaches, so that
             no point is off the raster. Otherwise only nodes within the box have values.
+        std : bool, default=False
+            Add the variable "<name>_std": the standard error, as `predict` gives it.
+        covariates : xarray.Dataset, xarray.DataArray or dict, optional
+            For a model with covariates, a grid or a number for each. Without ``spacing``,
+            ``region`` and ``like``, the result is on the first one's nodes. To other nodes they
+            are interpolated linearly, and where one is NaN or ends the result is NaN.
 
         Returns
         -------
         xarray.Dataset
             With dimensions ``(y, x)`` and the variable "value", unless X and y had names.
         """
-        from skspline.io.grids.dataset import to_dataset
+        from skspline.io.grids.covariates import covariate_fields
+        from skspline.io.grids.dataset import Fields, to_dataset
 
         check_is_fitted(self)
+        crs, fields = chosen_crs(crs, self.crs_), None
+        if self._covariates is not None and self._trend is not None:
+            grids = covariate_fields(covariates, self._covariates, crs)
+            fields = Fields(grids, self._covariates.labels, self._trend)
+        elif covariates is not None:
+            raise ValueError("covariates is given, but the model was fitted without any.")
         return to_dataset(
             self._surface,
             self._footprint,
@@ -104,7 +126,7 @@ class MapMaker(BaseEstimator):
             n_jobs=self.n_jobs,
             spacing=self._coordinates.steps(spacing, "spacing"),
             region=self._coordinates.region(region),
-            crs=chosen_crs(crs, self.crs_),
+            crs=crs,
             derivatives=derivatives,
             max_distance=self._coordinates.steps(max_distance, "max_distance"),
             chunks=chunks,
@@ -112,6 +134,8 @@ class MapMaker(BaseEstimator):
             like=like,
             z_factor=z_factor,
             fill_edges=fill_edges,
+            error=self._standard_error().spline if std else None,
+            fields=fields,
         )
 
     def contours(
@@ -160,6 +184,11 @@ class MapMaker(BaseEstimator):
         return found if np.ndim(levels) else found[0]
 
     def _search_box(self, region: ArrayLike | None) -> Array | None:
+        if self._covariates is not None:
+            raise ValueError(
+                "With covariates the surface is known only where they are, so it has no contours "
+                "or critical points of its own. Take them from to_xarray(covariates=...)."
+            )
         if self.n_features_in_ != 2:
             raise ValueError(
                 "Contours and critical points need a surface in 2 dimensions; got "

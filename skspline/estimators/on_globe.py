@@ -9,6 +9,7 @@ import numpy as np
 from skspline._arrays import Array, is_dask
 from skspline._threads import slices, thread_map
 from skspline.domains.shapes import Box, Domain, Polygon, Predicate, Raster
+from skspline.estimators.clouds import Data
 from skspline.estimators.fitted import Fitted
 from skspline.fitting.options import Options
 from skspline.fitting.points.cloud import Cloud
@@ -111,24 +112,25 @@ class Sheet:
             )
         return placed
 
-    def rows(self, X: Any, y: Any, weight: Any, n_jobs: int | None) -> tuple[Any, Any, Any]:
-        """X, y and the weights, with a row for each chart that a point is drawn on."""
-        if any(map(is_dask, (X, y, weight))):
+    def rows(self, data: Data, n_jobs: int | None) -> Data:
+        """The data with a row for each chart that a point is drawn on."""
+        X = data.X
+        if data.is_lazy:
             from skspline.distributed.placing import copied_rows, moved_points
 
             if self.atlas.n_charts > 1:
-                return copied_rows(self.atlas.copies, X, y, weight)
+                return Data(*copied_rows(self.atlas.copies, *data))
             if is_dask(X):
-                return moved_points(self.atlas.place, X), y, weight
+                return data._replace(X=moved_points(self.atlas.place, X))
         batches = slices(len(X), ROWS_PER_TASK)
         if self.atlas.n_charts == 1:
             places = np.empty(X.shape)
             thread_map(lambda own: np.copyto(places[own], self._place(X[own])), batches, n_jobs)
-            return places, y, weight
+            return data._replace(X=places)
         parts = thread_map(lambda own: self.atlas.copies(X[own].astype(float)), batches, n_jobs)
         rows = np.concatenate([b.start + own for b, (own, _) in zip(batches, parts, strict=True)])
-        weight = None if weight is None else weight[rows]
-        return np.vstack([places for _, places in parts]), y[rows], weight
+        others = (None if column is None else column[rows] for column in data[1:])
+        return Data(np.vstack([places for _, places in parts]), *others)
 
     def _place(self, points: Array) -> Array:
         return self.atlas.place(np.asarray(points, dtype=float))
@@ -138,7 +140,10 @@ class Sheet:
         surface = fitted.surface
         domain = self.domain or Charted(self.atlas, surface.domain, self.bounds)
         spline = GlobeSpline(self.atlas, surface.spline, self.bounds)
-        return replace(fitted, surface=replace(surface, spline=spline, domain=domain))
+        trend = fitted.trend and replace(
+            fitted.trend, smooths=tuple(map(spline.with_sheet, fitted.trend.smooths))
+        )
+        return replace(fitted, surface=replace(surface, spline=spline, domain=domain), trend=trend)
 
 
 def periodic(

@@ -2,21 +2,28 @@
 
 from typing import Any
 
+import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skspline.coordinates.covariates import Covariates
 from skspline.domains.footprint import Footprint
-from skspline.domains.shapes import STORABLE
+from skspline.domains.shapes import STORABLE, Domain
 from skspline.domains.surface import Surface
 from skspline.estimators.base import SplineRegressor
 from skspline.estimators.fitted import Fitted
 from skspline.estimators.labels import Labels
-from skspline.globe.domains import Charted
+from skspline.estimators.uncertainty import NOT_SAVED, Uncertainty
+from skspline.fitting.covariates import Trend
+from skspline.fitting.uncertainty.errors import Errors
+from skspline.globe.domains import Charted, Drawn
 from skspline.io.files import PathLike
 from skspline.io.models.archive import damaged, read_archive, write_archive
+from skspline.splines.base import Spline
 from skspline.splines.kinds import KINDS, kind_of
+from skspline.splines.nesting import spline_from, state_with_kind
 
 ESTIMATORS = ("TwoStageEBSplineRegressor", "PowellSabinQI", "SibsonThomsonQI")
-DOMAINS = STORABLE | {"globe": Charted}
+DOMAINS: dict[str, Any] = STORABLE | {"globe": Charted, "drawn": Drawn}
 FITTED = ("smoothing", "tension", "anisotropy", "cv_error", "outlier_threshold", "n_fallbacks")
 
 
@@ -24,7 +31,8 @@ def save(model: SplineRegressor, path: PathLike) -> None:
     """Write a fitted model to a file that later versions of skspline can load.
 
     The file holds JSON and NumPy arrays, and no pickle or other code. If writing fails, an
-    existing file is left as it was.
+    existing file is left as it was. Standard errors that are available but have not been asked
+    for yet are computed now.
 
     Parameters
     ----------
@@ -45,13 +53,14 @@ def save(model: SplineRegressor, path: PathLike) -> None:
     check_is_fitted(model)
     surface, footprint = model._surface, model._footprint
     domain = surface.domain.state()  # first, as it may refuse
+    errors = _errors_state(model)
     write_archive(
         path,
         {
             "written_by": f"skspline {__version__}",
             "estimator": name,
             "parameters": model.get_params(deep=False),
-            "feature_names": model._feature_names(),
+            "feature_names": model._coordinates.names,
             "target_names": model.target_names_,
             "names_are_dims": model._names_are_dims,
             "crs": model.crs_,
@@ -62,12 +71,12 @@ def save(model: SplineRegressor, path: PathLike) -> None:
             | {"unit_weight_threshold": model._unit_weight_threshold},
             "spline_kind": kind_of(surface.spline),
             "spline": surface.spline._state(),
-            "domain_kind": next(
-                k for k, kind in DOMAINS.items() if isinstance(surface.domain, kind)
-            ),
+            "domain_kind": _kind_of_domain(surface.domain),
             "domain": domain,
             "value_range": surface.value_range,
             "footprint": _footprint_state(footprint),
+            "errors": errors,
+            "covariates": _covariates_state(model, "parts" in errors),
         },
     )
 
@@ -108,10 +117,13 @@ def load(path: PathLike) -> Any:
             raise ValueError("its times do not fit its spline")
         crs, are_dims = content.get("crs"), content.get("names_are_dims", False)
         labels = Labels(features, targets, crs, are_dims, kinds, content.get("overridden_crs"))
-        model._set_labels(spline.ndim, labels)
+        uncertainty = _errors_from(content.get("errors"), spline, domain)
+        covariates, trend = _covariates_from(content.get("covariates"), spline, uncertainty)
+        model._set_labels(spline.ndim, labels._replace(covariates=covariates))
         surface = Surface(spline, domain, content["value_range"])
         footprint = _footprint_from(content["footprint"])
-        model._set_fitted(Fitted(surface, footprint, content["spacing"], **content["fitted"]))
+        fitted = content["fitted"] | {"uncertainty": uncertainty, "trend": trend}
+        model._set_fitted(Fitted(surface, footprint, content["spacing"], **fitted))
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise damaged(path, error) from None
     return model
@@ -123,6 +135,63 @@ def _estimator(name: str) -> Any:
     if name not in ESTIMATORS:
         raise ValueError(f"the estimator {name!r} is unknown")
     return getattr(skspline, name)
+
+
+def _kind_of_domain(domain: Domain) -> str:
+    return next(name for name, kind in DOMAINS.items() if isinstance(domain, kind))
+
+
+def _errors_state(model: SplineRegressor) -> dict[str, Any]:
+    uncertainty, parts = model._uncertainty, []
+    for errors in uncertainty.parts:
+        try:
+            part: dict[str, Any] = {"arrays": errors.state(model.n_jobs)}
+        except ValueError as error:  # such as too few sites: the surface is still worth saving
+            return {"lack": str(error)}
+        if errors.domain is not None and errors.domain is not model._surface.domain:
+            part |= {"domain": errors.domain.state(), "domain_kind": _kind_of_domain(errors.domain)}
+        parts.append(part)
+    return {"parts": parts, "limits": uncertainty.limits} if parts else {"lack": uncertainty.lack}
+
+
+def _errors_from(state: Any, spline: Spline, domain: Domain) -> Uncertainty:
+    if state is None or "lack" in state:
+        return Uncertainty(lack=NOT_SAVED if state is None else str(state["lack"]))
+    parts = []
+    for part in state["parts"]:
+        own = (
+            DOMAINS[part["domain_kind"]].from_state(part["domain"]) if "domain" in part else domain
+        )
+        parts.append(Errors.from_state(part["arrays"], own))
+    maps = [part.map() for part in parts]
+    if sum(m.n_outputs for m in maps) != spline.n_outputs or maps[0].ndim != spline.ndim:
+        raise ValueError("its errors do not fit its spline")
+    return Uncertainty(tuple(parts), state["limits"])
+
+
+def _covariates_state(model: SplineRegressor, has_errors: bool) -> dict[str, Any] | None:
+    covariates, trend = model._covariates, model._trend
+    if covariates is None or trend is None:
+        return None
+    smooths = [state_with_kind(smooth) for smooth in trend.smooths if has_errors]
+    arrays = {"slopes": trend.slopes, "covariances": trend.covariances, "smooths": smooths}
+    return covariates._asdict() | arrays
+
+
+def _covariates_from(
+    state: Any, spline: Spline, uncertainty: Uncertainty
+) -> tuple[Covariates | None, Trend | None]:
+    if state is None:
+        return None, None
+    count, smooths = len(state["positions"]), tuple(map(spline_from, state["smooths"]))
+    if (
+        np.shape(state["slopes"]) != (spline.n_outputs, count)
+        or np.shape(state["covariances"]) != (spline.n_outputs, count, count)
+        or [smooth.n_outputs for smooth in smooths] != [count] * len(uncertainty.parts)
+    ):
+        raise ValueError("its covariates do not fit its spline")
+    trend = Trend(state["slopes"], state["covariances"], smooths)
+    return Covariates(state["positions"], state["names"]), trend
 
 
 def _footprint_state(footprint: Footprint | list[Footprint] | None) -> Any:

@@ -14,6 +14,7 @@ from skspline.domains.surface import Surface
 from skspline.estimators.base import SplineRegressor
 from skspline.estimators.fitted import Fitted
 from skspline.estimators.on_globe import periodic
+from skspline.estimators.uncertainty import READ_DIRECTLY, Uncertainty
 from skspline.fitting.first_stage import FirstStage
 from skspline.fitting.options import Options
 from skspline.fitting.points.cloud import Cloud
@@ -88,7 +89,8 @@ class QuasiInterpolant(SplineRegressor):
         penalised = options.smoothing or (
             options.smoothing is None and (options.tension or options.anisotropy)
         )
-        return not penalised and options.loss == "squared" and self.domain is None
+        needs_points = self._covariates is not None or self.uncertainty not in ("auto", False)
+        return not (penalised or needs_points) and options.loss == "squared" and self.domain is None
 
     def _has_cells_of(self, samples: grids.Samples, options: Options) -> bool:
         """Whether the spacing and origin, where given, are those that the grid itself implies."""
@@ -127,10 +129,11 @@ class QuasiInterpolant(SplineRegressor):
             values, footprint = grids.survey(samples)
             spline = fits.of_grid(operator, samples, self.n_jobs)
         bounds = samples.bounds + np.outer(operator.margin * samples.step, (1, -1))
-        return Fitted(Surface(spline, Box(bounds), values), footprint, np.array(spline.spacing))
+        surface, errors = Surface(spline, Box(bounds), values), Uncertainty(lack=READ_DIRECTLY)
+        return Fitted(surface, footprint, np.array(spline.spacing), uncertainty=errors)
 
     def _fit_all_outputs(
-        self, cloud: Cloud, options: Options, domain: Domain | str | None
+        self, cloud: Cloud, options: Options, domain: Domain | str | None, uncertainty: bool | None
     ) -> Fitted:
         samples = gathering.grid_of(cloud) if self._asks_for_no_fit(options) else None
         if (
@@ -139,7 +142,7 @@ class QuasiInterpolant(SplineRegressor):
             and self._has_cells_of(samples, options)
         ):
             return self._apply_to_grid(samples, options)
-        return super()._fit_all_outputs(cloud, options, domain)
+        return super()._fit_all_outputs(cloud, options, domain, uncertainty)
 
     def _second_stage(self, stage: FirstStage) -> Fitted:
         # A smoothed fit needs no more cells than just suffice for it. On the same cells the

@@ -40,6 +40,8 @@ class SibsonThomsonQI(QuasiInterpolant):
         not 0, 1/2 or 1). Other schemes ignore it.
     origin, domain, crs, smoothing, tension, anisotropy, weighting, subcells, loss, tile_size, halo
         The first stage's parameters; see :class:`TwoStageEBSplineRegressor`.
+    covariates, uncertainty
+        Columns of X that enter linearly, and whether to keep standard errors; as there too.
     bounds : (least, greatest), optional
         The surface stays within these values everywhere, and stays smooth. None is no limit. With
         several outputs, one pair for all or one for each.
@@ -61,10 +63,12 @@ class SibsonThomsonQI(QuasiInterpolant):
         What the first stage used and found; zero, False or None if there was none.
     region_, crs_, target_names_
         The domain's bounding box, the coordinate reference system, and the outputs' names.
+    coef_ : ndarray of shape (n_covariates,) or (n_outputs, n_covariates)
+        The slopes of the covariates, if there are any.
     n_features_in_ : int
-        Always 2.
-    feature_names_in_ : ndarray of shape (2,)
-        The names of the coordinates, if X had any.
+        2, and the number of covariates.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The names of the columns, if X had any.
 
     References
     ----------
@@ -93,6 +97,8 @@ class SibsonThomsonQI(QuasiInterpolant):
         domain: Any = None,
         bounds: Any = None,
         crs: Any = None,
+        covariates: Any = None,
+        uncertainty: bool | str = "auto",
         smoothing: float | str = "auto",
         tension: float | str = "auto",
         anisotropy: bool | str = "auto",
@@ -112,6 +118,8 @@ class SibsonThomsonQI(QuasiInterpolant):
         self.domain = domain
         self.bounds = bounds
         self.crs = crs
+        self.covariates = covariates
+        self.uncertainty = uncertainty
         self.smoothing = smoothing
         self.tension = tension
         self.anisotropy = anisotropy

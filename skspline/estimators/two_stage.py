@@ -37,6 +37,12 @@ class TwoStageEBSplineRegressor(SplineRegressor):
     bounds : (least, greatest), optional
         The surface stays within these values everywhere, and stays smooth. None is no limit. With
         several outputs, one pair for all or one for each.
+    covariates : sequence of str or int, optional
+        Columns of X, by name or position, that enter linearly and are no coordinates. The model is
+        then ``spline_`` plus the covariates times ``coef_``.
+    uncertainty : "auto" or bool, default="auto"
+        Whether standard errors and simulations are available. With "auto" they are for up to
+        200,000 rows, and are computed when first asked for; with True, at any size.
     smoothing : "auto" or float, default="auto"
         Weight of the penalty. 0 is the method of [1]_, which needs data in every cell.
     tension : "auto" or float, default="auto"
@@ -71,12 +77,14 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         The fitted spline: immutable, callable, and usable on its own. If y had NaN, the outputs
         were fitted apart: its ``parts`` are their splines, and the next four attributes have a
         row for each output.
-    spacing_ : ndarray of shape (n_features_in_,)
+    spacing_ : ndarray of shape (n_coordinates,)
         Cell size along each axis; the mean size if ``knots`` were given. Timedeltas for times.
     smoothing_, tension_ : float
         The values used.
     anisotropy_ : bool
         Whether the anisotropic refit was made.
+    coef_ : ndarray of shape (n_covariates,) or (n_outputs, n_covariates)
+        The slopes of the covariates, if there are any.
     cv_error_ : float, ndarray of shape (n_outputs,) or None
         Estimated RMSE at held-out points; None if nothing was searched for.
     outlier_threshold_ : float, ndarray of shape (n_outputs,) or None
@@ -90,7 +98,7 @@ class TwoStageEBSplineRegressor(SplineRegressor):
     target_names_ : list of str or None
         The names of the outputs, if y had any.
     n_features_in_ : int
-        Number of coordinates.
+        Number of coordinates and covariates.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Their names, if X had any.
 
@@ -121,6 +129,8 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         breaklines: Any = None,
         bounds: Any = None,
         crs: Any = None,
+        covariates: Any = None,
+        uncertainty: bool | str = "auto",
         smoothing: float | str = "auto",
         tension: float | str = "auto",
         anisotropy: bool | str = "auto",
@@ -142,6 +152,8 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         self.breaklines = breaklines
         self.bounds = bounds
         self.crs = crs
+        self.covariates = covariates
+        self.uncertainty = uncertainty
         self.smoothing = smoothing
         self.tension = tension
         self.anisotropy = anisotropy

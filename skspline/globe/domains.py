@@ -55,6 +55,14 @@ class Drawn(Domain):
         inside = self.domain.contains(self.atlas.locate(points))
         return inside & self.atlas.is_drawn(points)
 
+    def state(self) -> State:
+        return prefixed("atlas", self.atlas.state()) | prefixed("domain", self.domain.state())
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        domain = Charted.from_state(part_of("domain", state))
+        return cls(atlas_from(part_of("atlas", state)), domain)
+
 
 def drawn(domain: Charted, atlas: Atlas) -> Domain:
     """A domain in degrees as a shape on the sheet: an exact one wherever that is possible."""

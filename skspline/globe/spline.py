@@ -111,5 +111,16 @@ class GlobeSpline(Spline):
         return cls(atlas_from(part_of("atlas", state)), sheet, state["bounds"])
 
 
+class GlobeDraws(GlobeSpline):
+    """Random surfaces that are independent from chart to chart, blended to keep their variance."""
+
+    def _evaluate(self, points: Array, order: Order, out: Array) -> None:
+        super()._evaluate(points, order, out)
+        squares = np.zeros(len(points))
+        for reading in self.atlas.readings(points, (0,) * self.ndim):
+            squares[reading.rows] += np.square(reading.factor)
+        out /= np.sqrt(squares)[:, None]
+
+
 def _assembled(atlas: State, sheet: Spline, bounds: Array) -> GlobeSpline:
     return GlobeSpline(atlas_from(atlas), sheet, bounds)

@@ -1,7 +1,7 @@
 """Several splines of one output each, as one spline of several."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -36,6 +36,9 @@ class StackedSpline(Spline):
 
     def __repr__(self) -> str:
         return f"<StackedSpline of {', '.join(map(repr, self.parts))}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.parts,)
 
     def __sizeof__(self) -> int:
         return sum(part.__sizeof__() for part in self.parts)

@@ -121,7 +121,9 @@ def from_residuals(
     """In one pass, from the fit's own residuals."""
     totals = cloud.reduce(Reduction("measure residuals", _Squares(pixels, fit, variance), sum))
     count, weight, followed = (float(totals[:, column].sum()) for column in (0, -2, -1))
-    squares = shrunk_mean(pixels.blurred(totals[:, :-2]), TRUST_OF_MANY) * count / weight
+    # The residuals of a group share its offset, which says nothing of a new group nearby.
+    trust = count if grouped else TRUST_OF_MANY
+    squares = shrunk_mean(pixels.blurred(totals[:, :-2]), trust) * count / weight
     if cv_error is not None and (grouped or followed > MUCH_FOLLOWED * count):
         expected = (totals[:, 0] + totals[:, -1]) @ squares / count
         squares *= cv_error**2 / expected

@@ -22,10 +22,11 @@ from skspline.fitting.uncertainty import calibration
 from skspline.fitting.uncertainty.calibration import Calibration
 from skspline.fitting.uncertainty.held_out import hold_out, pyramid_of
 from skspline.fitting.uncertainty.leverage import leverage
-from skspline.fitting.uncertainty.maps import Deviations, ErrorMap, part_of
+from skspline.fitting.uncertainty.maps import Deviations, ErrorMap
 from skspline.fitting.uncertainty.noise import Pixels
 from skspline.fitting.uncertainty.simulation import simulate
 from skspline.splines.base import Spline
+from skspline.splines.nesting import part_of, prefixed
 from skspline.splines.tensor_product.grid import Grid
 from skspline.splines.tensor_product.spline import TensorSpline
 
@@ -39,13 +40,24 @@ class Errors:
     """The errors of one first stage, in its coordinates.
 
     ``problem`` is the Gaussian model of the fit, and ``sites`` hold the weights. ``errors`` is the
-    map, or a function of ``n_jobs`` that makes it when it is first wanted.
+    map, or a function of ``n_jobs`` that makes it when it is first wanted. For a large cloud the
+    sites are the occupied ``cells``.
     """
 
     def __init__(
-        self, problem: Problem, sites: Points, errors: ErrorMap | Callable[[int | None], ErrorMap]
+        self,
+        problem: Problem,
+        sites: Points,
+        errors: ErrorMap | Callable[[int | None], ErrorMap],
+        cells: Footprint | None = None,
     ) -> None:
-        self.problem, self.sites, self._errors = problem, sites, errors
+        self.problem, self.sites, self._errors, self.cells = problem, sites, errors, cells
+
+    @property
+    def domain(self) -> Domain | None:
+        """The first stage's, without its faults; None where that fills the grid."""
+        domain = self.problem.domain
+        return domain.domain if isinstance(domain, Land) else domain
 
     @classmethod
     def of_points(
@@ -77,15 +89,14 @@ class Errors:
         )
         problem = _modelled(fitted, occupancy, weight)
         shares = occupancy.shared_weights(fitted.grid, X) * (weight / total)
-        sites = Points.of(X, np.zeros(len(X)), shares).weighted()
-        variance = _variance(problem, sites, cloud.n_jobs)
+        sites = Points.of(X, np.zeros(len(X)), shares)
+        variance = _variance(problem, sites.weighted(), cloud.n_jobs)
         pixels = Pixels.over(cloud.summary.bounds, fitted.grid.step, cloud.summary.size)
         sample = cloud.summary.sample
         grouped = sample is not None and sample.groups is not None
         found = calibration.from_residuals(pixels, cloud, spline, variance, cv_error, grouped)
-        return cls(
-            problem, sites, _error_map(problem, sites, variance, pixels, found, cloud.value_shape)
-        )
+        errors = _error_map(problem, sites.weighted(), variance, pixels, found, cloud.value_shape)
+        return cls(problem, sites, errors, footprint)
 
     def map(self, n_jobs: int | None = 1) -> ErrorMap:
         """The standard deviation of a new measurement."""
@@ -96,27 +107,33 @@ class Errors:
 
     def deviations(self, count: int, seed: int, n_jobs: int | None = 1) -> Deviations:
         """``count`` simulated departures from the fit, for each output."""
-        errors = self.map(n_jobs)
+        errors, sites = self.map(n_jobs), self.sites.weighted().merged()
         with single_blas_thread():
-            draws = simulate(
-                self.problem, self.sites.merged(), count * errors.n_outputs, seed, n_jobs
-            )
+            draws = simulate(self.problem, sites, count * errors.n_outputs, seed, n_jobs)
         return Deviations(errors, draws)
 
     def state(self, n_jobs: int | None = 1) -> State:
         """Numeric arrays from which ``from_state`` gives the same errors and simulations."""
-        problem, sites = self.problem, self.sites.merged()
+        problem = self.problem
         lines = problem.domain.faults if isinstance(problem.domain, Land) else ()
         return {
-            "sites": sites.X,
-            "weights": sites.counts,
+            **self._sites_state(),
             "penalty": np.array([problem.smoothing, problem.tension]),
             "trimmed": np.array(problem.domain is not None),
             "faults": _to_bytes(lines),
             "breaklines": _to_bytes([] if problem.breaklines is None else [problem.breaklines]),
-            **{f"grid_{name}": array for name, array in problem.grid.state().items()},
-            **{f"map_{name}": array for name, array in self.map(n_jobs)._state().items()},
+            **prefixed("grid", problem.grid.state()),
+            **prefixed("map", self.map(n_jobs)._state()),
         }
+
+    def _sites_state(self) -> State:
+        if self.cells is None:
+            sites = self.sites.merged()
+            return {"sites": sites.X, "weights": sites.counts}
+        # Neighbouring cells share a weight, so their numbers in a table of weights compress well.
+        weights, numbers = np.unique(self.sites.counts, return_inverse=True)
+        table = {"weights": weights, "weight_numbers": numbers.astype(np.uint32)}
+        return table | prefixed("cells", self.cells.state())
 
     @classmethod
     def from_state(cls, state: State, domain: Domain) -> Self:
@@ -124,14 +141,19 @@ class Errors:
         land = as_land(domain, _from_bytes(state["faults"])) if state["trimmed"] else None
         (breaklines,) = _from_bytes(state["breaklines"]) or [None]
         grid, (smoothing, tension) = (
-            Grid.from_state(part_of(state, "grid")),
+            Grid.from_state(part_of("grid", state)),
             state["penalty"].tolist(),
         )
         problem = Problem(
             grid, land, np.zeros(1), np.ones(1), smoothing, tension, breaklines=breaklines
         )
-        sites = Points.of(state["sites"], np.zeros(len(state["sites"])), state["weights"])
-        return cls(problem, sites, ErrorMap._from_state(part_of(state, "map")))
+        cells = None if "sites" in state else Footprint(**part_of("cells", state))
+        X = state["sites"] if cells is None else cells.sites()
+        weights = state["weights"] if cells is None else state["weights"][state["weight_numbers"]]
+        if X.shape != (len(weights), grid.ndim):
+            raise ValueError("The arrays do not describe the sites of a fit.")
+        sites = Points.of(X, np.zeros(len(X)), weights)
+        return cls(problem, sites, ErrorMap._from_state(part_of("map", state)), cells)
 
 
 def _weight(points: Points) -> float:
@@ -139,12 +161,16 @@ def _weight(points: Points) -> float:
 
 
 def _to_bytes(lines: Sequence[Any]) -> Array:
+    if not lines:
+        return np.empty(0, np.uint8)
     import shapely
 
     return np.frombuffer(shapely.GeometryCollection(list(lines)).wkb, np.uint8)
 
 
 def _from_bytes(data: Array) -> list[Any]:
+    if not len(data):
+        return []
     import shapely
 
     return list(shapely.get_parts(shapely.from_wkb(data.tobytes())))
@@ -183,8 +209,11 @@ def _from_folds(
     sites = points.merged()
     if sites.size < LEAST_SITES:
         raise ValueError(
-            f"Standard errors need at least {LEAST_SITES} distinct sites; there are {sites.size}."
+            f"Standard errors need at least {LEAST_SITES} distinct sites; there are {sites.size}. "
+            "Refit with more points."
         )
+    if points.groups is not None and not np.ptp(points.groups):
+        raise ValueError("Standard errors need at least 2 groups. Refit without groups.")
     pixels = Pixels.over(
         np.column_stack([sites.X.min(0), sites.X.max(0)]), problem.grid.step, sites.size
     )

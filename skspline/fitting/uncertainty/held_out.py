@@ -26,6 +26,7 @@ class HeldOut(NamedTuple):
     variances: Array
     sites: Array  # for each row of the cloud, a number that its repeats share
     blocks: Array  # for each row of the cloud, the fold that hides its block, or -1
+    folds_of_groups: Array | None  # for each row of the cloud, if it has groups
 
 
 def pyramid_of(problem: Problem, points: Points, n_jobs: int | None = 1) -> Pyramid:
@@ -75,4 +76,5 @@ def hold_out(fitted: Problem, modelled: Problem, points: Points, n_jobs: int | N
         np.maximum(variances[order], 0),
         sites,
         np.where(blocks < count, blocks, -1),
+        None if groups is None else singles,
     )

@@ -7,6 +7,7 @@ import numpy as np
 from skspline._arrays import Array, State, frozen
 from skspline.fitting.uncertainty.calibration import Growth
 from skspline.splines.base import Order, Spline
+from skspline.splines.nesting import part_of, prefixed
 from skspline.splines.tensor_product.spline import TensorSpline
 
 _NUMBERS = ("factor", "power", "weight", "usual_noise", "most", "reach")
@@ -70,13 +71,13 @@ class ErrorMap(Spline):
     def _state(self) -> State:
         state = self._numbers | {"value_shape": np.array(self.value_shape, dtype=np.int64)}
         for prefix, spline in (("variance", self._variance), ("noise", self._log_noise)):
-            state |= {f"{prefix}_{name}": array for name, array in spline._state().items()}
+            state |= prefixed(prefix, spline._state())
         return state
 
     @classmethod
     def _from_state(cls, state: State) -> Self:
         variance, noise = (
-            TensorSpline._from_state(part_of(state, p)) for p in ("variance", "noise")
+            TensorSpline._from_state(part_of(p, state)) for p in ("variance", "noise")
         )
         return cls(variance, noise, state, tuple(state["value_shape"].tolist()))
 
@@ -108,15 +109,8 @@ class Deviations(Spline):
         return type(self)(self._errors._restrict(low, high), self._draws._restrict(low, high))
 
     def _state(self) -> State:
-        draws = {f"draws_{name}": array for name, array in self._draws._state().items()}
-        return self._errors._state() | draws
+        return self._errors._state() | prefixed("draws", self._draws._state())
 
     @classmethod
     def _from_state(cls, state: State) -> Self:
-        return cls(ErrorMap._from_state(state), TensorSpline._from_state(part_of(state, "draws")))
-
-
-def part_of(state: State, prefix: str) -> State:
-    """The arrays whose names begin with a prefix and an underscore, without these."""
-    start = f"{prefix}_"
-    return {name.removeprefix(start): own for name, own in state.items() if name.startswith(start)}
+        return cls(ErrorMap._from_state(state), TensorSpline._from_state(part_of("draws", state)))

@@ -80,19 +80,28 @@ def validated_mean(
     """The mean of the held-out ``sizes`` at each pixel, and at each of them as others predict it.
 
     ``numbers`` and ``counts`` are those of the cloud's rows. The others are all sites but a row's
-    own, or for a row that stands for a gap, all outside the blocks of its fold.
+    own, or for a row that stands for a gap or is in a group, all outside its fold.
     """
     once, again = sizes[: len(numbers), None], held.rows[len(numbers) :]
     scales = pixels.blurred(pixels.totals(numbers, once, counts))
     own = np.column_stack([np.bincount(held.sites, w) for w in (counts, counts * once[:, 0])])
     others = np.array([totals[numbers[held.rows]] for totals in scales])
-    others[:, : len(numbers)] -= own[held.sites]
+    trusts: tuple[float, ...] = TRUSTS
+    if held.folds_of_groups is None:
+        others[:, : len(numbers)] -= own[held.sites]
+    else:
+        # A group's offset is no local noise, however many rows show it.
+        trusts = (1000 * counts.sum(), *TRUSTS)
+        for fold in np.unique(held.folds_of_groups).tolist():
+            rows = np.flatnonzero(held.folds_of_groups == fold)
+            hidden = pixels.blurred(pixels.totals(numbers[rows], once[rows], counts[rows]))
+            others[:, rows] -= [totals[numbers[rows]] for totals in hidden]
     for fold in np.unique(held.blocks[again]).tolist():
         hidden = pixels.blurred(pixels.totals(numbers, once, counts * (held.blocks == fold)))
         rows = np.flatnonzero(held.blocks[again] == fold)
         others[:, len(numbers) + rows] -= [totals[numbers[again[rows]]] for totals in hidden]
-    others, best = np.maximum(others, 0), (np.inf, TRUSTS[0])
-    for trust in TRUSTS:
+    others, best = np.maximum(others, 0), (np.inf, trusts[0])
+    for trust in trusts:
         mean = shrunk_mean(list(others), trust)[:, 0]
         score = np.average(np.log(mean) + np.minimum(sizes / mean, 50), weights=counts[held.rows])
         if score < best[0] - LEAST_GAIN - 1 / counts.sum():

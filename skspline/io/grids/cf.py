@@ -8,6 +8,7 @@ from typing import Any
 
 from skspline._names import is_degrees
 from skspline._optional import require
+from skspline.io.readers.crs import is_same_place
 
 # The only name under which GMT looks for the CRS.
 GRID_MAPPING = "grid_mapping"
@@ -27,15 +28,10 @@ def parse_crs(crs: Any) -> Any:
         ) from None
 
 
-def same_plane(one: Any, other: Any) -> bool:
-    """Whether two CRSs agree, apart from their heights and the order of their axes."""
-    return bool(one.to_2d().equals(other.to_2d(), ignore_axis_order=True))
-
-
 def chosen_crs(given: Any, inherited: Any) -> Any:
     """The CRS that the user gave, or else the data's own; with a warning if they disagree."""
     given = parse_crs(given)
-    if given is not None and inherited is not None and not same_plane(given, inherited):
+    if given is not None and inherited is not None and not is_same_place(given, inherited):
         warnings.warn(
             f"crs={given.name!r} overrides {inherited.name!r}, which the data are labelled with. "
             "Nothing is reprojected.",

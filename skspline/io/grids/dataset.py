@@ -1,14 +1,15 @@
 """A fitted surface as a labelled, georeferenced grid."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from skspline._arrays import Array, per_axis
+from skspline._arrays import Array, is_dask, per_axis
 from skspline._limits import require_memory
 from skspline._names import distinct
 from skspline.coordinates.system import Coordinates
@@ -16,13 +17,26 @@ from skspline.coordinates.times import from_days
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box
 from skspline.domains.surface import Surface
+from skspline.fitting.covariates import Trend
 from skspline.globe.domains import Charted
 from skspline.globe.spline import GlobeSpline
 from skspline.io.grids import cf, units
 from skspline.io.grids.axes import describe, matching_dims, regular_axes
+from skspline.io.grids.covariates import at_nodes, leading_grid
 from skspline.io.grids.layers import LETTERS, TERRAIN, Recipe, parse_layers
-from skspline.splines.base import Order
+from skspline.io.readers.crs import is_same_place
+from skspline.splines.base import Order, Spline
 from skspline.splines.stacked import holder_of
+
+STD = "std"
+
+
+class Fields(NamedTuple):
+    """A DataArray or a number for each covariate, what to call them, and their slopes."""
+
+    grids: list[Any]
+    labels: list[str]
+    trend: Trend
 
 
 def to_dataset(
@@ -42,19 +56,23 @@ def to_dataset(
     like: Any = None,
     z_factor: float | None = None,
     fill_edges: bool = False,
+    error: Spline | None = None,
+    fields: Fields | None = None,
 ) -> xr.Dataset:
     """The work behind ``to_xarray``, which documents the arguments. Here times are in days."""
     spline, crs = surface.spline, cf.parse_crs(crs)
     if registration not in ("node", "cell"):
         raise ValueError(f"registration must be 'node' or 'cell'; got {registration!r}.")
     labels, kinds = list(system.names or LETTERS[: spline.ndim]), system.kinds
+    if fields is not None and all(given is None for given in (like, spacing, region)):
+        like = leading_grid(fields.grids, spline.ndim)
     if like is None:
         if fill_edges and spacing is not None:
             surface = _with_edge_pixels(surface, per_axis(spacing, spline.ndim, "spacing"))
         axes = regular_axes(surface.domain.bounds, spline.spacing, spacing, region, registration)
         dims = distinct([cf.storable(label) for label in labels])
-        pairs = zip(axes, kinds, strict=True)
-        coordinates = [from_days(axis, kind) if kind else axis for axis, kind in pairs]
+        timed = zip(axes, kinds, strict=True)
+        coordinates = [from_days(axis, kind) if kind else axis for axis, kind in timed]
     else:
         if spacing is not None or region is not None:
             raise ValueError("like sets the grid, so it cannot be combined with spacing or region.")
@@ -73,6 +91,10 @@ def to_dataset(
     if max_distance is not None:
         max_distance = per_axis(max_distance, spline.ndim, "max_distance")
     layers = parse_layers(derivatives, spline.ndim)
+    if fields is not None and len(layers) > 1:
+        raise ValueError(
+            "derivatives would lack the covariates' own slopes. Differentiate the grid instead."
+        )
     if any(kinds) and any(isinstance(layer, str) for layer in layers):
         raise ValueError("Slope, aspect and curvatures need two lengths, and one axis is time.")
     ellipsoid = units.ellipsoid(crs, [axes[axis] for axis in roles if not kinds[axis]])
@@ -85,7 +107,24 @@ def to_dataset(
         if unknown := [dim for dim in chunks if dim not in dims]:
             raise ValueError(f"chunks names {unknown}, but the dimensions are {dims}.")
         chunks = tuple(chunks.get(dims[axis], -1) for axis in roles[::-1]) if chunks else "auto"
-    data = _evaluate(recipe, surface, footprint, axes, chunks, n_jobs)
+    evaluate = partial(_evaluate, axes=axes, chunks=chunks, n_jobs=n_jobs)
+    data, count = evaluate(recipe, surface, footprint), len(layers)
+    by_output = [[data[n * count + k] for k in range(count)] for n in range(spline.n_outputs)]
+    plain = replace(recipe, layers=layers[:1])
+    if error is not None:
+        errors = evaluate(plain, Surface(error, surface.domain), footprint)
+        by_output = [[*own, errors[output]] for output, own in enumerate(by_output)]
+        layers = [*layers, STD]
+    if fields is not None:
+        pairs = zip(fields.grids, fields.labels, strict=True)
+        at = [_held_as(data, at_nodes(*pair, system, axes, roles[::-1])) for pair in pairs]
+        _add_trend(
+            by_output,
+            fields.trend,
+            at,
+            lambda own: evaluate(plain, Surface(own, surface.domain), None),
+        )
+    data = [variable for own in by_output for variable in own]
 
     coords: dict[Any, Any] = {}
     for role, axis in reversed(list(enumerate(roles))):
@@ -113,8 +152,32 @@ def to_dataset(
     return xr.Dataset(variables, coords, {"Conventions": "CF-1.8", "node_offset": offset})
 
 
+def _held_as(data: Any, values: Any) -> Any:
+    """Values at the nodes in memory, or in the chunks of lazy data."""
+    if not is_dask(data):
+        return np.asarray(values)
+    import dask.array as da
+
+    return da.broadcast_to(da.asarray(values), data.shape[1:]).rechunk(data.chunks[1:])
+
+
+def _add_trend(
+    by_output: list[list[Any]],
+    trend: Trend,
+    covariates: list[Any],
+    on_grid: Callable[[Spline], Any],
+) -> None:
+    """To each output's value, and to its standard error if that follows."""
+    for output, own in enumerate(by_output):
+        own[0] = own[0] + trend.effect(output, covariates)
+        if len(own) > 1:
+            smooths = on_grid(trend.smooth_of(output))
+            excesses = [values - smooths[number] for number, values in enumerate(covariates)]
+            own[1] = np.sqrt(own[1] ** 2 + sum(part**2 for part in trend.spreads(output, excesses)))
+
+
 def _agreed_crs(given: Any, inherited: Any) -> Any:
-    if given and inherited and not cf.same_plane(given, inherited):
+    if given and inherited and not is_same_place(given, inherited):
         raise ValueError(
             f"crs is {given.name} but like is in {inherited.name}. Grids are not reprojected."
         )
@@ -138,6 +201,8 @@ def _with_edge_pixels(surface: Surface, step: Array) -> Surface:
 
 def _label(output: str, layer: Order | str, several: bool) -> tuple[str, dict[str, str]]:
     """The name and the attributes of one variable."""
+    if layer == STD:
+        return f"{output}_std", {"long_name": f"standard error of {output}"}
     if isinstance(layer, str):
         attrs = {"long_name": f"{TERRAIN[layer][1]} of {output}"}
         if layer in ("slope", "aspect"):

@@ -1,0 +1,134 @@
+"""The values of covariates at the nodes of an output grid."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from skspline._arrays import Array
+from skspline._labelled import dimension_direction, match_dims
+from skspline._names import direction
+from skspline.coordinates.covariates import Covariates
+from skspline.coordinates.system import Coordinates
+from skspline.coordinates.times import axis_in_days, kind_of_type
+from skspline.globe.graticule import near
+from skspline.io.grids import cf
+from skspline.io.grids.axes import SLACK
+from skspline.io.grids.layers import LETTERS
+from skspline.io.readers.crs import is_same_place
+
+
+def covariate_fields(given: Any, covariates: Covariates, crs: Any) -> list[Any]:
+    """A DataArray or a number for each covariate, from the argument of ``to_xarray``."""
+    labels = covariates.labels
+    if isinstance(given, xr.DataArray) and len(labels) == 1:
+        given = {(covariates.names or covariates.positions)[0]: given}
+    if not isinstance(given, Mapping):
+        raise ValueError(
+            f"The model needs the covariate(s) {', '.join(labels)} at the nodes. Pass covariates= "
+            "a Dataset with a variable for each, or a dict of DataArrays and numbers."
+        )
+    # Without names they go by their positions in X, or else by their order.
+    keys: list[Any] = covariates.names or covariates.positions
+    if covariates.names is None and not all(key in given for key in keys):
+        keys = [key for key in given if not isinstance(given, xr.Dataset) or given[key].ndim]
+    if len(keys) != len(labels) or not all(key in given for key in keys):
+        raise ValueError(f"covariates has {list(given)}, but the model needs {', '.join(labels)}.")
+    fields = [given[key] for key in keys]
+    for label, field in zip(labels, fields, strict=True):
+        if isinstance(field, Real):
+            continue
+        if not isinstance(field, xr.DataArray) or field.dtype.kind not in "biuf":
+            raise ValueError(f"The covariate {label} must be a DataArray of numbers, or a number.")
+        own = cf.crs_of(field) or (cf.crs_of(given) if isinstance(given, xr.Dataset) else None)
+        if crs is not None and own is not None and not is_same_place(crs, own):
+            raise ValueError(
+                f"The model is in {crs.name} but the covariate {label} is in {own.name}. Grids "
+                "are not reprojected."
+            )
+    return [float(field) if not np.ndim(field) else field for field in fields]
+
+
+def leading_grid(fields: list[Any], ndim: int) -> Any:
+    """The first field that spans all the coordinates, if any does."""
+    return next((field for field in fields if np.ndim(field) >= ndim), None)
+
+
+def at_nodes(
+    field: Any, label: str, system: Coordinates, axes: list[Array], order: tuple[int, ...]
+) -> Any:
+    """A field interpolated linearly, with a dimension for each axis in ``order``; NaN beyond it.
+
+    It is constant along the axes that it lacks.
+    """
+    if not np.ndim(field):
+        return field
+    field = field.squeeze([dim for dim in field.dims if field.sizes[dim] == 1], drop=True)
+    dims = _dims_of(field, label, system)
+    values = field.transpose(*(dims[axis] for axis in order if dims[axis] is not None)).data
+    values = values[tuple(None if dims[axis] is None else slice(None) for axis in order)]
+    for place, axis in enumerate(order):
+        if dims[axis] is None:
+            continue
+        name = f"The coordinate {dims[axis]!r} of the covariate {label}"
+        known, nodes = axis_in_days(field[dims[axis]].values, system.kinds[axis], name), axes[axis]
+        is_longitude = system.globe is not None and axis == system.globe.east
+        below, above, share = _neighbours(known.astype(float), nodes, is_longitude, name)
+        share = share.reshape(-1, *[1] * (len(order) - 1 - place))
+        before = (slice(None),) * place
+        values = values[(*before, below)] * (1 - share) + values[(*before, above)] * share
+    return values
+
+
+def _dims_of(field: xr.DataArray, label: str, system: Coordinates) -> list[Any]:
+    """For each coordinate of the model, the field's dimension, or None."""
+    names = list(system.names or LETTERS[: len(system.kinds)])
+    ways = {dim: dimension_direction(field, dim) for dim in field.dims if dim in field.coords}
+    used = list(range(len(names)))
+    if field.ndim < len(names):  # such as a map, in a model of space and time
+        timed = any(kind_of_type(field[dim].dtype) for dim in field.dims)
+
+        def is_spanned(axis: int) -> bool:
+            way = direction(names[axis])
+            named = names[axis] in ways or (way is not None and way in ways.values())
+            return named or (timed and bool(system.kinds[axis]))
+
+        used = [axis for axis in used if is_spanned(axis)]
+        used = used if len(used) == field.ndim else sorted(system.plane or ())
+    found = match_dims(field, [names[a] for a in used], ways, [system.kinds[a] for a in used])
+    if set(found) != set(field.dims):
+        raise ValueError(
+            f"The covariate {label} has the dimensions {list(field.dims)}, which must have "
+            f"coordinates and be among the model's, {names}."
+        )
+    return [found[used.index(axis)] if axis in used else None for axis in range(len(names))]
+
+
+def _neighbours(
+    known: Array, nodes: Array, is_longitude: bool, name: str
+) -> tuple[Array, Array, Array]:
+    """The two samples around each node, and the second one's share; NaN beyond the outer pixels."""
+    numbers = np.argsort(known)
+    known = known[numbers]
+    steps = np.diff(known)
+    if not (steps > 0).all():
+        raise ValueError(f"{name} must hold distinct, finite values.")
+    if is_longitude:
+        nodes = near(nodes, (known[0] + known[-1]) / 2)
+        if 0 < 360 - np.ptp(known) < 1.5 * steps.max():  # it goes around
+            known = np.r_[known[-1] - 360, known, known[0] + 360]
+            numbers = np.r_[numbers[-1], numbers, numbers[0]]
+    places = np.interp(nodes, known, np.arange(len(known)))
+    # A node on a sample does not depend on the next, which may be NaN.
+    places = np.where(abs(places - np.rint(places)) < SLACK, np.rint(places), places)
+    reach = 0.5 + SLACK
+    inside = (nodes >= known[0] - reach * steps[0]) & (nodes <= known[-1] + reach * steps[-1])
+    if not inside.any():
+        raise ValueError(
+            f"{name} runs from {known[0]:.10g} to {known[-1]:.10g}, and misses the grid, which "
+            f"runs from {nodes.min():.10g} to {nodes.max():.10g}."
+        )
+    below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
+    return numbers[below], numbers[above], np.where(inside, places - below, np.nan)
