@@ -29,30 +29,29 @@ class PointEvaluator(RegressorMixin, MapMaker):
     _names_are_dims: bool
     _unit_weight_threshold: Array | None
 
-    def _check_X(self, X: Any) -> Any:
-        """X as numbers, with its names and width checked and any covariates last."""
-        covariates, values, ndim = self._covariates, None, len(self._coordinates.kinds)
-        if covariates is not None:
-            if not self._names_are_dims and not tables.is_layer(X):
-                validate_data(self, _shown(X), reset=False, skip_check_array=True)
-            X, values = covariates.split(X)
-        self._coordinates.require_comparable(X, self._surface.domain.bounds)
-        X, seen = self._as_numbers(self._coordinates.numbers(X), least_rows=0)
-        if self._names_are_dims:
-            X = inputs.take_columns(X, column_order(seen, self._coordinates.names or []))
-        elif covariates is None:
-            validate_data(self, seen, reset=False, skip_check_array=True)
-        elif seen.shape[1] != ndim:
-            raise ValueError(f"X has {seen.shape[1]} coordinates, but the model has {ndim}.")
-        return X if covariates is None else covariates.joined(X, values)
+    def _check_X(self, X: Any, *, reset: bool = False) -> Any:
+        """X as numbers, with its names and width checked. Dask input stays lazy."""
+        if not reset:
+            self._coordinates.require_comparable(X, self._surface.domain.bounds)
+            X = self._coordinates.numbers(X)
+        seen = _shown(X)
+        if not is_dask(X):
+            X = inputs.real_array(X, "X", ensure_min_samples=int(reset))
+            seen = seen if hasattr(seen, "columns") else X
+        if not reset and self._names_are_dims:
+            return inputs.take_columns(X, column_order(seen, self._coordinates.names or []))
+        if reset or self._covariates is None:
+            validate_data(self, seen, reset=reset, skip_check_array=True)
+        return X
 
-    @staticmethod
-    def _as_numbers(X: Any, least_rows: int) -> tuple[Any, Any]:
-        """An array, unless X is lazy; and a table in memory that has its columns."""
-        if is_dask(X):
-            return X, _shown(X)
-        array = inputs.real_array(X, "X", ensure_min_samples=least_rows)
-        return array, X if hasattr(X, "columns") else array
+    def _rows(self, X: Any) -> Any:
+        """Points to evaluate at, checked: their coordinates, and then any covariates."""
+        if self._covariates is None:
+            return self._check_X(X)
+        if not self._names_are_dims and not tables.is_layer(X):
+            validate_data(self, _shown(X), reset=False, skip_check_array=True)
+        coordinates, values = self._covariates.split(X)
+        return self._covariates.joined(self._check_X(coordinates), values)
 
     @property
     def _predictor(self) -> Surface:
@@ -95,7 +94,7 @@ class PointEvaluator(RegressorMixin, MapMaker):
             which holds both the local noise and the error of the surface.
         """
         check_is_fitted(self)
-        X = self._check_X(X)
+        X = self._rows(X)
         error = self._standard_error() if return_std else None
         mean = self._apply("predict", values_at, self._predictor, X)
         return mean if error is None else (mean, self._apply("std", values_at, error, X))
@@ -120,7 +119,7 @@ class PointEvaluator(RegressorMixin, MapMaker):
             Cut off at the model's ``bounds``.
         """
         check_is_fitted(self)
-        X = self._check_X(X)
+        X = self._rows(X)
         drawn = self._uncertainty.simulations(
             self._surface, self._trend, n_samples, random_state, self.n_jobs
         )
@@ -143,7 +142,7 @@ class PointEvaluator(RegressorMixin, MapMaker):
         check_is_fitted(self)
         orders = check_order(order, self._surface.spline.ndim)
         function = partial(values_at, order=orders)
-        return self._apply("derivative", function, self._predictor, self._check_X(X))
+        return self._apply("derivative", function, self._predictor, self._rows(X))
 
     def gradient(self, X: Any) -> Any:
         """Evaluate the first derivatives.
@@ -158,7 +157,7 @@ class PointEvaluator(RegressorMixin, MapMaker):
         array of shape (n_points, n_coordinates) or (n_points, n_outputs, n_coordinates)
         """
         check_is_fitted(self)
-        return self._apply("gradient", Surface.gradient, self._predictor, self._check_X(X))
+        return self._apply("gradient", Surface.gradient, self._predictor, self._rows(X))
 
     def find_outliers(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Mark the points that a robust fit judges to be outliers.
@@ -190,7 +189,7 @@ class PointEvaluator(RegressorMixin, MapMaker):
             )
         y = self._check_y(X, y)
         judge = partial(beyond_threshold, threshold)
-        return self._apply("outliers", judge, self._predictor, self._check_X(X), y, sample_weight)
+        return self._apply("outliers", judge, self._predictor, self._rows(X), y, sample_weight)
 
     def _check_y(self, X: Any, y: Any) -> Any:
         """Values to compare with the surface, their columns in the order of its outputs."""
@@ -226,7 +225,7 @@ class PointEvaluator(RegressorMixin, MapMaker):
             return inputs.score_known(y, self.predict(X), sample_weight)
         from skspline.distributed.predict import r2_score
 
-        return r2_score(self._predictor, self.outside, self._check_X(X), y, sample_weight)
+        return r2_score(self._predictor, self.outside, self._rows(X), y, sample_weight)
 
 
 def _shown(X: Any) -> Any:

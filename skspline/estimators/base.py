@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import validate_data
 
 from skspline._arrays import Array, is_dask, parse_region
 from skspline._labelled import warn_of_reordering
@@ -91,8 +90,7 @@ class SplineRegressor(PointEvaluator):
             labels = Labels.of_points(X, y, self.crs)._replace(covariates=covariates)
             if tables.is_layer(X) or labels.kinds:
                 X = labels.system(len(labels.coordinates or "xy")).numbers(X)
-            X, seen = self._as_numbers(X, least_rows=1)
-            validate_data(self, seen, reset=True, skip_check_array=True)
+            X = self._check_X(X, reset=True)
             if not any(map(is_dask, (X, y, sample_weight))):
                 y, sample_weight = inputs.check_targets(y, sample_weight, len(X))
                 if len(X) == 1 and X.shape[1] > self._ndim_range[1]:

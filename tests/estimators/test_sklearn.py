@@ -68,9 +68,6 @@ class TwoColumns:
             self.feature_names_in_ = self._names
         return self
 
-    def _feature_names(self):
-        return None
-
 
 class NarrowTwoStage(TwoColumns, TwoStageEBSplineRegressor):
     pass
