@@ -87,6 +87,18 @@ def gmt():
             )
 
 
+def errors():
+    X, y = cloud(10**7)
+    fixed = {"spacing": 1 / 1024, "smoothing": 10.0, "tension": 0, "anisotropy": False}
+    tasks = [
+        partial(TwoStageEBSplineRegressor(**fixed, uncertainty=wanted).fit, X, y)
+        for wanted in (False, True)
+    ]
+    table("10⁷ points to 1024² cells.", "`uncertainty`", "time", "extra memory")
+    for wanted, task, times in zip((False, True), tasks, in_turns(tasks, 3), strict=True):
+        row(wanted, f"{np.median(times):.2f} s", f"{peak_bytes(task) / 1e6:.0f} MB")
+
+
 def predict():
     X, y = cloud(4 * 10**6)
     table(
@@ -253,7 +265,8 @@ def vectors():
 if __name__ == "__main__":
     fit(*cloud(1000), 8).predict(QUERY[:, :2])
     parts = {
-        part.__name__: part for part in (gmt, predict, peers, scaling, automatic, start, vectors)
+        part.__name__: part
+        for part in (gmt, errors, predict, peers, scaling, automatic, start, vectors)
     }
     for name in sys.argv[1:] or parts:
         parts[name]()

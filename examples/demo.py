@@ -1,8 +1,9 @@
-"""Fit real elevations at scattered sites; write netCDF grids and a picture.
+"""Fit real elevations at scattered sites; write a netCDF grid and a picture.
 
 Usage: python examples/demo.py [OUTPUT_FOLDER]
 
-Both data sets are sample data that matplotlib ships.
+The elevations, of the hills along the Jacksboro fault in Tennessee, are sample data that matplotlib
+ships.
 """
 
 import sys
@@ -10,58 +11,68 @@ import time
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
+import pandas as pd
 from matplotlib.cbook import get_sample_data
 from matplotlib.figure import Figure
 from sklearn.metrics import root_mean_squared_error
-from sklearn.model_selection import train_test_split
 
 from skspline import TwoStageEBSplineRegressor
 from skspline.plotting import SurfaceDisplay
 
+SITES = 20_000
+
 
 def hills():
     data = get_sample_data("jacksboro_fault_dem.npz")
-    rows, columns = data["elevation"].shape
-    lon = data["xmin"] + data["dx"] * np.arange(columns)
-    lat = data["ymin"] - data["dy"] * np.arange(rows)  # "ymin" is the first row, in the north
-    return xr.DataArray(data["elevation"], {"lat": lat, "lon": lon}, name="elevation")
+    rows, columns = np.indices(data["elevation"].shape).reshape(2, -1)
+    lon = data["xmin"] + data["dx"] * columns
+    lat = data["ymin"] - data["dy"] * rows  # "ymin" is the first row, in the north
+    return pd.DataFrame({"lon": lon, "lat": lat, "elevation": data["elevation"].ravel()})
 
 
-def coast():
-    data = get_sample_data("topobathy.npz")
-    coords = {"lat": data["latitude"], "lon": data["longitude"] - 360}
-    return xr.DataArray(data["topo"], coords, name="elevation")
+def uneven_survey(nodes):
+    """Sites that crowd in some places and are scarce in others, and the nodes that are left."""
+    u, v = ((nodes[name] - nodes[name].min()) / np.ptp(nodes[name]) for name in ("lon", "lat"))
+    effort = np.exp(1.5 * np.sin(7 * u + 3 * v) * np.cos(5 * v - u))
+    rng = np.random.default_rng(0)
+    sites = nodes.iloc[rng.choice(len(nodes), SITES, replace=False, p=effort / effort.sum())]
+    return sites, nodes.drop(sites.index)
 
 
-def survey(name, grid, n_sites, domain, folder, ax):
-    nodes = (grid if domain is None else grid.where(domain)).to_dataframe().dropna().reset_index()
-    train, test = train_test_split(nodes, train_size=n_sites, random_state=0)
-
-    start = time.perf_counter()
-    model = TwoStageEBSplineRegressor(domain=domain).fit(train[["lon", "lat"]], train["elevation"])
-    seconds = time.perf_counter() - start
-    error = root_mean_squared_error(test["elevation"], model.predict(test[["lon", "lat"]]))
-    print(
-        f"{name}: {n_sites:,} sites fitted in {seconds:.1f} s. Held-out RMSE {error:.1f} m "
-        f"(the model's own estimate: {model.cv_error_:.1f} m; "
-        f"spread of the elevations: {test['elevation'].std():.0f} m)."
-    )
-
-    model.to_xarray(crs="EPSG:4326").to_netcdf(folder / f"{name}.nc")
-    SurfaceDisplay.from_estimator(model, ax=ax)
-    ax.set_title(f"{name}: {n_sites:,} sites, held-out RMSE {error:.1f} m")
+def draw(sites, grid, path):
+    figure = Figure(figsize=(12, 4.5), layout="compressed")
+    axes = figure.subplots(1, 3, sharex=True, sharey=True)
+    colours = {"cmap": "gist_earth", "vmin": 0, "vmax": 1100}
+    axes[0].scatter(sites["lon"], sites["lat"], 2, sites["elevation"], linewidths=0, **colours)
+    SurfaceDisplay(grid["elevation"]).plot(axes[1], contours=None, colorbar=False, **colours)
+    errors = SurfaceDisplay(grid["elevation_std"])
+    errors.plot(axes[2], hillshade=False, contours=None, colorbar=False, cmap="magma_r", vmin=0)
+    titles = f"{len(sites):,} elevations", "the surface, with no parameters", "its standard error"
+    for ax, title in zip(axes, titles, strict=True):
+        ax.set(title=title, xlabel="", ylabel="", xticks=[], yticks=[])
+        ax.set_aspect(1 / np.cos(np.radians(sites["lat"].mean())))
+    figure.colorbar(errors.image_, ax=axes[2], label="m")
+    figure.savefig(path, dpi=100, bbox_inches="tight")
 
 
 def main(folder):
     folder.mkdir(parents=True, exist_ok=True)
-    figure = Figure(figsize=(13, 5), layout="compressed")
-    left, right = figure.subplots(1, 2)
-    survey("hills", hills(), 20_000, None, folder, left)
-    # The sea, with its islands and inlets, is a trimmed domain.
-    survey("sea_floor", coast(), 3000, coast() < 0, folder, right)
-    figure.savefig(folder / "demo.png", dpi=110)
-    print(f"Wrote hills.nc, sea_floor.nc and demo.png to {folder}")
+    sites, others = uneven_survey(hills())
+    start = time.perf_counter()
+    model = TwoStageEBSplineRegressor(crs="EPSG:4326").fit(
+        sites[["lon", "lat"]], sites["elevation"]
+    )
+    seconds = time.perf_counter() - start
+    mean, std = model.predict(others[["lon", "lat"]], return_std=True)
+    print(
+        f"{SITES:,} sites fitted in {seconds:.1f} s. At the other {len(others):,} nodes the RMSE is "
+        f"{root_mean_squared_error(others['elevation'], mean):.1f} m, and the 95% interval holds "
+        f"{np.mean(abs(others['elevation'] - mean) < 1.96 * std):.0%} of the elevations."
+    )
+    grid = model.to_xarray(0.0005, std=True)
+    grid.to_netcdf(folder / "hills.nc")
+    draw(sites, grid, folder / "demo.png")
+    print(f"Wrote hills.nc and demo.png to {folder}")
 
 
 if __name__ == "__main__":
