@@ -65,7 +65,7 @@ def main(folder):
     seconds = time.perf_counter() - start
     mean, std = model.predict(others[["lon", "lat"]], return_std=True)
     print(
-        f"{SITES:,} sites fitted in {seconds:.1f} s. At the other {len(others):,} nodes the RMSE is "
+        f"{SITES:,} sites took {seconds:.1f} s. At the other {len(others):,} nodes the RMSE is "
         f"{root_mean_squared_error(others['elevation'], mean):.1f} m, and the 95% interval holds "
         f"{np.mean(abs(others['elevation'] - mean) < 1.96 * std):.0%} of the elevations."
     )
