@@ -35,6 +35,8 @@ from skspline.io.writers.rasters import raster_writer, require_disk
 # Larger grids are written chunk by chunk.
 NODES_IN_MEMORY = 2**25
 CONNECT_SECONDS = 10
+# So many cells along the longer side cost little, however coarse the raster.
+CHEAP_CELLS = 400
 CHECKED_POINTS = 100_000
 PARAMETERS = ("spacing", "smoothing", "tension", "anisotropy", "loss")
 
@@ -82,7 +84,7 @@ def run(args: argparse.Namespace) -> None:
         sample = _check_points(args, job, points)
         if shapes:
             points, shapes = _place_shapes(shapes, points, sample, job)
-        model = estimator(**_parameters(args, job.crs) | shapes)
+        model = estimator(**_least_spacing(args, job, sample) | _parameters(args, job.crs) | shapes)
         _fit(model, points, job, report)
 
         grid = nodes.to_grid(model, args, survey, _z_factor(args, job, report), NODES_IN_MEMORY)
@@ -140,6 +142,17 @@ def _parameters(args: argparse.Namespace, crs: Any) -> dict[str, Any]:
     if args.bounds:
         given["bounds"] = tuple(args.bounds)
     return given | {"domain": args.domain, "crs": crs, "verbose": _shows_progress(args)}
+
+
+def _least_spacing(args: argparse.Namespace, job: Job, sample: Array) -> dict[str, Any]:
+    """Ask for no finer cells than the raster can show, unless something else would show them."""
+    from skspline.fitting.options import LeastSpacing
+
+    is_plain = not job.survey.columns.dates and not (job.crs and job.crs.is_geographic)
+    if not (args.resolution and is_plain) or args.save_model or args.contours:
+        return {}
+    steps = np.minimum(args.resolution, np.ptp(sample, axis=1).max() / CHEAP_CELLS)
+    return {"spacing": LeastSpacing(tuple(steps.tolist()))} if steps.all() else {}
 
 
 def _read_shapes(args: argparse.Namespace, job: Job, outputs: list[Path]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from sklearn.utils import check_array
 from skspline._arrays import Array, per_axis
 from skspline._labelled import refuse_dates
 from skspline._limits import MAX_DEGREE
-from skspline.fitting.options import Options
+from skspline.fitting.options import LeastSpacing, Options
 
 MAX_SUBCELLS = 16
 OUTSIDE = ("extend", "nan", "raise")
@@ -88,7 +88,10 @@ def _limits(bounds: Any) -> Array | None:
 
 def check_options(params: dict[str, Any], ndim: int) -> Options:
     """The first stage's options from ``get_params()``, once `Coordinates` has made it numbers."""
-    spacing = None if is_auto(params["spacing"]) else per_axis(params["spacing"], ndim, "spacing")
+    spacing, least = params["spacing"], None
+    if isinstance(spacing, LeastSpacing):
+        spacing, least = "auto", per_axis(spacing.steps, ndim, "spacing")
+    spacing = None if is_auto(spacing) else per_axis(spacing, ndim, "spacing")
     origin, knots, anisotropy = params["origin"], params.get("knots"), params["anisotropy"]
     if knots is not None:
         if spacing is not None or origin is not None:
@@ -114,6 +117,7 @@ def check_options(params: dict[str, Any], ndim: int) -> Options:
         loss=one_of("loss", params["loss"], ("squared", "huber", "tukey")),
         tile_size=None if is_auto(tile_size) else _integer("tile_size", tile_size, 1),
         halo=None if is_auto(halo) else _integer("halo", halo, 0),
+        least_spacing=least,
         limits=_limits(params["bounds"]),
         faults=params["faults"],
         breaklines=params["breaklines"],

@@ -11,7 +11,7 @@ from skspline._limits import MAX_CELLS, MAX_CELLS_PER_AXIS, require_memory
 from skspline.domains.land import Land, as_land
 from skspline.domains.shapes import Box, Domain
 from skspline.fitting.points.rows import Summary
-from skspline.fitting.problem import Problem
+from skspline.fitting.problem import Problem, halo_for
 from skspline.splines.tensor_product.grid import Grid
 
 # Bounds tie the tiles together, so without smoothing they need a trace of it.
@@ -33,6 +33,13 @@ class Choice:
     def key(self) -> tuple[bytes, float, float]:
         """Names the isotropic fit."""
         return self.spacing.tobytes(), self.smoothing, self.tension
+
+
+@dataclass(frozen=True)
+class LeastSpacing:
+    """As an estimator's ``spacing``: automatic, but no finer than this. For the command line."""
+
+    steps: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -118,6 +125,15 @@ class Options:
         )
         return np.array([[heights.min()], [heights.max()]])
 
+    def _halo(self, grid: Grid, smoothing: float, summary: Summary) -> int | None:
+        """For a dense cloud in the plane, one wide enough to spare it the correction cycles."""
+        per_cell = summary.size / prod(grid.cells)
+        if self.halo is not None or grid.ndim != 2 or per_cell < 1 or not smoothing:
+            return self.halo
+        # Empty cells, and those that the box adds, make the occupied ones heavier than the mean.
+        halo = halo_for(smoothing / (1.2 * per_cell))
+        return int(halo) if halo < np.inf else None
+
     def problem(
         self,
         choice: Choice,
@@ -146,7 +162,7 @@ class Options:
             self.weighting or ("uniform" if choice.smoothing else "subcell"),
             self.subcells,
             self.tile_size,
-            self.halo,
+            self.halo if trial else self._halo(grid, smoothing, summary),
             limits,
             self.breaklines if isinstance(domain, Land) else None,
             trial,

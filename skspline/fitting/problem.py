@@ -25,6 +25,10 @@ from skspline.splines.tensor_product.hierarchy import Tiling
 TILE_SIZE = (256, 32, 8, 4)
 HALO = (32, 2, 0, 0)
 
+# Measured against single solves: the smoothings of ``halo_for`` at which ringing starts, and below
+# which only correction cycles end it.
+RINGING, LEAST_SETTLING = 0.005, 1e-4
+
 STRIP_TILES = 4
 STRIP_BYTES = 2**27
 
@@ -37,6 +41,17 @@ DIRECT_BYTES = 2**29
 DIRECT_CELLS = 400
 # About the give of a thin plate over one cell. The cycles converge fastest from here to 0.02.
 SOFTNESS = 0.005
+
+
+def halo_for(relative_smoothing: float) -> float:
+    """The halo within which a window's edges fade among dense data, by smoothing over cell weight.
+
+    A fit that nearly interpolates rings, and its ringing halves with each cell. With still less
+    smoothing no halo is enough.
+    """
+    if relative_smoothing < LEAST_SETTLING:
+        return np.inf
+    return HALO[1] + max(np.ceil(1.5 * np.log(RINGING / relative_smoothing)), 0)
 
 
 def solve_work(coefficients: Index, degree: int) -> tuple[float, float]:

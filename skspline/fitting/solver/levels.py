@@ -11,7 +11,7 @@ import numpy as np
 
 from skspline._arrays import Array
 from skspline._threads import thread_map
-from skspline.fitting.problem import Problem
+from skspline.fitting.problem import Problem, halo_for
 from skspline.fitting.solver import bounds, tiles
 from skspline.fitting.solver.active_tiles import least_weights, plan_tiles
 from skspline.fitting.solver.breaklines import line_evidence
@@ -31,9 +31,6 @@ from skspline.splines.tensor_product.grid import Index
 # than the coarser level, which then need not be solved.
 SETTLING_WEIGHT = 0.5
 DETACHING_WEIGHT = 3.0
-# With less smoothing than this, over a cell's weight, the fit nearly interpolates. It then rings,
-# and the edges of a window are felt beyond its margin however dense the data are.
-RINGING = 0.005
 # The cycles stop at a change of this share of the values' half-range, and what is left is several
 # times smaller. With next to no smoothing the data are exact, and deserve up to the second figure.
 TOLERANCE = 1e-4
@@ -73,10 +70,9 @@ class Plan:
 
     def settled(self, problem: Problem) -> frozenset[Index]:
         """The finest tiles whose first guess is final."""
-        # In more dimensions, or with a small halo, the margin is too thin for that.
-        if problem.margin() < problem.grid.degree + 2:
-            return frozenset()
-        if problem.smoothing < RINGING * self.aids.typical_weight and not problem.trial:
+        # In more dimensions the margin is too thin for that.
+        needed = halo_for(problem.smoothing / self.aids.typical_weight)
+        if problem.margin() < problem.grid.degree + (2 if problem.trial else needed):
             return frozenset()
         dense, splits = self.dense(problem, 0, SETTLING_WEIGHT), problem.splits(0)
         if splits is None:
