@@ -14,3 +14,5 @@ def progress(verbose: int, name: str, total: int | None) -> Iterator[Callable[[]
 
     with tqdm(desc=name, total=total, unit=" steps") as bar:
         yield bar.update
+        if total is None:  # known at last
+            bar.total = bar.n

@@ -1,6 +1,5 @@
 """Dask inputs give the in-memory result, on the local schedulers."""
 
-import re
 
 import dask
 import dask.array as da
@@ -227,4 +226,4 @@ def test_verbose_shows_progress(capsys, lazy):
     Regressor(**FIXED).fit(X, Y)
     assert capsys.readouterr().err == ""
     Regressor(**FIXED, verbose=1).fit(da.from_array(X, (2000, 2)) if lazy else X, Y)
-    assert re.search(r"solve tiles: [1-9]", capsys.readouterr().err)
+    assert "solve tiles: 100%" in capsys.readouterr().err
