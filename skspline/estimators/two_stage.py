@@ -65,7 +65,8 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         Cells along a tile's side. One tile over everything is the global fit. With "auto",
         a few neighbouring tiles are solved as one.
     halo : "auto" or int, default="auto"
-        Cells that a tile's problem takes in beyond the supports of its own B-splines.
+        Cells that a tile's problem takes in beyond the supports of its own B-splines. With "auto",
+        more where a dense fit nearly interpolates.
     n_jobs : int, default=-1
         Threads; -1 uses all cores.
     verbose : int, default=0

@@ -27,8 +27,8 @@ from skspline.fitting.sums.cell_sums import Evidence
 from skspline.splines.tensor_product.grid import Index
 
 # The weight of a cell over the penalty's, in all of a window. From the first on, its edges fade
-# within the margin, and its tile needs no correction. From the second on, free edges serve better
-# than the coarser level, which then need not be solved.
+# within the margin: its tile needs no correction, and the level above need not be solved. From the
+# second on, free edges serve better than a coarser level.
 SETTLING_WEIGHT = 0.5
 DETACHING_WEIGHT = 3.0
 # The cycles stop at a change of this share of the values' half-range, and what is left is several
@@ -145,7 +145,7 @@ class Plan:
         settled = self.settled(problem)
         corrected = not problem.trial and (len(settled) < len(self.spaces.levels[0].active))
         if level == 1 and (settled or problem.trial):
-            active -= self.dense(problem, 1, DETACHING_WEIGHT)
+            active -= self.dense(problem, 1, SETTLING_WEIGHT)
         if level > 0:
             return dict.fromkeys(strips(active, length), (False, corrected))
         detached = settled & self.dense(problem, 0, DETACHING_WEIGHT)

@@ -1,6 +1,6 @@
 """Coefficients stored by tiles and levels, only where a level adds something."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
@@ -61,12 +61,6 @@ class Hierarchy:
 
     def __sizeof__(self) -> int:
         return sum(tile.nbytes for tile in self.tiles.values())
-
-    def updated(self, others: Iterable[Self]) -> Self:
-        tiles = dict(self.tiles)
-        for other in others:
-            tiles.update(other.tiles)
-        return replace(self, tiles=tiles)
 
     def restricted(self, level: int, low: Index, high: Index) -> Self:
         """Only the tiles that ``window`` could read for this box."""
