@@ -1,6 +1,5 @@
 """Dask inputs give the in-memory result, on the local schedulers."""
 
-
 import dask
 import dask.array as da
 import dask.dataframe as dd

@@ -11,7 +11,7 @@ import numpy as np
 
 from skspline._arrays import Array
 from skspline._threads import thread_map
-from skspline.fitting.problem import Problem, halo_for
+from skspline.fitting.problem import RINGING, Problem, halo_for
 from skspline.fitting.solver import bounds, tiles
 from skspline.fitting.solver.active_tiles import least_weights, plan_tiles
 from skspline.fitting.solver.breaklines import line_evidence
