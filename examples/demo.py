@@ -40,7 +40,7 @@ def uneven_survey(nodes):
 
 
 def draw(sites, grid, path):
-    figure = Figure(figsize=(12, 4.5), layout="compressed")
+    figure = Figure(figsize=(12, 4.2), layout="compressed")
     axes = figure.subplots(1, 3, sharex=True, sharey=True)
     colours = {"cmap": "gist_earth", "vmin": 0, "vmax": 1100}
     axes[0].scatter(sites["lon"], sites["lat"], 2, sites["elevation"], linewidths=0, **colours)
@@ -51,6 +51,7 @@ def draw(sites, grid, path):
     for ax, title in zip(axes, titles, strict=True):
         ax.set(title=title, xlabel="", ylabel="", xticks=[], yticks=[])
         ax.set_aspect(1 / np.cos(np.radians(sites["lat"].mean())))
+    axes[0].set(xlim=grid["lon"][[0, -1]], ylim=grid["lat"][[0, -1]])
     figure.colorbar(errors.image_, ax=axes[2], label="m")
     figure.savefig(path, dpi=100, bbox_inches="tight")
 
