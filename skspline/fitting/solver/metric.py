@@ -15,21 +15,21 @@ from skspline.splines.tensor_product.basis import along_axes
 from skspline.splines.tensor_product.grid import Index, box_slices
 from skspline.splines.tensor_product.hierarchy import Hierarchy
 
-# In cells: the width of the Gaussian that averages the pilot's features, and where it is cut off.
-BLUR = 5.0
-RADIUS = 8
-MOST_STRETCH = 8
+# By dimension, in cells: the width of the Gaussian that averages the pilot's features. It is cut
+# off at twice that. A volume has enough cells within fewer.
+BLUR = (8, 8, 4, 4)
+MOST_STRETCH = 5
 # The metric has its full strength where this share of the cells around is near data. A track
 # gives about as much.
-FULL_SUPPORT = 0.35
+FULL_SUPPORT = 0.12
 
 
 class Metric:
     """Large along features, with determinant 1 on the finest cells; coarser levels average it.
 
-    It is the inverse of the local mean of H² + tension ∇s∇s', with H the pilot's Hessian. Away from
-    the data, where the pilot knows nothing, it fades to one metric for the whole cloud. That is the
-    identity unless the features share a direction.
+    It follows the *grain*, the local mean of H² + tension ∇s∇s', with H the pilot's Hessian. Away
+    from the data, where the pilot knows nothing, it fades to one metric for the whole cloud. That
+    is the identity unless the features share a direction.
     """
 
     def __init__(
@@ -56,7 +56,7 @@ class Metric:
             stretch[rows] = grain.reshape(*rows.shape, -1)
 
         thread_map(measure, runs, n_jobs)
-        common = _common_grain((near @ stretch).reshape(ndim, ndim))
+        common = (near @ stretch).reshape(ndim, ndim) / max(near.sum(), 1)
         self.common = _metric_along(common)
 
         def to_departure(strip: Strip) -> None:
@@ -88,8 +88,9 @@ def _grain(
 ) -> tuple[Array, Array]:
     """On a box of cells: the local mean of ``_energy``, with trace 1, and the share near data."""
     grid, ndim = problem.grid, problem.grid.ndim
-    first = tuple(max(i - RADIUS, 0) for i in low)
-    last = tuple(min(j + RADIUS, n) for j, n in zip(high, grid.cells, strict=True))
+    width, radius = BLUR[ndim - 1], 2 * BLUR[ndim - 1]
+    first = tuple(max(i - radius, 0) for i in low)
+    last = tuple(min(j + radius, n) for j, n in zip(high, grid.cells, strict=True))
     occupied = occupancy.window(tuple(i - 1 for i in first), tuple(j + 1 for j in last))
     support = touched(occupied, 2)[(slice(2, -2),) * ndim].astype(float)
     land = np.ones_like(support) if problem.domain is None else problem.coverage(0, first, last)
@@ -99,7 +100,7 @@ def _grain(
     blurs = []
     for part, size in zip(box_slices(low, high, first), support.shape, strict=True):
         distance = np.arange(part.start, part.stop)[:, None] - np.arange(size)
-        blurs.append(np.exp(-0.5 * (distance / BLUR) ** 2) * (abs(distance) <= RADIUS))
+        blurs.append(np.exp(-0.5 * (distance / width) ** 2) * (abs(distance) <= radius))
     energy = along_axes(
         blurs, _energy(problem, pilot, first, last) * (support * land)[..., None, None]
     )
@@ -107,22 +108,15 @@ def _grain(
     return energy / (np.trace(energy, axis1=-2, axis2=-1)[..., None, None] + 1e-18), near
 
 
-def _common_grain(total: Array) -> Array:
-    """From the sum of the cells' grains.
-
-    It is squared, since the isotropic pilot shows less of a direction than the data have.
-    """
-    ndim, trace = len(total), np.trace(total)
-    if trace < 1:  # level ground
-        return np.eye(ndim) / ndim
-    return total @ total / np.trace(total @ total)
-
-
 def _metric_along(grain: Array) -> Array:
-    """The inverse of each grain, with determinant 1."""
-    ndim = grain.shape[-1]
+    """The inverse of each grain's square, with determinant 1.
+
+    The square makes up for the pilot, which is isotropic and shows less direction than the data.
+    """
+    ndim, square = grain.shape[-1], grain @ grain
     # The floor bounds the ratio of the axes, and leaves flat ground isotropic.
-    energy = grain + np.eye(ndim) / (MOST_STRETCH**2 - 1)
+    floor = np.einsum("...ii", square)[..., None, None] / (MOST_STRETCH**2 - 1) + 1e-9
+    energy = square + floor * np.eye(ndim)
     if ndim == 2:
         a, b, c = energy[..., 0, 0], energy[..., 0, 1], energy[..., 1, 1]
         return np.moveaxis(np.array([[c, -b], [-b, a]]) / np.sqrt(a * c - b * b), (0, 1), (-2, -1))
