@@ -67,6 +67,8 @@ class Search:
             rung = 2 * np.log2(self.least / reference).max()
             self.reference = reference * 2 ** ((rung - round(rung)) / 2)
         self.weight = float(np.median(sites.counts))
+        # The total weight in a window, if the judge sees only windows into the cloud.
+        self.window_weight: float | None = None
         self.verdicts: dict[Step, Verdict] = {}
         # The size of the user's spacing, of which the reference is a multiple.
         self.target = None
@@ -87,12 +89,21 @@ class Search:
         tension = tension if options.tension is None else options.tension * fixed**2
         smoothing = 2.0**step.stiffness / (1 + tension / size**2 / 2) * size**power
         smoothing = self.weight * float(np.clip(smoothing, *SMOOTHING_RANGE))
-        smoothing = smoothing if options.smoothing is None else options.smoothing * fixed**power
         spacing = self.reference * 2.0 ** np.array(step.size)
         spacing = np.where(np.isclose(spacing, self.least, atol=0), self.least, spacing)
         if options.spacing is not None:
             spacing = options.spacing * fixed
+        smoothing = min(smoothing, self._most_smoothing(spacing, tension))
+        smoothing = smoothing if options.smoothing is None else options.smoothing * fixed**power
         return Choice(spacing, smoothing, tension, step.anisotropy)
+
+    def _most_smoothing(self, spacing: Array, tension: float) -> float:
+        """That which halves a wave as long as a window, since longer ones go unseen in it."""
+        if self.window_weight is None:
+            return np.inf
+        sides = np.maximum(self.judge.extent / spacing, 1)
+        wavenumber = 2 * np.pi / sides.max()
+        return float(self.window_weight / sides.prod() / (wavenumber**4 + tension * wavenumber**2))
 
     def crowding(self, step: Step) -> float:
         """Sites in an occupied cell."""

@@ -101,16 +101,11 @@ def gains_by_anisotropy(search: Search, step: Step, gain: float) -> bool:
 
 
 def settle_anisotropy(search: Search, step: Step, gain: float) -> Step:
-    wanted = search.options.anisotropy
-    if wanted is False or len(step.size) == 1:
+    if not gains_by_anisotropy(search, step, gain):
         return step
-    steered = step._replace(anisotropy=True)
-    # A penalty that spares the features often gains only once it is heavier.
-    if search.score(steered, np.inf) < search.score(step, np.inf) - gain + CLEAR_LOSS or wanted:
-        steered = search.settle_smoothing(steered, 1, 2 * SPARE)
-    if not wanted and search.better(step, steered, np.inf, gain) == step:
-        return step
-    return search.adjust_tension(steered, 1, 2 * SPARE)
+    step = step._replace(anisotropy=True)
+    search.score(step, np.inf)
+    return search.adjust_tension(search.settle_smoothing(step, 1, 2 * SPARE), 1, 2 * SPARE)
 
 
 def refined(search: Search, step: Step, finest: float, allowance: float) -> Step:

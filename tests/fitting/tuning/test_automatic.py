@@ -6,6 +6,7 @@ from surfaces import fixed, franke, rmse
 
 from skspline import PowellSabinQI, SibsonThomsonQI
 from skspline import TwoStageEBSplineRegressor as Regressor
+from skspline.fitting.first_stage import fit_cloud
 from skspline.fitting.options import Options
 from skspline.fitting.points.cloud import ArrayCloud
 from skspline.fitting.tuning.choose import choose
@@ -100,3 +101,9 @@ def test_an_automatic_spacing_stops_at_the_least(rng, count, least):
     cloud = ArrayCloud(X, np.sin(25 * X[:, 0]) * np.sin(23 * X[:, 1]), None, sample=True)
     spacing = choose(cloud, Options(least_spacing=np.full(2, least)), None).spacing
     assert spacing.min() == least
+
+
+def test_windows_of_mere_noise_do_not_flatten_the_whole_surface(rng):
+    cloud = ArrayCloud(*noisy(rng, 250_000, 1.0), None, sample=True)
+    stage = fit_cloud(cloud, Options(least_spacing=np.full(2, 0.002)), None)
+    assert rmse(stage.spline(QUERY), franke(QUERY)) < 0.05

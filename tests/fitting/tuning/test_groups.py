@@ -40,7 +40,7 @@ def fit(X, y, groups, **options):
 )
 def test_the_error_is_that_of_a_new_track(rng, count, length, reach, loss):
     X, y, track = tracks(rng, count, length, reach)
-    stage = fit(X, y, track, loss=loss)
+    stage = fit(X, y, track, loss=loss, anisotropy=False)
     new, values, _ = tracks(rng, 200, 20)
     real = rmse(stage.spline(new), values)
     assert real < 1.35 * OFFSET

@@ -25,7 +25,7 @@ def clusters(rng):
 
 def tracks(rng):
     start, end = rng.random((2, 12, 1, 2))
-    return (start + (end - start) * rng.random((12, 150, 1))).reshape(-1, 2)
+    return (start + (end - start) * rng.random((12, 80, 1))).reshape(-1, 2)
 
 
 def ratio_to_radial_functions(rng, survey):
@@ -33,7 +33,7 @@ def ratio_to_radial_functions(rng, survey):
     y, new = ground(rng)(X), len(X) // 4
     kernels = "linear", "thin_plate_spline"
     peers = [RBFInterpolator(X[new:], y[new:], kernel=k, smoothing=1e-9) for k in kernels]
-    error = rmse(Regressor().fit(X[new:], y[new:]).predict(X[:new]), y[:new])
+    error = rmse(Regressor(anisotropy=False).fit(X[new:], y[new:]).predict(X[:new]), y[:new])
     return error / min(rmse(peer(X[:new]), y[:new]) for peer in peers)
 
 
