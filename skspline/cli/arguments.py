@@ -67,6 +67,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"skspline {skspline.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="{grid,predict}")
     names, steps = _list_of(str), _list_of(values.step)
+    named_files: dict[str, Any] = names | {"metavar": "NAME=FILE"}
     source = "LAS, LAZ, Parquet, text, workbook, GIS or raster files, or a quoted glob"
 
     grid = commands.add_parser("grid", help="fit points and write a grid")
@@ -87,12 +88,23 @@ def build_parser() -> argparse.ArgumentParser:
 
     for command in (grid, predict):
         command.add_argument("-q", "--quiet", action="store_true", help="only warnings and errors")
+        command.add_argument("--std", action="store_true", help="add the standard error")
         add = command.add_argument_group("reading").add_argument
         then = ", then the value" * (command is grid)
         add("--columns", **names, help=f"the coordinates{then}: names, or numbers from 0")
         if command is grid:
             add("--values", **names, help="columns to grid; --columns then has only coordinates")
             add("--weights", metavar="NAME", help="a column of weights, which act as counts")
+            add(
+                "--groups",
+                metavar="NAME",
+                help="a column of labels, such as tracks, to validate by",
+            )
+            add(
+                "--covariates",
+                **named_files,
+                help="columns that enter linearly, each with a raster or a number for the grid",
+            )
         add(
             "--classes",
             **_list_of(values.las_class, "integer"),
@@ -135,6 +147,11 @@ def build_parser() -> argparse.ArgumentParser:
     add("--tension", type=float, metavar="T", help="the weight of slopes in that penalty")
     add("--anisotropy", action=argparse.BooleanOptionalAction, help="smooth along ridges")
     add("--loss", choices=("squared", "huber", "tukey"), help="the last two resist outliers")
+    add(
+        "--uncertainty",
+        action=argparse.BooleanOptionalAction,
+        help="keep standard errors in a saved model; default: up to 200,000 points",
+    )
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
     add = grid.add_argument_group("output").add_argument
@@ -156,6 +173,6 @@ def build_parser() -> argparse.ArgumentParser:
         metavar=("INTERVAL", "FILE"),
         help="write contour lines as .gpkg or .geojson",
     )
-    add("--plot", type=_path, metavar="FILE", help="draw the surface and the residuals")
+    add("--plot", type=_path, metavar="FILE", help="draw the surface, residuals and --std")
     add("--save-model", type=_path, metavar="FILE", help="keep the model for skspline predict")
     return parser

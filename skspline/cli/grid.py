@@ -15,7 +15,7 @@ import numpy as np
 import skspline
 from skspline._arrays import Array, is_dask
 from skspline._limits import memory_limit
-from skspline.cli import checks, nodes
+from skspline.cli import checks, covariates, nodes
 from skspline.cli.arguments import METHODS
 from skspline.cli.background import reading
 from skspline.cli.console import reporter, resume_collector, writing_progress
@@ -29,6 +29,7 @@ from skspline.cli.inputs import (
 from skspline.cli.picture import draw, new_figure
 from skspline.io.files import staged
 from skspline.io.grids.axes import describe
+from skspline.io.readers.raster import RasterSource
 from skspline.io.readers.survey import Survey
 from skspline.io.writers.rasters import raster_writer, require_disk
 
@@ -38,7 +39,7 @@ CONNECT_SECONDS = 10
 # So many cells along the longer side cost little, however coarse the raster.
 CHEAP_CELLS = 400
 CHECKED_POINTS = 100_000
-PARAMETERS = ("spacing", "smoothing", "tension", "anisotropy", "loss")
+PARAMETERS = ("spacing", "smoothing", "tension", "anisotropy", "loss", "uncertainty")
 
 
 class Job(NamedTuple):
@@ -48,6 +49,8 @@ class Job(NamedTuple):
     coordinates: list[str]
     values: list[str]
     weights: str | None
+    groups: str | None
+    covariates: dict[str, RasterSource | float]
     crs: Any
 
     def position(self) -> tuple[int, int] | None:
@@ -68,8 +71,9 @@ def run(args: argparse.Namespace) -> None:
             write = raster_writer(args.output, ndim, survey.columns.dates)
             estimator = _estimator(args)
             nodes.check_options(args, job.coordinates, survey.columns.dates)
-            figure = new_figure(args.plot, ndim) if args.plot else None
+            figure = new_figure(args.plot, ndim, args.std) if args.plot else None
             shapes = _read_shapes(args, job, outputs)
+            fields = covariates.load(job.covariates, job.crs)
             if args.contours:
                 from skspline.cli import contours
 
@@ -84,10 +88,12 @@ def run(args: argparse.Namespace) -> None:
         sample = _check_points(args, job, points)
         if shapes:
             points, shapes = _place_shapes(shapes, points, sample, job)
-        model = estimator(**_least_spacing(args, job, sample) | _parameters(args, job.crs) | shapes)
+        model = estimator(**_least_spacing(args, job, sample) | _parameters(args, job) | shapes)
         _fit(model, points, job, report)
 
-        grid = nodes.to_grid(model, args, survey, _z_factor(args, job, report), NODES_IN_MEMORY)
+        pixels = nodes.pixels_to_keep(survey, ndim, covariates.rasters_of(job.covariates))
+        layers = {"z_factor": _z_factor(args, job, report), "covariates": fields}
+        grid = nodes.to_grid(model, args, survey, pixels, layers, NODES_IN_MEMORY)
         require_disk(grid, drafts[args.output].parent)
         nodes.require_values(grid)
         with writing_progress(args):
@@ -95,7 +101,7 @@ def run(args: argparse.Namespace) -> None:
         if args.contours:
             contours.write_contours(model, grid, args, drafts[args.contours[1]])
         if figure is not None:
-            draw(figure, model, args, points, job.coordinates, job.values)
+            draw(figure, model, args, points, job.coordinates, job.values, fields)
             figure.savefig(drafts[args.plot], dpi=150)
         if args.save_model:
             skspline.save(model.set_params(verbose=0), drafts[args.save_model])
@@ -107,14 +113,27 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _open(args: argparse.Namespace) -> Job:
-    weights = [args.weights] if args.weights else []
-    sources = open_inputs(args, [*(args.columns or ()), *(args.values or ()), *weights])
-    coordinates, values = columns_to_fit(sources[0], args.columns, args.values, weights)
+    if args.std and args.uncertainty is False:
+        raise ValueError("--std needs the errors that --no-uncertainty leaves out.")
+    grids = covariates.parse(args)
+    numbers = [*grids, *([args.weights] if args.weights else [])]
+    labels = [args.groups] if args.groups else []
+    sources = open_inputs(args, [*(args.columns or ()), *(args.values or ()), *numbers])
+    coordinates, values = columns_to_fit(sources[0], args.columns, args.values, numbers, labels)
     ndim, end = len(coordinates), len(coordinates) + len(values)
-    wanted = [*coordinates, *values, *weights]
+    wanted = [*coordinates, *values, *numbers]
     survey = Survey.of(sources, wanted, "drop", args.nodata, ndim, outputs=range(ndim, end))
-    names, crs = survey.names, crs_of_points(args.crs, survey, ndim)
-    return Job(survey, names[:ndim], names[ndim:end], names[-1] if weights else None, crs)
+    survey = survey.with_labels(args.groups) if args.groups else survey
+    names = survey.names
+    return Job(
+        survey,
+        names[:ndim],
+        names[ndim:end],
+        names[len(wanted) - 1] if args.weights else None,
+        names[-1] if args.groups else None,
+        dict(zip(names[end:], grids.values(), strict=False)),
+        crs_of_points(args.crs, survey, ndim),
+    )
 
 
 def _is_large(survey: Survey) -> bool:
@@ -137,11 +156,15 @@ def _estimator(args: argparse.Namespace) -> Any:
     return estimator
 
 
-def _parameters(args: argparse.Namespace, crs: Any) -> dict[str, Any]:
+def _parameters(args: argparse.Namespace, job: Job) -> dict[str, Any]:
     given = {name: getattr(args, name) for name in PARAMETERS if getattr(args, name) is not None}
     if args.bounds:
         given["bounds"] = tuple(args.bounds)
-    return given | {"domain": args.domain, "crs": crs, "verbose": _shows_progress(args)}
+    if args.std:
+        given["uncertainty"] = True
+    if job.covariates:
+        given["covariates"] = list(job.covariates)
+    return given | {"domain": args.domain, "crs": job.crs, "verbose": _shows_progress(args)}
 
 
 def _least_spacing(args: argparse.Namespace, job: Job, sample: Array) -> dict[str, Any]:
@@ -157,7 +180,9 @@ def _least_spacing(args: argparse.Namespace, job: Job, sample: Array) -> dict[st
 
 def _read_shapes(args: argparse.Namespace, job: Job, outputs: list[Path]) -> dict[str, Any]:
     """The geometries that options name, once it is known that no output replaces an input."""
-    inputs = [source.path for source in job.survey.sources]
+    inputs = [
+        source.path for source in (*job.survey.sources, *covariates.rasters_of(job.covariates))
+    ]
     if args.domain in (None, "hull", "data") and not (args.faults or args.breaklines):
         require_separate(inputs, outputs)
         return {}
@@ -206,8 +231,12 @@ def _fit(model: Any, points: Any, job: Job, report: Callable[[str], None]) -> No
     count = f"{points.npartitions:,} partitions" if is_dask(points) else f"{len(points):,} points"
     report(f"fitting {', '.join(job.values)} over {', '.join(job.coordinates)}: {count}")
     y = points[job.values if len(job.values) > 1 else job.values[0]]
-    model.fit(points[job.coordinates], y, points[job.weights] if job.weights else None)
+    weights, groups = (points[name] if name else None for name in (job.weights, job.groups))
+    model.fit(points[[*job.coordinates, *job.covariates]], y, weights, groups)
     report(_chosen(model, job.values))
+    if job.covariates:
+        for value, slopes in zip(job.values, np.atleast_2d(model.coef_), strict=True):
+            report(f"slope of {value} on {', '.join(job.covariates)}: {_numbers(slopes)}")
     if model.cv_error_ is not None:
         report(f"estimated error (held-out RMSE): {_numbers(model.cv_error_)}")
 

@@ -63,9 +63,16 @@ def crs_of_points(given: str | None, survey: Survey, ndim: int) -> Any:
 
 
 def columns_to_fit(
-    source: Source, columns: list[Any] | None, values: list[Any] | None, weights: list[str]
+    source: Source,
+    columns: list[Any] | None,
+    values: list[Any] | None,
+    numbers: list[str],
+    labels: list[str],
 ) -> tuple[list[Any], list[Any]]:
-    """The coordinates and the values: as given, or else where the file leaves no doubt."""
+    """The coordinates and the values: as given, or else where the file leaves no doubt.
+
+    ``numbers`` and ``labels`` are the columns that other options have taken.
+    """
     if columns:
         spelt_out = list(source.columns_for(columns))
         if not values:
@@ -73,12 +80,12 @@ def columns_to_fit(
         elif spelt_out != columns:  # a layout, whose elevation gives way to the values
             columns = spelt_out[:2]
     else:
-        taken = [source.find(name) for name in (*(values or ()), *weights)]
+        taken = [source.find(name) for name in (*(values or ()), *numbers, *labels)]
         columns, rest = _evident_columns(source, taken, needs_value=not values)
         values = values or rest
     if not 1 <= len(columns) <= MAX_DIMENSIONS:
         raise ValueError(f"--columns needs 1 to {MAX_DIMENSIONS} coordinates, then the value.")
-    for name in (*values, *weights):
+    for name in (*values, *numbers):
         if source.find(name) in source.dates:
             raise ValueError(f"Column {name!r} holds dates, which can only be a coordinate.")
     return columns, values

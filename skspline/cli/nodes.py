@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from skspline._arrays import parse_region, per_axis
+from skspline._names import horizontal
 from skspline.io.readers.raster import RasterSource
 from skspline.io.readers.survey import Survey
 
@@ -56,23 +57,35 @@ def wants_terrain(args: argparse.Namespace) -> bool:
     return any(name in TERRAIN for name in args.derivatives or ())
 
 
+def pixels_to_keep(
+    survey: Survey, ndim: int, covariates: list[RasterSource]
+) -> tuple[list[float], list[float]] | None:
+    """The default step and region of the grid: those of an input raster, or of a covariate's."""
+    source, *others = survey.sources
+    if isinstance(source, RasterSource) and not others and survey.positions[0][:ndim] == [0, 1]:
+        return source.pixels()
+    if not covariates or ndim != 2 or survey.columns.dates:
+        return None
+    pixels = covariates[0].pixels()
+    if pixels and horizontal(survey.names[:ndim]) == (1, 0):
+        return pixels[0][::-1], pixels[1][2:] + pixels[1][:2]
+    return pixels
+
+
 def to_grid(
     model: Any,
     args: argparse.Namespace,
     survey: Survey,
-    z_factor: float | None,
+    pixels: tuple[list[float], list[float]] | None,
+    layers: dict[str, Any],
     most_in_memory: int,
 ) -> Any:
-    """The fitted surface on the grid that the options ask for; lazy if that is large."""
+    """The fitted surface on the grid that the options ask for; lazy if that is large.
+
+    ``layers`` are further arguments of ``to_xarray``.
+    """
     resolution, region, registration = args.resolution, args.region, args.registration
-    source = survey.sources[0]
-    if (
-        isinstance(source, RasterSource)
-        and len(survey.sources) == 1
-        and survey.positions[0][: model.n_features_in_] == [0, 1]
-        and not (resolution or region or registration)
-        and (pixels := source.pixels())
-    ):
+    if pixels and not (resolution or region or registration):
         (resolution, region), registration = pixels, "cell"
     if args.region and not survey.columns.dates and not (model.crs_ and model.crs_.is_geographic):
         _require_overlap(parse_region(args.region), model.region_)
@@ -85,11 +98,12 @@ def to_grid(
             max_distance=args.max_distance,
             chunks=chunks,
             registration=registration or "node",
-            z_factor=z_factor,
+            std=args.std,
             fill_edges=args.domain is None and bool(resolution or region),
+            **layers,
         )
 
-    n_variables = len(model.target_names_) * (1 + len(args.derivatives or ()))
+    n_variables = len(model.target_names_) * (1 + args.std + len(args.derivatives or ()))
     is_large = n_variables * _count_nodes(model, resolution, region) > most_in_memory
     return evaluate("auto" if is_large else None)
 

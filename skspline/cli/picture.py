@@ -8,8 +8,9 @@ from skspline._optional import require
 PLOTTED_POINTS = 50_000
 
 
-def new_figure(path: Path, ndim: int) -> Any:
-    figure = require("matplotlib.figure", "plot", "--plot").Figure((12, 5), layout="compressed")
+def new_figure(path: Path, ndim: int, std: bool) -> Any:
+    size = (18 if std else 12, 5)
+    figure = require("matplotlib.figure", "plot", "--plot").Figure(size, layout="compressed")
     if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise ValueError(f"Cannot tell the format of {path}. End its name in .png, .pdf or .svg.")
     if ndim != 2:
@@ -30,14 +31,22 @@ def _thin(frame: Any, count: int) -> Any:
 
 
 def draw(
-    figure: Any, model: Any, args: Any, points: Any, coordinates: list[str], values: list[str]
+    figure: Any,
+    model: Any,
+    args: Any,
+    points: Any,
+    coordinates: list[str],
+    values: list[str],
+    covariates: dict[str, Any] | None,
 ) -> None:
     from skspline.plotting import ResidualDisplay, SurfaceDisplay
 
-    points, (left, right) = _sample(points), figure.subplots(1, 2)
-    SurfaceDisplay.from_estimator(
-        model, region=args.region, max_distance=args.max_distance, ax=left
-    )
-    shown = ResidualDisplay.from_estimator(model, points[coordinates], points[values], ax=right)
+    points, (left, right, *spare) = _sample(points), figure.subplots(1, 2 + args.std)
+    view = {"region": args.region, "max_distance": args.max_distance, "covariates": covariates}
+    SurfaceDisplay.from_estimator(model, ax=left, **view)
+    if args.std:
+        SurfaceDisplay.from_estimator(model, std=True, ax=spare[0], **view)
+    X = points[[*coordinates, *(covariates or ())]]
+    shown = ResidualDisplay.from_estimator(model, X, points[values], ax=right)
     right.set(title=f"residuals of the fit: RMSE {shown.rmse_:.3g}")
     right.set(xlim=left.get_xlim(), ylim=left.get_ylim())

@@ -37,8 +37,10 @@ def run(args: argparse.Namespace) -> None:
     survey, ndim = _open(args, model), model.n_features_in_
     require_separate([args.model, *(source.path for source in survey.sources)], [args.output])
     crs = crs_of_points(args.crs, survey, ndim)
-    evaluate = Evaluator(model, survey, crs)
+    evaluate = Evaluator(model, survey, crs, args.std)
     targets = model.target_names_ or ["value"] * model.spline_.n_outputs
+    if args.std:
+        targets = [own for name in targets for own in (name, f"{name}_std")]
     table = OutputTable(survey, targets)
 
     def batches() -> Iterator[Any]:
@@ -50,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
 
     with staged(args.output) as draft:
         reader = pa.RecordBatchReader.from_batches(table.schema, batches())
-        write(reader, draft, east_and_north(survey, ndim), crs or model.crs_)
+        write(reader, draft, _position(model, survey), crs or model.crs_)
     evaluate.warn()
     projected = f", projected to {model.crs_.name}" if evaluate.project else ""
     reporter(args)(
@@ -70,7 +72,7 @@ def _open(args: argparse.Namespace, model: Any) -> Survey:
     if len(columns) != ndim:
         raise ValueError(f"The model takes {ndim} coordinates, but --columns has {len(columns)}.")
     # Rows that cannot be evaluated are kept, so that the output lines up with the input.
-    survey = Survey.of(sources, columns, "keep", args.nodata, ndim)
+    survey = Survey.of(sources, columns, "keep", args.nodata, _coordinates(model)[-1] + 1)
     ours, theirs = horizontal(features), horizontal(survey.names)
     if sources[0].named and ours and theirs and ours != theirs:
         raise ValueError(
@@ -80,12 +82,32 @@ def _open(args: argparse.Namespace, model: Any) -> Survey:
     return survey
 
 
+def _coordinates(model: Any) -> list[int]:
+    """The model's columns that are no covariates."""
+    covariates = model._covariates.positions if model._covariates else ()
+    return [column for column in range(model.n_features_in_) if column not in covariates]
+
+
+def _position(model: Any, survey: Survey) -> tuple[int, int] | None:
+    """The columns that point east and north."""
+    if not model._covariates:
+        return east_and_north(survey, model.n_features_in_)
+    plane, columns = model._coordinates.plane, _coordinates(model)
+    return plane and (columns[plane[0]], columns[plane[1]])
+
+
 class Evaluator:
     """The model's values at batches of points, which are first put in its CRS."""
 
-    def __init__(self, model: Any, survey: Survey, crs: Any) -> None:
+    def __init__(self, model: Any, survey: Survey, crs: Any, std: bool) -> None:
+        if std and not model._uncertainty.parts:
+            raise ValueError(
+                f"The model has no standard errors. {model._uncertainty.lack} For skspline grid, "
+                "that is --uncertainty."
+            )
+        self.std = std
         self.model, self.features = model, list(getattr(model, "feature_names_in_", ()))
-        self.position = horizontal(self.features) or east_and_north(survey, model.n_features_in_)
+        self.position = horizontal(self.features) or _position(model, survey)
         self.counts: Counter[str] = Counter()
         self.project = None
         if crs is not None and model.crs_ is not None:
@@ -110,8 +132,10 @@ class Evaluator:
         X.attrs = {}
         whole = X.notna().all(axis=1).to_numpy()
         X = X[whole].set_axis(self.features or range(X.shape[1]), axis=1)
-        values = np.full((len(frame), self.model.spline_.n_outputs), np.nan)
-        values[whole] = self.model.predict(X).reshape(-1, values.shape[1])
+        values = np.full((len(frame), self.model.spline_.n_outputs * (1 + self.std)), np.nan)
+        predicted = self.model.predict(X, return_std=self.std)
+        predicted = np.stack(predicted, axis=-1) if self.std else predicted
+        values[whole] = predicted.reshape(-1, values.shape[1])
         n_missing = frame.attrs["n_missing"]
         self.counts.update(
             rows=len(frame),
@@ -125,7 +149,7 @@ class Evaluator:
         """Points further from the model's region than a tenth of its size."""
         beyond = np.zeros(len(X), dtype=bool)
         on_globe = self.model.crs_ is not None and self.model.crs_.is_geographic
-        for axis, (low, high) in enumerate(self.model.region_):
+        for axis, (low, high) in zip(_coordinates(self.model), self.model.region_, strict=True):
             margin, along = (high - low) / 10, X.iloc[:, axis]
             if on_globe and self.position and axis == self.position[0]:
                 along = low - margin + (along - low + margin) % 360
@@ -133,8 +157,9 @@ class Evaluator:
         return int(beyond.sum())
 
     def warn(self) -> None:
+        further = " or covariates" if self.model._covariates else ""
         remarks = {
-            "missing": "have missing coordinates, and got NaN.",
+            "missing": f"have missing coordinates{further}, and got NaN.",
             "unprojected": "cannot be projected to the model's CRS, and got NaN.",
         }
         if self.model.outside == "extend":

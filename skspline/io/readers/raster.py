@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from skspline._limits import require_memory
 from skspline._names import distinct
 from skspline._optional import require
 from skspline._threads import slices
@@ -78,6 +79,23 @@ class RasterSource(Source):
             return None
         across, down = [step.c, step.c + step.a * width], [step.f, step.f + step.e * height]
         return [abs(step.a), abs(step.e)], sorted(across) + sorted(down)
+
+    def as_grid(self) -> Any:
+        """The one band as a DataArray over the centres of the pixels, with NaN for no value."""
+        import xarray as xr
+
+        step, (height, width) = self.transform, self.shape
+        if len(self.names) > 3 or self.pixels() is None or min(self.shape) < 2:
+            raise ValueError(
+                f"{self.path.name} must have one band of at least 2 x 2 pixels, and not be rotated."
+            )
+        require_memory(24.0 * self.n_rows, f"Reading {self.path.name}", "Crop or coarsen it.")
+        with self._open() as raster:
+            values = raster.read(1, masked=True).astype(float).filled(np.nan)
+            values = values * raster.scales[0] + raster.offsets[0]
+        x = step.c + step.a * (np.arange(width) + 0.5)
+        y = step.f + step.e * (np.arange(height) + 0.5)
+        return xr.DataArray(values, {"y": y, "x": x}, ("y", "x"))
 
     def parts(self, size: int) -> list[slice]:
         height, width = self.shape

@@ -36,9 +36,31 @@ class Part:
     piece: Any
     columns: list[int]
     label: str
+    has_labels: bool = False  # whether the last column is one of labels
 
     def read(self) -> Iterator[Batch]:
+        if self.has_labels:
+            return self._read_with_labels()
         return self.source.read(self.piece, self.columns)
+
+    def _read_with_labels(self) -> Iterator[Batch]:
+        for batch in self.source.read(self.piece, self.columns[:-1], self.columns[-1:]):
+            values = np.vstack([batch.values, _label_numbers(batch.others[0])])
+            yield replace(batch, values=values, others=())
+
+
+def _label_numbers(labels: Any) -> Array:
+    """A number for each label, which is the same in every part; NaN for a blank."""
+    import pandas as pd
+
+    from skspline.fitting.points.groups import group_codes
+
+    column = pd.Series(labels if isinstance(labels, np.ndarray) else labels.to_pandas())
+    if pd.api.types.is_string_dtype(column):
+        column = column.str.strip().replace("", None)
+    known, numbers = column.notna().to_numpy(), np.full(len(column), np.nan)
+    numbers[known] = group_codes(column[known])
+    return numbers
 
 
 @dataclass(frozen=True)
@@ -63,6 +85,7 @@ class Survey:
     positions: list[list[int]]  # of the columns in each source
     columns: Columns
     crs: str | None
+    has_labels: bool = False
 
     @classmethod
     def of(
@@ -106,6 +129,20 @@ class Survey:
         )
         return cls(sources, positions, rules, crs)
 
+    def with_labels(self, column: str) -> Self:
+        """With a last column that holds a number for each label of a column of any type."""
+        first = self.sources[0]
+        place = first.find(column)
+        names = distinct([*self.names, first.names[place]])
+        if place in self.positions[0]:
+            raise ValueError(f"Column {column!r} cannot label groups, as it has another use.")
+        positions = [
+            [*own, *_same_columns(first, [place], [first.names[place]], source)]
+            for source, own in zip(self.sources, self.positions, strict=True)
+        ]
+        columns = replace(self.columns, names=names)
+        return replace(self, positions=positions, columns=columns, has_labels=True)
+
     @property
     def names(self) -> list[str]:
         return self.columns.names
@@ -120,7 +157,8 @@ class Survey:
             pieces = source.parts(size)
             for number, piece in enumerate(pieces, 1):
                 where = f" (part {number} of {len(pieces)})" * (len(pieces) > 1)
-                parts.append(Part(source, piece, columns, source.path.name + where))
+                label = source.path.name + where
+                parts.append(Part(source, piece, columns, label, self.has_labels))
         return parts
 
     def load(self, n_jobs: int | None, verbose: int = 0) -> Any:
