@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from skspline.fitting.points.rows import Points
 from skspline.fitting.points.shapes_of_data import convex_hull, require_inside
 from skspline.globe.atlas import Atlas, Cylinder
 from skspline.globe.choice import atlas_for
-from skspline.globe.domains import Charted, drawn, extent_of_shape
+from skspline.globe.domains import Charted, drawn, extent_of_shape, split_off_rims
 from skspline.globe.graticule import Extent, Graticule, extent_of, first_longitude
 from skspline.globe.spline import GlobeSpline
 
@@ -33,6 +34,7 @@ class Sheet:
     bounds: Array  # of the surface, in degrees
     domain: Charted | None  # None if it is yet to be read off the points on the sheet
     shape: Domain | str | None  # the domain as the fit sees it
+    rims: Domain | None = None  # parts of the sheet that are left out, with the points on them
 
     @classmethod
     def of(
@@ -50,7 +52,7 @@ class Sheet:
             domain = Predicate(domain.function, turn)
         if isinstance(domain, Domain):
             given = Charted.in_degrees(domain, axes, bounds)
-            return cls(atlas, bounds, given, drawn(given, atlas))
+            return cls(atlas, bounds, given, *split_off_rims(drawn(given, atlas), atlas))
         if domain == "data" or (domain == "hull" and atlas.n_charts == 1):
             return cls(atlas, bounds, None, domain)
         outline: Domain = Box(bounds)
@@ -114,12 +116,12 @@ class Sheet:
 
     def rows(self, data: Data, n_jobs: int | None) -> Data:
         """The data with a row for each chart that a point is drawn on."""
-        X = data.X
+        X, copies = data.X, partial(_copies, self.atlas, self.rims)
         if data.is_lazy:
             from skspline.distributed.placing import copied_rows, moved_points
 
             if self.atlas.n_charts > 1:
-                return Data(*copied_rows(self.atlas.copies, *data))
+                return Data(*copied_rows(copies, *data))
             if is_dask(X):
                 return data._replace(X=moved_points(self.atlas.place, X))
         batches = slices(len(X), ROWS_PER_TASK)
@@ -127,7 +129,7 @@ class Sheet:
             places = np.empty(X.shape)
             thread_map(lambda own: np.copyto(places[own], self._place(X[own])), batches, n_jobs)
             return data._replace(X=places)
-        parts = thread_map(lambda own: self.atlas.copies(X[own].astype(float)), batches, n_jobs)
+        parts = thread_map(lambda own: copies(X[own].astype(float)), batches, n_jobs)
         rows = np.concatenate([b.start + own for b, (own, _) in zip(batches, parts, strict=True)])
         others = (None if column is None else column[rows] for column in data[1:])
         return Data(np.vstack([places for _, places in parts]), *others)
@@ -169,6 +171,14 @@ class _Placing:
     def __call__(self, points: Points) -> Points:
         points = points.weighted()
         return Points.of(self.atlas.place(points.X), points.y, points.weight)
+
+
+def _copies(atlas: Atlas, rims: Domain | None, points: Array) -> tuple[Any, Array]:
+    rows, places = atlas.copies(points)
+    if rims is None:
+        return rows, places
+    kept = ~rims.contains(places[:, :2])  # a polygon has two coordinates, and covariates follow
+    return np.arange(len(points))[rows][kept], places[kept]
 
 
 def _require_inside(clouds: list[Cloud], shape: Domain, axes: Graticule) -> None:

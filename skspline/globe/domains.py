@@ -9,7 +9,11 @@ from skspline.domains.shapes import STORABLE, Domain, Polygon, Raster
 from skspline.globe.atlas import Atlas, Cylinder
 from skspline.globe.choice import atlas_from
 from skspline.globe.graticule import Extent, Graticule, first_longitude, narrowest_span, near
+from skspline.globe.stereographic import Stereographic
 from skspline.splines.nesting import as_bytes, part_of, prefixed
+
+# In degrees on the sheet; more than a drawn outline strays from the true one.
+RIM_SLACK = 0.1
 
 
 class Charted(Domain):
@@ -78,6 +82,26 @@ def drawn(domain: Charted, atlas: Atlas) -> Domain:
         if (np.diff(edges[east]) > 0).all():
             return Raster(shape.mask, np.concatenate(edges))
     return Drawn(atlas, domain)
+
+
+def split_off_rims(shape: Domain, atlas: Atlas) -> tuple[Domain, Domain | None]:
+    """A shape on the sheet without the parts that lie wholly where no chart is read; and these.
+
+    The rim of a chart cuts slivers off a coast, which would count as islands without points.
+    """
+    if not isinstance(shape, Polygon) or not isinstance(atlas, Stereographic) or atlas.n_charts < 2:
+        return shape, None
+    import shapely
+
+    parts = shapely.get_parts(shape._geometry())
+    centres = [atlas.offset(chart)[:: 1 if atlas.axes.east == 0 else -1] for chart in range(6)]
+    is_read = shapely.distance(parts, shapely.multipoints(centres)) <= atlas.blended_radius
+    if is_read.all():
+        return shape, None
+    kept, rims = (shapely.multipolygons(parts[own]) for own in (is_read, ~is_read))
+    # Points may lie a rounding outside a part.
+    rims = rims.buffer(RIM_SLACK) - kept
+    return Polygon(np.frombuffer(kept.wkb, np.uint8)), Polygon(np.frombuffer(rims.wkb, np.uint8))
 
 
 def extent_of_shape(shape: Polygon | Raster, points: Extent, axes: Graticule) -> Extent:

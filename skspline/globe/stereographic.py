@@ -122,6 +122,11 @@ class Stereographic(Atlas):
         """On the sheet, that of a disc a little wider than what a chart shows."""
         return float(DIAMETER * np.tan(np.radians(DRAWN + 1) / 2))
 
+    @property
+    def blended_radius(self) -> float:
+        """On the sheet, that of the disc within which one of six charts is read."""
+        return float(DIAMETER * np.tan(np.radians(BLENDED) / 2))
+
     def is_drawn(self, places: Array) -> Array:
         return np.hypot(*self._on_charts(places)[1].T) <= self.radius
 

@@ -298,3 +298,18 @@ def test_what_cannot_be_degrees_is_refused():
         fitted("local").predict(X[:, ::-1])
     with pytest.raises(ValueError, match="measures angles in grad"):
         model("local", crs=4807).fit(X, field(X))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("columns", [["lon", "lat"], ["lat", "lon"]])
+def test_slivers_on_the_rim_of_a_chart_are_no_empty_islands(rng, columns):
+    coast = [(lon, 11 + 1.5 * (-1) ** k) for k, lon in enumerate(range(-180, 181, 10))]
+    ocean = np.array([*coast, (180, -90), (-180, -90)])
+    X = pd.DataFrame({"lon": rng.uniform(-180, 180, 500), "lat": rng.uniform(-89, 9, 500)})
+    X.loc[0] = 0, 12.4  # on one of the slivers
+    domain = shapely.Polygon(ocean if columns[0] == "lon" else ocean[:, ::-1])
+    settings = {"smoothing": 0.01, "tension": 0, "anisotropy": False, "crs": "EPSG:4326"}
+    model = TwoStageEBSplineRegressor(20, domain=domain, **settings)
+    y = np.sin(np.radians(X.lat))
+    assert model.fit(X[columns], y).spline_.atlas.n_charts == 6
+    assert abs(model.predict(X[columns]) - y).max() < 0.02
