@@ -236,7 +236,10 @@ class ResidualDisplay:
         -------
         ResidualDisplay
         """
-        return cls.from_predictions(X, y, estimator.predict(X), **kwargs)
+        predicted = estimator.predict(X)
+        covariates = getattr(getattr(estimator, "best_estimator_", estimator), "_covariates", None)
+        places = X if covariates is None else covariates.split(X)[0]
+        return cls.from_predictions(places, y, predicted, **kwargs)
 
     @classmethod
     def from_predictions(

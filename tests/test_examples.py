@@ -14,6 +14,18 @@ CLAIMS = {
         and 0.5 < v["estimated"]["blocks"] / v["actual"]["blocks"] < 1.5
         and v["actual"]["blocks"] < v["actual"]["random"]
     ),
+    "plot_covariate": lambda v: (
+        v["errors"]["with elevation"] < v["errors"]["stations alone"] / 5
+        and abs(v["model"].coef_[0] + 0.0065) < 0.0003
+    ),
+    "plot_error_map": lambda v: (
+        all(0.91 < v["coverage"][side, "std"] < 0.985 for side in ("west", "east"))
+        and v["coverage"]["east", "cv_error_"] < 0.85
+        and v["coverage"]["gap", "cv_error_"] < v["coverage"]["gap", "std"]
+    ),
+    "plot_volume": lambda v: (
+        abs(v["volume"] - v["true_volume"]) < 3 * v["error"] < v["volume"] / 10
+    ),
     "plot_dask": lambda v: v["error"] < 0.05 and v["lazy"].depth.chunks,
     "plot_extended_b_splines": lambda v: (
         all(

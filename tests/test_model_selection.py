@@ -81,3 +81,12 @@ def test_random_folds_flatter_a_fit_to_tracks(rng):
 def test_errors(rng, options, message):
     with pytest.raises(ValueError, match=message):
         list(BlockKFold(**options).split(rng.random((50, 2))))
+
+
+def test_layers_and_dates_split_as_their_numbers_do(rng):
+    geopandas, pandas = pytest.importorskip("geopandas"), pytest.importorskip("pandas")
+    X = rng.integers(0, 100, (200, 3))
+    days = pandas.to_datetime(X[:, 2], unit="D")
+    layer = geopandas.GeoDataFrame({"day": days}, geometry=geopandas.points_from_xy(*X.T[:2]))
+    found, expected = ([own.tolist() for _, own in BlockKFold().split(Z)] for Z in (layer, X))
+    assert found == expected

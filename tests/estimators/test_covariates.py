@@ -2,6 +2,7 @@
 
 import dask.array as da
 import dask.dataframe as dd
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import skspline
 from skspline import PowellSabinQI, SibsonThomsonQI
 from skspline import TwoStageEBSplineRegressor as Regressor
+from skspline.plotting import ResidualDisplay, SurfaceDisplay
 
 FIXED = {"spacing": 0.125, "smoothing": 0.05, "tension": 0, "anisotropy": False}
 SLOPE = -0.0065
@@ -145,6 +147,14 @@ def test_grids(model):
     between = ground.height.interp_like(finer).sel(x=slice(0.9))
     assert_allclose((finer - level).sel(x=slice(0.9)), model.coef_[0] * between)
     assert finer.sel(x=slice(0.955, None)).isnull().all()
+
+
+def test_pictures(model):
+    X, y = stations()
+    assert ResidualDisplay.from_estimator(model, X, y).names == ["x", "y"]
+    shown = SurfaceDisplay.from_estimator(model, std=True, covariates={"height": 2000})
+    assert_allclose(shown.surface.median(), 0.1, rtol=0.25)
+    plt.close("all")
 
 
 def test_what_a_model_with_covariates_refuses(model):
