@@ -123,7 +123,7 @@ def _encode(value: Any, place: str, arrays: dict[str, Array]) -> Any:
     if hasattr(value, "__array__") and (array := np.asarray(value)).dtype.kind in "biuf":
         arrays[f"{place}.npy"] = array
         return {"$type": "array", "member": f"{place}.npy"}
-    if isinstance(value, np.ndarray):  # such as knots of unequal lengths
+    if isinstance(value, np.ndarray | pd.Index):  # knots of unequal lengths, or names
         return inner(value.tolist(), "items")
     raise ValueError(
         f"Cannot save {place}: model files hold numbers, text, arrays and polygons but no code, "

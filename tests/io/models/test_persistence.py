@@ -104,6 +104,19 @@ def test_files_of_format_1_still_load(kind):
     assert model.to_xarray(0.25, max_distance=0.3).height.notnull().any()
 
 
+@pytest.mark.parametrize(
+    "name",
+    ["fault_and_bounds", "lattice_with_bounds", "covariate", "dates_and_outputs_apart", "globe"],
+)
+def test_files_of_format_2_still_load(name):
+    expected = json.loads((SAVED / "format_2" / "expected.json").read_text())[name]
+    model = skspline.load(SAVED / "format_2" / f"{name}.skspline")
+    points = pd.DataFrame(expected["points"])
+    mean, std = model.predict(points, return_std=True)
+    assert_allclose([mean, std], [expected["mean"], expected["std"]], rtol=1e-11)
+    assert (abs(model.sample_y(points)[..., 0] - mean) < 5 * std).all()
+
+
 def test_the_file_is_plain_and_repeatable(tmp_path, model):
     for name in "ab":
         skspline.save(model, tmp_path / name)
