@@ -4,7 +4,7 @@ Where the map can be trusted
 
 This survey has a gap, and is noisier in the east. The standard error follows both. Among the points
 its intervals hold on either side, where those from one number for the whole map do not. In the gap
-they widen, but a whole hill and a hollow lie unseen there, and of these the points can tell little.
+they widen. Were it wide enough to hide a whole hill, they would not widen enough.
 """
 
 import matplotlib.pyplot as plt
@@ -23,7 +23,7 @@ def survey(count):
 
 
 def in_gap(X):
-    return np.hypot(*(X - (330, 600)).T) < 190
+    return np.hypot(*(X - (330, 600)).T) < 120
 
 
 X, y = survey(3000)

@@ -21,7 +21,7 @@ CLAIMS = {
     "plot_error_map": lambda v: (
         all(0.91 < v["coverage"][side, "std"] < 0.985 for side in ("west", "east"))
         and v["coverage"]["east", "cv_error_"] < 0.85
-        and v["coverage"]["gap", "cv_error_"] < v["coverage"]["gap", "std"]
+        and v["coverage"]["gap", "std"] > 0.8
     ),
     "plot_volume": lambda v: (
         abs(v["volume"] - v["true_volume"]) < 3 * v["error"] < v["volume"] / 10

@@ -90,7 +90,7 @@ def check_options(params: dict[str, Any], ndim: int) -> Options:
     """The first stage's options from ``get_params()``, once `Coordinates` has made it numbers."""
     spacing, least = params["spacing"], None
     if isinstance(spacing, LeastSpacing):
-        spacing, least = "auto", per_axis(spacing.steps, ndim, "spacing")
+        least, spacing = per_axis(spacing.steps, ndim, "spacing"), "auto"
     spacing = None if is_auto(spacing) else per_axis(spacing, ndim, "spacing")
     origin, knots, anisotropy = params["origin"], params.get("knots"), params["anisotropy"]
     if knots is not None:

@@ -52,7 +52,7 @@ def model():
     ],
 )
 def test_slope_predictions_errors_and_saving(tmp_path, kind, parameters):
-    model = kind(**parameters, covariates="height").fit(*stations())
+    model = kind(**parameters, covariates=pd.Index(["height"])).fit(*stations())
     assert_allclose(model.coef_, [SLOPE], rtol=0.015)
     assert (model.n_features_in_, list(model.feature_names_in_)) == (3, ["x", "height", "y"])
     X, y = stations(1000, 1)

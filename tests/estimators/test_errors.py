@@ -88,6 +88,17 @@ def test_each_output_has_its_own_error(tmp_path, apart):
     assert_same_errors(model, reloaded(model, tmp_path), X[:20])
 
 
+def test_the_error_grows_in_a_gap_and_more_beside_a_fault():
+    X, y = measure(900)
+    seen, points = (X[:, 0] < 0.5) | (X[:, 0] > 0.8), [[0.25, 0.5], [0.53, 0.5], [0.65, 0.5]]
+    whole, cut = (
+        Regressor(**FIXED, faults=faults).fit(X[seen], y[seen]).predict(points, True)[1]
+        for faults in (None, FAULT)
+    )
+    assert whole[2] > 1.2 * whole[0]
+    assert cut[1] > 2 * whole[1]
+
+
 def test_light_points_do_not_widen_the_error_of_heavy_ones():
     noise = np.where(np.arange(1200) % 3, 0.05, 0.5)
     model = Regressor(**FIXED | {"smoothing": 20}).fit(*measure(1200, noise=noise), noise**-2)
