@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skspline.fitting.solver.levels import RINGING
+from skspline.fitting.problem import RINGING
 from skspline.fitting.tuning.search_moves import CLEAR_LOSS, Search, Step
 
 # By dimension: from this smoothing, relative to a cell's weight, finer cells add nothing.
