@@ -45,7 +45,7 @@ class _Payload(Opaque):
         return sum(sizeof(getattr(part, "of", part)) for part in self.item)
 
 
-def _codes(labels: Any) -> Any:
+def lazy_group_codes(labels: Any) -> Any:
     """``group_codes``, lazily if the labels are lazy."""
     if not is_dask(labels) or labels.ndim != 1:
         return group_codes(labels)
@@ -103,7 +103,7 @@ class DaskCloud(Cloud):
         verbose: int,
     ) -> None:
         self.n_jobs, self.verbose = n_jobs, verbose
-        codes = None if groups is None else _codes(groups)
+        codes = None if groups is None else lazy_group_codes(groups)
         self.rows = Rows(X, y, weight, groups=codes)
         self.value_shape = self.rows.arrays[1].shape[1:]
         summarise = partial(

@@ -32,9 +32,9 @@ class Data(NamedTuple):
         if labels is None:
             return cls(X, y, weight)
         if is_dask(labels):
-            from skspline.distributed.cloud import _codes
+            from skspline.distributed.cloud import lazy_group_codes
 
-            return cls(X, y, weight, _codes(labels))
+            return cls(X, y, weight, lazy_group_codes(labels))
         codes = group_codes(labels)
         if not is_dask(X) and len(codes) != len(X):
             raise ValueError(f"groups has {len(codes)} labels, but X has {len(X)} rows.")
