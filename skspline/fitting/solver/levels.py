@@ -11,7 +11,7 @@ import numpy as np
 
 from skspline._arrays import Array
 from skspline._threads import thread_map
-from skspline.fitting.problem import RINGING, Problem, halo_for
+from skspline.fitting.problem import Problem, halo_for
 from skspline.fitting.solver import bounds, tiles
 from skspline.fitting.solver.active_tiles import least_weights, plan_tiles
 from skspline.fitting.solver.breaklines import line_evidence
@@ -102,11 +102,8 @@ class Plan:
         self, problem: Problem, workers: Workers, anisotropic: bool, n_jobs: int | None
     ) -> Solution:
         """Solve, after a pilot fit if ``anisotropic``."""
-        # The metric heeds the pilot only near the data, where the first guess is good enough
-        # unless it rings.
-        calm = problem.smoothing >= RINGING * self.aids.typical_weight
-        rough = replace(problem, limits=None, trial=calm)
-        pilot = self.solve(rough, workers, None) if anisotropic else None
+        # A mere first guess as the pilot would leave its seams in the metric.
+        pilot = self.solve(replace(problem, limits=None), workers, None) if anisotropic else None
         return self.solve(problem, workers, pilot, n_jobs)
 
     def _first_guess(

@@ -57,6 +57,11 @@ def test_other_kinds_of_fit_show_no_seams(rng, params):
     assert departure(X[inside], y[inside], NODES[nodes], smoothing=0.05, **params) < NOISE / 10
 
 
+def test_the_pilot_leaves_no_seams_in_the_metric(rng):
+    X, y = with_lakes(rng)
+    assert departure(X, y, smoothing=0.05, anisotropy=True) < 1e-4 * np.ptp(y)
+
+
 def test_bounds_show_no_seams(rng):
     X, y = with_lakes(rng)
     assert departure(X, y, smoothing=0.05, bounds=(0.2, 0.8)) < NOISE / 10
