@@ -18,6 +18,9 @@ MANY_TILES = 200
 DETAIL_REACH = (32, 10, 3, 2)
 # A group of cells of which a smaller share is occupied counts as a gap, however heavy it is.
 LEAST_OCCUPIED = 0.15
+# In an even cloud, each patch of two groups a side has this share of its cells occupied, and of the
+# mean weight. Chance alone keeps to that down to about one point a cell.
+EVEN_SHARE = 0.25
 
 
 def _tiles_over(problem: Problem, level: int, first: Array, last: Array) -> Array:
@@ -71,6 +74,23 @@ def plan_tiles(problem: Problem, occupancy: Occupancy) -> list[frozenset[Index]]
         occupancy, which = occupancy.coarser()
         refined = np.bincount(which, refined, len(occupancy.blocks)) > 0
     return [*plan, frozenset([(0,) * ndim])]
+
+
+def is_even(problem: Problem, occupancy: Occupancy) -> bool:
+    """Whether the data cover the whole grid with much the same weight."""
+    grid, side, patch = problem.grid, occupancy.cells.shape[1], 2 << GROUP_BITS
+    counts = occupancy.cells.astype(np.uint16)
+    for _ in range(GROUP_BITS + 1):
+        counts = pooled(counts)
+    # Patches that the grid's far edges cut short are too small to judge.
+    whole = np.floor_divide(grid.cells, patch)
+    patches = occupancy.blocks[:, None] * (side // patch) + mesh([range(side // patch)] * grid.ndim)
+    judged = (patches < whole).all(axis=2).reshape(counts.shape)
+    if not judged.any() or judged.sum() < whole.prod(dtype=float):
+        return False
+    weights = pooled(occupancy.weights)[judged]
+    filled = counts[judged].min() >= EVEN_SHARE * patch**grid.ndim
+    return bool(filled and weights.min() >= EVEN_SHARE * weights.mean())
 
 
 def least_weights(problem: Problem, occupancy: Occupancy, level: int, tiles: Array) -> Array:

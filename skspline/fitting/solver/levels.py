@@ -13,7 +13,7 @@ from skspline._arrays import Array
 from skspline._threads import thread_map
 from skspline.fitting.problem import Problem, halo_for
 from skspline.fitting.solver import bounds, tiles
-from skspline.fitting.solver.active_tiles import least_weights, plan_tiles
+from skspline.fitting.solver.active_tiles import is_even, least_weights, plan_tiles
 from skspline.fitting.solver.breaklines import line_evidence
 from skspline.fitting.solver.census import Census
 from skspline.fitting.solver.cycles import Cycles, add
@@ -61,6 +61,10 @@ class Plan:
             found.append(dict(zip(sorted(space.active), weights.tolist(), strict=True)))
         return found
 
+    @cached_property
+    def _is_even(self) -> bool:
+        return is_even(self.problem, self.data)
+
     def dense(self, problem: Problem, level: int, ratio: float) -> frozenset[Index]:
         """The tiles in whose windows the data outweigh the penalty so many times everywhere."""
         if level >= len(self._least_weights):
@@ -68,14 +72,22 @@ class Plan:
         least = ratio * problem.smoothing * (1 + problem.penalty(0)[1])
         return frozenset(t for t, weight in self._least_weights[level].items() if weight > least)
 
-    def settled(self, problem: Problem) -> frozenset[Index]:
+    def settled(self, problem: Problem, metric: Metric | None) -> frozenset[Index]:
         """The finest tiles whose first guess is final."""
         # In more dimensions the margin is too thin for that.
         needed = halo_for(problem.smoothing / self.aids.typical_weight)
         if problem.margin() < problem.grid.degree + (2 if problem.trial else needed):
             return frozenset()
+        # Along a metric's stiff direction, a window's edges are felt beyond its margin.
+        if metric and not problem.trial:
+            return frozenset()
         dense, splits = self.dense(problem, 0, SETTLING_WEIGHT), problem.splits(0)
         if splits is None:
+            # Where the penalty outweighs even data, the coarser level is itself nearly right.
+            penalty = problem.smoothing * (1 + problem.tension)
+            is_plain = problem.grid.ndim == 2 and problem.limits is None and not problem.trial
+            if is_plain and SETTLING_WEIGHT * penalty >= self.aids.typical_weight and self._is_even:
+                return self.spaces.levels[0].active
             return dense
         frames = {tile: Frame.around(problem, 0, (tile,)) for tile in dense}
         return frozenset(tile for tile, frame in frames.items() if not len(frame.copies))
@@ -121,7 +133,7 @@ class Plan:
     def _guess_level(
         self, problem: Problem, workers: Workers, metric: Metric | None, level: int, values: Array
     ) -> int:
-        space, kinds, fallbacks = self.spaces.levels[level], self._strips(problem, level), 0
+        space, kinds, fallbacks = self.spaces.levels[level], self._strips(problem, level, metric), 0
 
         def job(strip: Strip) -> Job:
             frame, (detached, again) = Frame.around(problem, level, strip), kinds[strip]
@@ -134,12 +146,14 @@ class Plan:
             fallbacks += altered * len(strip)
         return fallbacks
 
-    def _strips(self, problem: Problem, level: int) -> dict[Strip, tuple[bool, bool]]:
+    def _strips(
+        self, problem: Problem, level: int, metric: Metric | None
+    ) -> dict[Strip, tuple[bool, bool]]:
         """A level's strips: whether each is detached, and whether cycles will come back to it."""
         active, length = self.spaces.levels[level].active, problem.strip
         if not problem.smoothing:
             return dict.fromkeys(strips(active, length), (level == 0, False))
-        settled = self.settled(problem)
+        settled = self.settled(problem, metric)
         corrected = not problem.trial and (len(settled) < len(self.spaces.levels[0].active))
         if level == 1 and (settled or problem.trial):
             active -= self.dense(problem, 1, SETTLING_WEIGHT)
@@ -154,7 +168,7 @@ class Plan:
 
     def _corrected(self, guess: Solution, workers: Workers, metric: Metric | None) -> Solution:
         """The solution of the whole system. It takes over the guess's arrays."""
-        problem, settled = guess.problem, self.settled(guess.problem)
+        problem, settled = guess.problem, self.settled(guess.problem, metric)
         if not self.spaces.top or len(settled) == prod(problem.tiling.counts(0)):
             return guess
         share = np.clip(problem.smoothing / self.aids.typical_weight, EXACT_TOLERANCE, TOLERANCE)
@@ -167,7 +181,7 @@ class Plan:
         """The best fit within the limits. It takes over the solution's arrays."""
         problem, stack = solution.problem, solution.stack
         assert problem.limits is not None
-        limits, settled = problem.limits - problem.offset, self.settled(problem)
+        limits, settled = problem.limits - problem.offset, self.settled(problem, metric)
         if not any(bounds.excess(values, limits).any() for values in stack):
             return solution
         # On large cells the coefficients can pass a limit that the surface keeps.

@@ -90,10 +90,20 @@ def test_exact_data_with_next_to_no_smoothing_converge(rng):
     assert departure(X, franke(X), smoothing=1e-7) < 1e-6
 
 
-def test_dense_data_need_no_cycle(rng, monkeypatch):
+@pytest.mark.parametrize(("n", "smoothing"), [(100_000, 1), (6000, 10)], ids=["dense", "even"])
+def test_data_without_gaps_need_no_cycle(rng, monkeypatch, n, smoothing):
     monkeypatch.setattr(cycles.Cycles, "solve", None)
-    X = rng.random((100_000, 2))
-    assert departure(X, franke(X) + NOISE * rng.normal(size=len(X)), smoothing=1) < NOISE / 10
+    X = rng.random((n, 2))
+    y = franke(X) + NOISE * rng.normal(size=n)
+    assert departure(X, y, smoothing=smoothing) < NOISE / 10
+
+
+def test_a_metric_leaves_no_seams_in_dense_data(rng):
+    X = rng.random((50_000, 2))
+    y = np.sin(5 * X[:, 0]) * X[:, 1]
+    params = {"spacing": 1 / 70, "smoothing": 1.5, "tension": 0, "anisotropy": True}
+    error = np.std(Regressor(**params).fit(X, y).predict(X) - y)
+    assert departure(X, y, X, **params) < error / 10
 
 
 def test_not_converging_is_never_silent(rng, monkeypatch):
