@@ -214,7 +214,15 @@ class Cells:
             grid, cells, self.layout, self.piece_sums, field
         )
         np.add.at(sides, unknowns, piece_sides)
-        size = unknowns.shape[1]
-        places = unknowns.repeat(size, axis=1).ravel(), np.tile(unknowns, size).ravel()
-        pieces = sparse.csr_array((matrices.ravel(), places), (frame.size, frame.size))
+        pieces = _added_up(matrices, unknowns, frame.size)
         return Equations(frame, grid.degree, stencil, pieces, sides)
+
+
+def _added_up(matrices: Array, unknowns: Array, count: int) -> sparse.csr_array:
+    """The sum of small matrices, each on its own unknowns. A product spares sorting the entries."""
+    size, starts = unknowns.shape[1], np.arange(unknowns.size + 1)
+    columns = np.tile(unknowns, size).ravel()
+    rows = sparse.csr_array((matrices.ravel(), columns, size * starts), (unknowns.size, count))
+    ones = np.ones(unknowns.size)
+    gather = sparse.csc_array((ones, unknowns.ravel(), starts), (count, unknowns.size))
+    return gather.tocsr() @ rows
