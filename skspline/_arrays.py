@@ -1,6 +1,7 @@
 """Array aliases and the checks that every layer shares."""
 
 import sys
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -47,6 +48,11 @@ def parse_region(region: ArrayLike, ndim: int | None = None) -> Array:
     if not np.isfinite(bounds).all() or (bounds[:, 0] >= bounds[:, 1]).any():
         raise ValueError(f"region needs a finite minimum below each maximum; got {region!r}.")
     return bounds
+
+
+def describe_size(counts: Iterable[float]) -> str:
+    """The size of a grid, for a message."""
+    return " x ".join(f"{count:,.0f}" if count < 1e15 else f"{count:.1e}" for count in counts)
 
 
 def mesh(axes: Any) -> Array:

@@ -1,12 +1,12 @@
-"""Decoding the points while the libraries that will fit them are imported."""
+"""Reading the points, and decoding them while the libraries that will fit them are imported."""
 
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import Any
+from contextlib import closing, contextmanager
 
+from skspline.io.readers.pile import Pile
 from skspline.io.readers.survey import Survey
 
 # Importing holds the interpreter's lock. At the usual 5 ms, the decoders would wait on full pipes.
@@ -14,18 +14,26 @@ SWITCH_SECONDS = 1e-4
 
 
 @contextmanager
-def reading(survey: Survey, verbose: int) -> Iterator[Callable[[], Any]]:
-    """Yield the function that returns the points as a DataFrame. LAZ is decoded from now on."""
-    # The other readers import pandas as they go, and two threads must not do that at once.
-    if not all(source.packed_bytes for source in survey.sources):
-        yield lambda: survey.load(-1, verbose)
-        return
+def reading(survey: Survey, room: float, verbose: int) -> Iterator[Callable[[], Pile]]:
+    """Yield the function that returns the points, of which ``room`` bytes stay in memory.
+
+    LAZ is decoded from now on.
+    """
     cancelled, usual = threading.Event(), sys.getswitchinterval()
-    sys.setswitchinterval(SWITCH_SECONDS)
-    with ThreadPoolExecutor(1) as pool:
+    with closing(Pile(len(survey.names), room)) as pile, ThreadPoolExecutor(1) as pool:
+        # The other readers import pandas as they go, and two threads must not do that at once.
+        is_packed = all(source.packed_bytes for source in survey.sources)
+        decoding = is_packed and pool.submit(survey.read_all, pile, -1, verbose, cancelled.is_set)
+
+        def load() -> Pile:
+            remarks = decoding.result() if decoding else survey.read_all(pile, -1, verbose)
+            sys.setswitchinterval(usual)
+            survey.clean(pile, remarks)
+            return pile
+
         try:
-            batches = pool.submit(survey.read_all, -1, verbose, cancelled.is_set)
-            yield lambda: survey.join(batches.result(), -1)
+            sys.setswitchinterval(SWITCH_SECONDS if decoding else usual)
+            yield load
         finally:
             cancelled.set()
             sys.setswitchinterval(usual)

@@ -84,11 +84,11 @@ def check_coordinate(name: str, values: Array) -> None:
         )
 
 
-def check_value(name: str, values: Any) -> None:
+def check_value(name: str, least: float, greatest: float) -> None:
     """Question a column that is the same everywhere, as the z of a flat layer is."""
-    if len(values) > 1 and values.min() == values.max():
+    if least == greatest:
         warnings.warn(
-            f"{name!r} is {values.min():g} at every point. Choose another column with --values.",
+            f"{name!r} is {least:g} at every point. Choose another column with --values.",
             stacklevel=1,
         )
 

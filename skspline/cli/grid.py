@@ -5,32 +5,25 @@ import inspect
 import sys
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from datetime import timedelta
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 import skspline
-from skspline._arrays import Array, is_dask
-from skspline._limits import memory_limit
+from skspline._arrays import Array, describe_size, is_dask
 from skspline.cli import checks, covariates, nodes
 from skspline.cli.arguments import METHODS
 from skspline.cli.background import reading
 from skspline.cli.console import reporter, resume_collector, writing_progress
-from skspline.cli.inputs import (
-    columns_to_fit,
-    crs_of_points,
-    east_and_north,
-    open_inputs,
-    require_separate,
-)
-from skspline.cli.picture import draw, new_figure
+from skspline.cli.inputs import require_separate
+from skspline.cli.job import Job
+from skspline.cli.picture import draw, new_figure, sample_to_plot
 from skspline.io.files import staged
-from skspline.io.grids.axes import describe
-from skspline.io.readers.raster import RasterSource
-from skspline.io.readers.survey import Survey
+from skspline.io.readers.pile import Pile, Selection
+from skspline.io.readers.survey import as_frame
 from skspline.io.writers.rasters import raster_writer, require_disk
 
 # Larger grids are written chunk by chunk.
@@ -42,53 +35,39 @@ CHECKED_POINTS = 100_000
 PARAMETERS = ("spacing", "smoothing", "tension", "anisotropy", "loss", "uncertainty")
 
 
-class Job(NamedTuple):
-    """The columns to fit, by their names in the survey, and the CRS of the coordinates."""
-
-    survey: Survey
-    coordinates: list[str]
-    values: list[str]
-    weights: str | None
-    groups: str | None
-    covariates: dict[str, RasterSource | float]
-    crs: Any
-
-    def position(self) -> tuple[int, int] | None:
-        return east_and_north(self.survey, len(self.coordinates))
-
-
 def run(args: argparse.Namespace) -> None:
     started, report = time.perf_counter(), reporter(args)
-    job = _open(args)
+    job = Job.of(args)
     survey, ndim = job.survey, len(job.coordinates)
-    lazy = bool(args.scheduler) or _is_large(survey)
+    room = None if args.scheduler else job.room()
     outputs = [args.output, args.plot, args.save_model, args.contours and args.contours[1]]
     outputs = [path for path in outputs if path]
 
     with ExitStack() as stack:
-        with nullcontext() if lazy else reading(survey, _shows_progress(args)) as load:
-            # All that can be refused before a long fit is refused now.
-            write = raster_writer(args.output, ndim, survey.columns.dates)
-            estimator = _estimator(args)
-            nodes.check_options(args, job.coordinates, survey.columns.dates)
-            figure = new_figure(args.plot, ndim, args.std) if args.plot else None
-            shapes = _read_shapes(args, job, outputs)
-            fields = covariates.load(job.covariates, job.crs)
-            if args.contours:
-                from skspline.cli import contours
+        load = room and stack.enter_context(reading(survey, room, _shows_progress(args)))
+        # All that can be refused before a long fit is refused now.
+        write = raster_writer(args.output, ndim, survey.columns.dates)
+        estimator = _estimator(args, takes_pile=bool(load) and job.is_plain)
+        nodes.check_options(args, job.coordinates, survey.columns.dates)
+        figure = new_figure(args.plot, ndim, args.std) if args.plot else None
+        shapes = _read_shapes(args, job, outputs)
+        fields = covariates.load(job.covariates, job.crs)
+        if args.contours:
+            from skspline.cli import contours
 
-                contours.check_request(args.contours[1], ndim, bool(survey.columns.dates))
-            drafts = {path: stack.enter_context(staged(path)) for path in outputs}
-            if args.scheduler:
-                stack.enter_context(_connect(args.scheduler))
-            resume_collector()
-            points = load() if load else survey.lazy("64MB")
+            contours.check_request(args.contours[1], ndim, bool(survey.columns.dates))
+        drafts = {path: stack.enter_context(staged(path)) for path in outputs}
+        if args.scheduler:
+            stack.enter_context(_connect(args.scheduler))
+        _load_ahead()
+        resume_collector()
 
-        points.attrs = {}  # the CRS is given to the estimator, or is not that of these columns
+        points = load() if load else survey.lazy("64MB")
         sample = _check_points(args, job, points)
         if shapes:
             points, shapes = _place_shapes(shapes, points, sample, job)
         model = estimator(**_least_spacing(args, job, sample) | _parameters(args, job) | shapes)
+        plotted = sample_to_plot(points, survey) if figure is not None else None
         _fit(model, points, job, report)
 
         pixels = nodes.pixels_to_keep(survey, ndim, covariates.rasters_of(job.covariates))
@@ -101,55 +80,38 @@ def run(args: argparse.Namespace) -> None:
         if args.contours:
             contours.write_contours(model, grid, args, drafts[args.contours[1]])
         if figure is not None:
-            draw(figure, model, args, points, job.coordinates, job.values, fields)
+            draw(figure, model, args, plotted, job.coordinates, job.values, fields)
             figure.savefig(drafts[args.plot], dpi=150)
         if args.save_model:
             skspline.save(model.set_params(verbose=0), drafts[args.save_model])
-    size = describe(next(iter(grid.values())).shape[::-1])
+    size = describe_size(next(iter(grid.values())).shape[::-1])
     report(
         f"wrote {', '.join(map(str, outputs))}: {size} nodes, "
         f"{job.crs.name if job.crs else 'no CRS'}, {time.perf_counter() - started:.1f} s"
     )
 
 
-def _open(args: argparse.Namespace) -> Job:
-    if args.std and args.uncertainty is False:
-        raise ValueError("--std needs the errors that --no-uncertainty leaves out.")
-    grids = covariates.parse(args)
-    numbers = [*grids, *([args.weights] if args.weights else [])]
-    labels = [args.groups] if args.groups else []
-    sources = open_inputs(args, [*(args.columns or ()), *(args.values or ()), *numbers])
-    coordinates, values = columns_to_fit(sources[0], args.columns, args.values, numbers, labels)
-    ndim, end = len(coordinates), len(coordinates) + len(values)
-    wanted = [*coordinates, *values, *numbers]
-    survey = Survey.of(sources, wanted, "drop", args.nodata, ndim, outputs=range(ndim, end))
-    survey = survey.with_labels(args.groups) if args.groups else survey
-    names = survey.names
-    return Job(
-        survey,
-        names[:ndim],
-        names[ndim:end],
-        names[len(wanted) - 1] if args.weights else None,
-        names[-1] if args.groups else None,
-        dict(zip(names[end:], grids.values(), strict=False)),
-        crs_of_points(args.crs, survey, ndim),
-    )
-
-
-def _is_large(survey: Survey) -> bool:
-    """Whether the points would leave too little memory for the fit."""
-    # A point takes up to 16 times its compressed size, where the header does not count them.
-    stored = sum(source.path.stat().st_size for source in survey.sources)
-    counted = 8 * len(survey.names) * sum(source.n_rows for source in survey.sources)
-    return stored > memory_limit() / 32 or counted > memory_limit() / 4
-
-
 def _shows_progress(args: argparse.Namespace) -> int:
     return int(sys.stderr.isatty() and not args.quiet)
 
 
-def _estimator(args: argparse.Namespace) -> Any:
-    estimator = getattr(skspline, METHODS[args.method])
+def _load_ahead() -> None:
+    """Start xarray and numba while LAZ is being decoded. Later, other cores would wait for them."""
+    import xarray
+
+    from skspline._vectors import scratch
+
+    xarray.Variable((), 0)  # the first one imports Dask's arrays
+    scratch(1)  # the first kernel loads numba's library
+
+
+def _estimator(args: argparse.Namespace, *, takes_pile: bool) -> Any:
+    """The class that fits. It is one of scikit-learn's only where more is asked of it."""
+    estimator: Any
+    if takes_pile and args.method == "eb-spline" and not (args.plot or args.save_model):
+        from skspline.estimators.eb_spline import EBSplineFitter as estimator
+    else:
+        estimator = getattr(skspline, METHODS[args.method])
     for name in ("bounds", "faults", "breaklines"):
         if getattr(args, name) is not None and name not in inspect.signature(estimator).parameters:
             raise ValueError(f"--method {args.method} does not take --{name}.")
@@ -171,8 +133,8 @@ def _least_spacing(args: argparse.Namespace, job: Job, sample: Array) -> dict[st
     """Ask for no finer cells than the raster can show, unless something else would show them."""
     from skspline.fitting.options import LeastSpacing
 
-    is_plain = not job.survey.columns.dates and not (job.crs and job.crs.is_geographic)
-    if not (args.resolution and is_plain) or args.save_model or args.contours:
+    in_one_unit = not job.survey.columns.dates and not job.on_globe
+    if not (args.resolution and in_one_unit) or args.save_model or args.contours:
         return {}
     steps = np.minimum(args.resolution, np.ptp(sample, axis=1).max() / CHEAP_CELLS)
     return {"spacing": LeastSpacing(tuple(steps.tolist()))} if steps.all() else {}
@@ -202,21 +164,19 @@ def _place_shapes(
 
     shapes = outlines.place(shapes, sample, job.coordinates, job.crs)
     if "domain" in shapes:
-        on_globe = job.crs is not None and job.crs.is_geographic
-        points = outlines.clip(points, job.coordinates, shapes["domain"], on_globe)
+        points = outlines.clip(points, job.coordinates, shapes["domain"], job.on_globe)
     return points, shapes
 
 
 def _check_points(args: argparse.Namespace, job: Job, points: Any) -> Array:
     """Look for signs of a mistake in a sample of the coordinates, which is returned."""
     survey, ndim = job.survey, len(job.coordinates)
-    if is_dask(points):
-        sample = survey.glimpse()[:ndim]
+    if isinstance(points, Pile):
+        sample = points.thinned(CHECKED_POINTS)[:ndim]
+        for name in job.values if len(points) > 1 else ():
+            checks.check_value(name, *points.span(survey.names.index(name)))
     else:
-        some = points.iloc[:: len(points) // CHECKED_POINTS + 1]
-        sample = np.array([some[name].to_numpy().astype(float) for name in job.coordinates])
-        for name in job.values:
-            checks.check_value(name, points[name])
+        sample = survey.glimpse()[:ndim]
     if not sample.size:
         return np.zeros((ndim, 1))
     if position := job.position():
@@ -230,15 +190,37 @@ def _check_points(args: argparse.Namespace, job: Job, points: Any) -> Array:
 def _fit(model: Any, points: Any, job: Job, report: Callable[[str], None]) -> None:
     count = f"{points.npartitions:,} partitions" if is_dask(points) else f"{len(points):,} points"
     report(f"fitting {', '.join(job.values)} over {', '.join(job.coordinates)}: {count}")
-    y = points[job.values if len(job.values) > 1 else job.values[0]]
-    weights, groups = (points[name] if name else None for name in (job.weights, job.groups))
-    model.fit(points[[*job.coordinates, *job.covariates]], y, weights, groups)
+    if isinstance(points, Pile) and job.is_plain:
+        _fit_pile(model, points, job)
+    else:
+        if isinstance(points, Pile):
+            points = as_frame(points.joined(-1), job.survey.columns)
+        points.attrs = {}  # the CRS is given to the estimator, or is not that of these columns
+        y = points[job.values if len(job.values) > 1 else job.values[0]]
+        weights, groups = (points[name] if name else None for name in (job.weights, job.groups))
+        model.fit(points[[*job.coordinates, *job.covariates]], y, weights, groups)
     report(_chosen(model, job.values))
     if job.covariates:
         for value, slopes in zip(job.values, np.atleast_2d(model.coef_), strict=True):
             report(f"slope of {value} on {', '.join(job.covariates)}: {_numbers(slopes)}")
     if model.cv_error_ is not None:
         report(f"estimated error (held-out RMSE): {_numbers(model.cv_error_)}")
+
+
+def _fit_pile(model: Any, pile: Pile, job: Job) -> None:
+    from skspline.estimators.clouds import Data
+    from skspline.estimators.labels import Labels
+
+    def columns(names: list[str], *, as_table: bool) -> Any:
+        places = [job.survey.names.index(name) for name in names]
+        selection = Selection(pile, places if as_table else places[0])
+        # Values with gaps are taken apart in memory.
+        return selection if pile.is_on_disk and pile.complete else selection[:]
+
+    X = columns(job.coordinates, as_table=True)
+    y = columns(job.values, as_table=len(job.values) > 1)
+    weight = columns([job.weights], as_table=False) if job.weights else None
+    model._fit_numbers(Data(X, y, weight), Labels(job.coordinates, job.values).under(job.crs))
 
 
 def _z_factor(args: argparse.Namespace, job: Job, report: Callable[[str], None]) -> float | None:

@@ -1,18 +1,21 @@
 """``--domain``, ``--faults`` and ``--breaklines``: shapes from files, placed among the points."""
 
 import argparse
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
 
-from skspline._arrays import Array, is_dask
+from skspline._arrays import Array
 from skspline._names import horizontal, in_degrees
 from skspline.domains.shapes import Polygon
 from skspline.io.readers.crs import can_be_degrees
+from skspline.io.readers.missing import warn
+from skspline.io.readers.pile import Pile
 from skspline.io.readers.shapes import read_lines, read_polygons
-from skspline.io.readers.survey import warn
 
 
 def shape_files(args: argparse.Namespace) -> dict[str, tuple[Path, str | None]]:
@@ -97,30 +100,37 @@ def _nearest_turn(shape: Any, longitude: float) -> Any:
 
 
 def clip(points: Any, coordinates: list[str], domain: Any, on_globe: bool) -> Any:
-    """The rows of a pandas or Dask frame that lie in a polygon, with a warning about the rest."""
-    if is_dask(points):
-        return points.map_partitions(
-            _inside, coordinates, domain.wkb, on_globe, meta=points.dtypes.to_dict()
-        )
-    if not len(kept := _inside(points, coordinates, domain.wkb, on_globe, may_be_empty=False)):
+    """The rows of a pile or a Dask frame that lie in a polygon, with a warning about the rest."""
+    inside = partial(_inside, domain.wkb, (horizontal(coordinates) or (0, 1))[0], on_globe)
+    if not isinstance(points, Pile):
+        return points.map_partitions(_clip_frame, coordinates, inside, meta=points.dtypes.to_dict())
+    count = len(points)
+    points.rewrite(lambda values: values.compress(inside(values[:2].T), axis=1))
+    if not len(points):
         raise ValueError(
             f"No points lie in the domain, which spans {np.round(domain.bounds, 6).tolist()}. "
             "If it has another CRS than the points, give their --crs."
         )
+    _warn_of_outside(count, len(points))
+    return points
+
+
+def _clip_frame(frame: Any, coordinates: list[str], inside: Callable[[Array], Array]) -> Any:
+    kept = frame[inside(frame[coordinates].to_numpy())]
+    _warn_of_outside(len(frame), len(kept))
     return kept
 
 
-def _inside(
-    frame: Any, coordinates: list[str], wkb: bytes, on_globe: bool, may_be_empty: bool = True
-) -> Any:
-    polygon, xy = Polygon(np.frombuffer(wkb, np.uint8)), frame[coordinates].to_numpy()
+def _warn_of_outside(count: int, kept: int) -> None:
+    if kept < count:
+        warn(f"{count - kept:,} of {count:,} points lie outside the domain and were left out.")
+
+
+def _inside(wkb: bytes, east: int, on_globe: bool, xy: Array) -> Array:
+    polygon = Polygon(np.frombuffer(wkb, np.uint8))
     keep = polygon.contains(xy)
     if on_globe:  # the points may lie on both sides of where their longitudes start again
-        turn = 360 * np.eye(2)[(horizontal(coordinates) or (0, 1))[0]]
+        turn = 360 * np.eye(2)[east]
         for shift in (turn, -turn):
             keep[~keep] = polygon.contains(xy[~keep] + shift)
-    if keep.all():
-        return frame
-    if keep.any() or may_be_empty:
-        warn(f"{np.sum(~keep):,} of {len(keep):,} points lie outside the domain and were left out.")
-    return frame[keep]
+    return keep

@@ -4,6 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from skspline._optional import require
+from skspline.io.readers.pile import Pile
+from skspline.io.readers.survey import Survey, as_frame
 
 PLOTTED_POINTS = 50_000
 
@@ -18,12 +20,13 @@ def new_figure(path: Path, ndim: int, std: bool) -> Any:
     return figure
 
 
-def _sample(points: Any) -> Any:
-    """Few enough points to draw, in memory."""
-    if hasattr(points, "npartitions"):
-        share = -(-PLOTTED_POINTS // points.npartitions)
-        return points.map_partitions(_thin, share, meta=points._meta).compute()
-    return _thin(points, PLOTTED_POINTS)
+def sample_to_plot(points: Any, survey: Survey) -> Any:
+    """Few enough rows of a pile or a Dask frame to draw, as a pandas frame."""
+    if isinstance(points, Pile):
+        # Rows at even steps may line up with the scan lines, so the last choice is by chance.
+        return _thin(as_frame(points.thinned(10 * PLOTTED_POINTS), survey.columns), PLOTTED_POINTS)
+    share = -(-PLOTTED_POINTS // points.npartitions)
+    return points.map_partitions(_thin, share, meta=points._meta).compute()
 
 
 def _thin(frame: Any, count: int) -> Any:
@@ -41,7 +44,7 @@ def draw(
 ) -> None:
     from skspline.plotting import ResidualDisplay, SurfaceDisplay
 
-    points, (left, right, *spare) = _sample(points), figure.subplots(1, 2 + args.std)
+    left, right, *spare = figure.subplots(1, 2 + args.std)
     view = {"region": args.region, "max_distance": args.max_distance, "covariates": covariates}
     SurfaceDisplay.from_estimator(model, ax=left, **view)
     if args.std:

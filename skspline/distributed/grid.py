@@ -11,13 +11,12 @@ import dask.array as da
 import numpy as np
 from dask.array.core import normalize_chunks
 
-from skspline._arrays import Array
+from skspline._arrays import Array, describe_size
 from skspline._limits import require_memory
 from skspline.distributed.shipping import ship
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Domain
 from skspline.domains.surface import Surface
-from skspline.io.grids.axes import describe
 from skspline.io.grids.layers import Recipe, box
 from skspline.splines.base import Spline
 
@@ -87,7 +86,7 @@ def _fill(block: _Block, shared: _Shared, piece: Any) -> Array:
 
 def _chunk_sizes(chunks: Any, shape: list[int], count: int) -> tuple[tuple[int, ...], ...]:
     """The lengths of the chunks along each dimension."""
-    grid = f"A grid of {describe(shape[::-1])} nodes"
+    grid = f"A grid of {describe_size(shape[::-1])} nodes"
     if isinstance(chunks, str) and chunks == "auto":
         # A power of two fits the tiles of GeoTIFF and the chunks of other Zarr stores.
         chunks = 2 ** int(np.log2(max(AUTO_CHUNK_BYTES / 8 / count, 1)) / len(shape))

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from sklearn.base import RegressorMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import validate_data
 
 from skspline._arrays import Array, is_dask
 from skspline._labelled import warn_of_reordering
@@ -15,13 +15,14 @@ from skspline.domains.surface import Surface
 from skspline.estimators import inputs
 from skspline.estimators.labels import column_order
 from skspline.estimators.maps import MapMaker
+from skspline.estimators.parameters import OUTSIDE, one_of
 from skspline.estimators.predictors import Simulations, values_at
 from skspline.estimators.uncertainty import with_trend
 from skspline.fitting.tuning.outliers import Threshold, beyond_threshold
 from skspline.splines.base import check_order
 
 
-class PointEvaluator(RegressorMixin, MapMaker):
+class PointEvaluator(RegressorMixin, MapMaker, BaseEstimator):
     """The methods of a fitted model that take X. They are lazy for Dask."""
 
     outside: str
@@ -67,7 +68,7 @@ class PointEvaluator(RegressorMixin, MapMaker):
         weight: Any = None,
     ) -> Any:
         """``function(subject, X[, y[, weight]], outside=, n_jobs=)`` now, or lazily for Dask."""
-        function = partial(function, outside=inputs.one_of("outside", self.outside, inputs.OUTSIDE))
+        function = partial(function, outside=one_of("outside", self.outside, OUTSIDE))
         if any(map(is_dask, (X, y, weight))):
             from skspline.distributed.predict import map_rows
 
@@ -93,7 +94,7 @@ class PointEvaluator(RegressorMixin, MapMaker):
             Only with ``return_std``: the standard deviation of a new measurement about ``mean``,
             which holds both the local noise and the error of the surface.
         """
-        check_is_fitted(self)
+        self._require_fitted()
         X = self._rows(X)
         error = self._standard_error() if return_std else None
         mean = self._apply("predict", values_at, self._predictor, X)
@@ -118,7 +119,7 @@ class PointEvaluator(RegressorMixin, MapMaker):
         array of shape (n_points, n_samples) or (n_points, n_outputs, n_samples)
             Cut off at the model's ``bounds``.
         """
-        check_is_fitted(self)
+        self._require_fitted()
         X = self._rows(X)
         drawn = self._uncertainty.simulations(
             self._surface, self._trend, n_samples, random_state, self.n_jobs
@@ -139,7 +140,7 @@ class PointEvaluator(RegressorMixin, MapMaker):
         -------
         array of shape (n_points,) or (n_points, n_outputs)
         """
-        check_is_fitted(self)
+        self._require_fitted()
         orders = check_order(order, self._surface.spline.ndim)
         function = partial(values_at, order=orders)
         return self._apply("derivative", function, self._predictor, self._rows(X))
@@ -156,7 +157,7 @@ class PointEvaluator(RegressorMixin, MapMaker):
         -------
         array of shape (n_points, n_coordinates) or (n_points, n_outputs, n_coordinates)
         """
-        check_is_fitted(self)
+        self._require_fitted()
         return self._apply("gradient", Surface.gradient, self._predictor, self._rows(X))
 
     def find_outliers(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
@@ -177,7 +178,7 @@ class PointEvaluator(RegressorMixin, MapMaker):
         boolean array of shape (n_points,)
             True where a value is further than ``outlier_threshold_`` from the surface.
         """
-        check_is_fitted(self)
+        self._require_fitted()
         if self.outlier_threshold_ is None:
             raise ValueError("Only a fit with loss='huber' or 'tukey' judges outliers.")
         threshold = Threshold(self.outlier_threshold_, self._unit_weight_threshold)
@@ -219,7 +220,7 @@ class PointEvaluator(RegressorMixin, MapMaker):
         -------
         float
         """
-        check_is_fitted(self)
+        self._require_fitted()
         y = self._check_y(X, y)
         if not any(map(is_dask, (X, y, sample_weight))):
             return inputs.score_known(y, self.predict(X), sample_weight)

@@ -11,16 +11,20 @@ import numpy as np
 from skspline._arrays import Array, is_dask
 from skspline.coordinates.covariates import columns_at
 from skspline.fitting.covariates import Opener, less_trend
-from skspline.fitting.points.cloud import ArrayCloud, Cloud
+from skspline.fitting.points.cloud import ArrayCloud, Cloud, FileCloud
 from skspline.fitting.points.groups import group_codes
 from skspline.fitting.points.rows import MissingValue
+from skspline.io.readers.pile import Selection
 
 # With a client active, an in-memory input of this many rows is spread over its workers.
 SPREAD_ROWS = 2_000_000
 
 
 class Data(NamedTuple):
-    """The inputs of a fit, in memory or of Dask. X ends with the covariates, if there are any."""
+    """The inputs of a fit, in memory or of Dask. X ends with the covariates, if there are any.
+
+    Complete rows in the plane, without covariates or groups, may also be selections of a pile.
+    """
 
     X: Any
     y: Any
@@ -89,6 +93,8 @@ class Data(NamedTuple):
 
 def _open(data: Data, **settings: Any) -> Cloud:
     X, y, weight, groups = data
+    if isinstance(X, Selection):
+        return FileCloud(X, y, weight, **settings)
     if data.is_lazy or (len(X) >= SPREAD_ROWS and "distributed" in sys.modules):
         from skspline.distributed.cloud import DaskCloud, can_spread
 

@@ -1,140 +1,14 @@
-"""Checking an estimator's parameters and in-memory inputs."""
+"""Checking an estimator's in-memory inputs."""
 
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from sklearn.metrics import r2_score
 from sklearn.utils import check_array
 
-from skspline._arrays import Array, per_axis
+from skspline._arrays import Array
 from skspline._labelled import refuse_dates
-from skspline._limits import MAX_DEGREE
-from skspline.fitting.options import LeastSpacing, Options
-
-MAX_SUBCELLS = 16
-OUTSIDE = ("extend", "nan", "raise")
-
-
-def is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value == "auto"
-
-
-def one_of(name: str, value: Any, allowed: tuple[str, ...]) -> str:
-    if not isinstance(value, str) or value not in allowed:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
-    return value
-
-
-def auto_or_flag(name: str, value: Any) -> bool | None:
-    """None for "auto"."""
-    if not is_auto(value) and not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be 'auto', True or False; got {value!r}.")
-    return None if is_auto(value) else bool(value)
-
-
-def _integer(name: str, value: Any, low: int, high: float = np.inf) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or not low <= int(value) <= high:
-        span = f"of at least {low}" if high == np.inf else f"from {low} to {high}"
-        raise ValueError(f"{name} must be an integer {span}; got {value!r}.")
-    return int(value)
-
-
-def _amount(name: str, value: Any) -> float | None:
-    if is_auto(value):
-        return None
-    if not isinstance(value, Real) or isinstance(value, bool) or not 0 <= float(value) < np.inf:
-        raise ValueError(f"{name} must be 'auto' or a finite number, 0 or more; got {value!r}.")
-    return float(value)
-
-
-def _knots(knots: Any, ndim: int) -> tuple[Array, ...]:
-    try:
-        flat = ndim == 1 and np.ndim(knots[0]) == 0
-        axes = tuple(np.array(axis, dtype=float) for axis in ([knots] if flat else knots))
-    except (TypeError, ValueError, IndexError, KeyError):
-        axes = ()
-    if len(axes) != ndim or not all(
-        axis.ndim == 1 and len(axis) > 1 and np.isfinite(axis).all() and (np.diff(axis) > 0).all()
-        for axis in axes
-    ):
-        raise ValueError(
-            f"knots must hold, for each of the {ndim} axes, two or more finite, strictly "
-            "increasing positions."
-        )
-    return axes
-
-
-def _limits(bounds: Any) -> Array | None:
-    """``bounds`` as rows of the least and the greatest values, with a column for each pair."""
-    if bounds is None:
-        return None
-    try:
-        single = len(bounds) == 2 and all(end is None or np.ndim(end) == 0 for end in bounds)
-        pairs = [
-            (None, None) if pair is None else pair for pair in ([bounds] if single else bounds)
-        ]
-        ends = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in pairs]
-        limits = np.array(ends, dtype=float).T
-    except (TypeError, ValueError):
-        limits = np.empty(0)
-    if limits.ndim != 2 or not (limits[0] < limits[1]).all():
-        raise ValueError(
-            "bounds must be (least, greatest) with the first below the second and None for no "
-            f"limit, or one such pair for each output; got {bounds!r}."
-        )
-    return limits if np.isfinite(limits).any() else None
-
-
-def check_options(params: dict[str, Any], ndim: int) -> Options:
-    """The first stage's options from ``get_params()``, once `Coordinates` has made it numbers."""
-    spacing, least = params["spacing"], None
-    if isinstance(spacing, LeastSpacing):
-        least, spacing = per_axis(spacing.steps, ndim, "spacing"), "auto"
-    spacing = None if is_auto(spacing) else per_axis(spacing, ndim, "spacing")
-    origin, knots, anisotropy = params["origin"], params.get("knots"), params["anisotropy"]
-    if knots is not None:
-        if spacing is not None or origin is not None:
-            raise ValueError("knots replace spacing and origin: give one or the other.")
-        knots = _knots(knots, ndim)
-        spacing = np.array([np.diff(axis).mean() for axis in knots])
-    n_jobs = params["n_jobs"]
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}.")
-    one_of("outside", params["outside"], OUTSIDE)
-    weighting = one_of("weighting", params["weighting"], ("auto", "subcell", "uniform", "thinned"))
-    tile_size, halo = params["tile_size"], params["halo"]
-    return Options(
-        spacing=spacing,
-        degree=_integer("degree", params.get("degree", 3), 1, MAX_DEGREE),
-        origin=None if origin is None else per_axis(origin, ndim, "origin", positive=False),
-        knots=knots,
-        smoothing=_amount("smoothing", params["smoothing"]),
-        tension=_amount("tension", params["tension"]),
-        anisotropy=auto_or_flag("anisotropy", anisotropy),
-        weighting=None if is_auto(weighting) else weighting,
-        subcells=_integer("subcells", params["subcells"], 1, MAX_SUBCELLS),
-        loss=one_of("loss", params["loss"], ("squared", "huber", "tukey")),
-        tile_size=None if is_auto(tile_size) else _integer("tile_size", tile_size, 1),
-        halo=None if is_auto(halo) else _integer("halo", halo, 0),
-        least_spacing=least,
-        limits=_limits(params["bounds"]),
-        faults=params["faults"],
-        breaklines=params["breaklines"],
-    )
-
-
-def require_room_for_covariates(options: Options) -> None:
-    """Refuse what fixes the values of a spline to which a trend is yet to be added."""
-    if options.limits is not None:
-        raise ValueError(
-            "bounds cannot hold with covariates, whose trend has no limit. Clip the predictions, "
-            "or fit a transform of y such as its logarithm."
-        )
-    if options.breaklines is not None:
-        raise ValueError(
-            "breaklines cannot be used with covariates, which are not known along the lines."
-        )
 
 
 def real_array(values: Any, name: str, **options: Any) -> Array:

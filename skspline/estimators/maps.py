@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
 
 from skspline._arrays import Array
 from skspline.coordinates.covariates import Covariates
@@ -30,7 +28,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-class MapMaker(BaseEstimator):
+class MapMaker:
     """The methods that turn a fitted surface into grids, lines and points."""
 
     n_jobs: int | None
@@ -43,6 +41,12 @@ class MapMaker(BaseEstimator):
     _uncertainty: Uncertainty
     _covariates: Covariates | None
     _trend: Trend | None
+
+    def _require_fitted(self) -> None:
+        if not hasattr(self, "_surface"):
+            from sklearn.utils.validation import check_is_fitted
+
+            check_is_fitted(self)
 
     def _standard_error(self) -> StandardError:
         return self._uncertainty.standard_error(self._surface, self._trend, self.n_jobs)
@@ -111,7 +115,7 @@ class MapMaker(BaseEstimator):
         from skspline.io.grids.covariates import covariate_fields
         from skspline.io.grids.dataset import Fields, to_dataset
 
-        check_is_fitted(self)
+        self._require_fitted()
         crs, fields = chosen_crs(crs, self.crs_), None
         if self._covariates is not None and self._trend is not None:
             grids = covariate_fields(covariates, self._covariates, crs)
@@ -170,7 +174,7 @@ class MapMaker(BaseEstimator):
             A closed line ends with its first point. For several levels, one such list for each.
             Dates are given as days since 1970, as matplotlib draws them.
         """
-        check_is_fitted(self)
+        self._require_fitted()
         spline, output = holder_of(self._surface.spline, output)
         box = self._search_box(region)
         if not isinstance(spline, GlobeSpline):
@@ -238,7 +242,7 @@ class MapMaker(BaseEstimator):
             ``points`` of shape (n, 2), their ``values``, and their ``kinds`` ("peak", "pit" or
             "saddle"), from the highest down.
         """
-        check_is_fitted(self)
+        self._require_fitted()
         spline, output = holder_of(self._surface.spline, output)
         search = partial(geometry.critical_points, output=output, n_jobs=self.n_jobs)
         if isinstance(spline, GlobeSpline):

@@ -6,7 +6,6 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils import check_random_state
 
 from skspline._arrays import Array
 from skspline.domains.surface import Surface
@@ -70,6 +69,8 @@ class Uncertainty:
         self._require()
         rng = random_state
         if not isinstance(rng, np.random.Generator):
+            from sklearn.utils import check_random_state
+
             rng = np.random.default_rng(check_random_state(rng).randint(2**31 - 1))
         departures: list[Any] = [
             part.deviations(int(count), int(rng.integers(2**62)), n_jobs) for part in self.parts

@@ -15,7 +15,7 @@ from skspline.domains.shapes import WHOLE, Domain
 from skspline.domains.splitting import Splits
 from skspline.fitting.points.rows import Points
 from skspline.fitting.sums.blocks import Layout
-from skspline.fitting.sums.cell_sums import Evidence, Placed
+from skspline.fitting.sums.cell_sums import Evidence, Placed, Sums
 from skspline.fitting.sums.sorting import EDGE
 from skspline.fitting.sums.subcells import join_subcells
 from skspline.splines.tensor_product.grid import Grid, Index, Indexing
@@ -217,7 +217,7 @@ class Problem:
         placed, offset = thread_map(place, batches, n_jobs), np.zeros(self.n_outputs)
         return Evidence.of_points(self.layout(level + 1), placed, offset, n_jobs)
 
-    def sums(self, level: int, evidence: Evidence, low: Index, high: Index, sheet: int) -> Array:
+    def sums(self, level: int, evidence: Sums, low: Index, high: Index, sheet: int) -> Array:
         """The sums of a box of cells, weighted as in the fit."""
         if level > 0:
             return evidence.window(low, high, sheet, self._softness(level))

@@ -46,7 +46,7 @@ def test_spans_and_dates_in_options(run, lake, output):
 
 
 def test_dates_in_partitions(run, lake, monkeypatch):
-    monkeypatch.setattr("skspline.cli.grid.memory_limit", lambda: 0)
+    monkeypatch.setattr("skspline.cli.job.memory_limit", lambda: 0)
     monkeypatch.setattr("skspline.cli.grid.NODES_IN_MEMORY", 1)
     run(f"grid lake.csv t.nc --columns date depth t --spacing 20d 10 {SMOOTH}")
     grid = xr.load_dataset("t.nc")

@@ -90,7 +90,7 @@ def test_refusals(run, stations, options, message):
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_groups_of_text(run, rng, monkeypatch, lazy):
-    monkeypatch.setattr("skspline.cli.grid._is_large", lambda survey: lazy)
+    monkeypatch.setattr("skspline.cli.job.memory_limit", lambda: 0 if lazy else 2**40)
     line = np.repeat(np.arange(20), 30)
     table = pd.DataFrame({"x": np.tile(np.arange(30.0), 20), "y": 1.5 * line})
     table = table.assign(z=rng.normal(0, 1, 20)[line], line=np.char.add("L", line.astype(str)))

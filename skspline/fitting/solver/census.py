@@ -11,7 +11,7 @@ from skspline._arrays import Array, mesh
 from skspline.domains.cutting import WATER
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.occupancy import Occupancy
-from skspline.fitting.sums.cell_sums import Evidence
+from skspline.fitting.sums.cell_sums import Sums
 from skspline.fitting.sums.sorting import cell_indices
 
 # Data whose deviation along some direction is below this share of their part's width lie on a line.
@@ -47,7 +47,7 @@ class Census:
         return self.occupancy.__sizeof__() + self.moments.nbytes + self.nearest.nbytes
 
     @classmethod
-    def of(cls, problem: Problem, evidence: Evidence, means: Array) -> Self:
+    def of(cls, problem: Problem, evidence: Sums, means: Array) -> Self:
         """``means`` are the evidence's, or some of them."""
         ndim, outlines = problem.grid.ndim, _outlines(problem)
         origins = np.array([outline.mean(axis=0) for outline in outlines])
@@ -117,7 +117,7 @@ def _by_part(problem: Problem, sites: Array) -> list[tuple[int, Array | slice]]:
     return [(part, rows) for part, rows in groups if part != WATER]
 
 
-def _spread_within(problem: Problem, evidence: Evidence, sites: Array) -> Array:
+def _spread_within(problem: Problem, evidence: Sums, sites: Array) -> Array:
     """The sum of the covariances of the data within the cells that have these means."""
     grid, layout = problem.grid, evidence.layout
     cells, sheets = cell_indices(sites, grid.cells), np.zeros(len(sites), dtype=int)

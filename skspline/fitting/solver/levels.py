@@ -23,7 +23,7 @@ from skspline.fitting.solver.refinement import refined
 from skspline.fitting.solver.solution import Solution
 from skspline.fitting.solver.spaces import Spaces, Stack
 from skspline.fitting.solver.workers import Aids, Job, Threads, Workers
-from skspline.fitting.sums.cell_sums import Evidence
+from skspline.fitting.sums.cell_sums import Sums
 from skspline.splines.tensor_product.grid import Index
 
 # The weight of a cell over the penalty's, in all of a window. From the first on, its edges fade
@@ -218,15 +218,16 @@ def _judged(solution: Solution, change: Array) -> Solution:
 class Pyramid:
     """The evidence of every level in this process, with its plan."""
 
-    evidence: list[Evidence]
+    evidence: list[Sums]
     plan: Plan
 
     @classmethod
-    def of(cls, problem: Problem, finest: Evidence, n_jobs: int | None = 1) -> Self:
+    def of(cls, problem: Problem, finest: Sums, n_jobs: int | None = 1) -> Self:
         evidence = [finest]
 
         def means_of(level: int) -> list[Array]:
-            return thread_map(partial(problem.means, level), evidence[level].pieces(), n_jobs)
+            pieces = evidence[level].pieces()
+            return thread_map(lambda load: problem.means(level, load()), pieces, n_jobs)
 
         means = means_of(0)
         counted = thread_map(partial(Census.of, problem, finest), means, n_jobs)

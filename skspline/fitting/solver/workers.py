@@ -11,7 +11,7 @@ from skspline._threads import thread_map
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.census import LooseParts
 from skspline.fitting.solver.frames import Strip
-from skspline.fitting.sums.cell_sums import Evidence
+from skspline.fitting.sums.cell_sums import Evidence, Sums
 
 # Equations and factors that one process keeps between cycles; the others are made anew each time.
 KEPT_BYTES = 2**30
@@ -58,7 +58,7 @@ class Stage(NamedTuple):
     problem: Problem
     aids: Aids
     level: int
-    evidence: Evidence
+    evidence: Sums
     shelf: Shelf
 
 
@@ -85,7 +85,7 @@ class Threads(Workers):
         self,
         problem: Problem,
         aids: Aids,
-        evidence: list[Evidence],
+        evidence: Sequence[Sums],
         n_jobs: int | None = 1,
         tick: Callable[[], object] = lambda: None,
     ) -> None:

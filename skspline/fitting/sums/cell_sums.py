@@ -4,10 +4,11 @@ The grid is cut into blocks of cells. A block is held as its points or as its ce
 whichever is smaller, and a block without data is not held at all.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from skspline.fitting.sums import moments, sorting
 from skspline.fitting.sums.blocks import Layout
 from skspline.splines.tensor_product.grid import Index, Indexing
 
+# Few enough for a thread's share of the work to be small, and for their sums to take little memory.
+BLOCKS_PER_PIECE = 128
+
 
 class Placed(NamedTuple):
     """A batch of points on a grid."""
@@ -25,6 +29,17 @@ class Placed(NamedTuple):
     values: Array
     weight: Array | None
     sheets: Array | None = None  # of each point, unless all are on the first
+
+
+class Sums(Protocol):
+    """What the solver asks of a level's evidence, wherever that is held."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    def pieces(self) -> list[Callable[[], "Evidence"]]: ...
+
+    def window(self, low: Index, high: Index, sheet: int = 0, softness: float = 0.0) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -82,18 +97,19 @@ class Evidence:
         nowhere = np.empty((0, ndim)), np.zeros(ndim), np.ones(ndim)
         return cls.of_points(layout, [Placed(nowhere, np.empty((0, len(offset))), None)], offset)
 
-    def pieces(self) -> list[Self]:
-        """Views of a few blocks each."""
+    def pieces(self) -> list[Callable[[], "Evidence"]]:
+        """Functions that give a few blocks each."""
         rows = replace(self, sum_keys=self.sum_keys[:0], sums=self.sums[:0])
         sums = replace(self, keys=self.keys[:0], starts=self.starts[:1])
-        pieces = [
-            replace(rows, keys=self.keys[part], starts=self.starts[part.start : part.stop + 1])
-            for part in slices(len(self.keys), 256)
-        ] + [
-            replace(sums, sum_keys=self.sum_keys[part], sums=self.sums[part])
-            for part in slices(len(self.sum_keys), 64)
+        pieces: list[Callable[[], Evidence]] = [
+            partial(replace, rows, keys=self.keys[s], starts=self.starts[s.start : s.stop + 1])
+            for s in slices(len(self.keys), BLOCKS_PER_PIECE)
         ]
-        return pieces or [self]
+        pieces += [
+            partial(replace, sums, sum_keys=self.sum_keys[s], sums=self.sums[s])
+            for s in slices(len(self.sum_keys), BLOCKS_PER_PIECE)
+        ]
+        return pieces or [lambda: self]
 
     def select(self, with_rows: Any, with_sums: Any) -> Self:
         """A copy of the blocks picked, by masks or sorted positions in ``keys``, ``sum_keys``."""
@@ -112,21 +128,26 @@ class Evidence:
 
     def window(self, low: Index, high: Index, sheet: int = 0, softness: float = 0.0) -> Array:
         """The sums of a box of cells, shape (*cells, n_sums); see ``add_moments`` for softness."""
-        layout, shape = self.layout, tuple([j - i for i, j in zip(low, high, strict=True)])
+        sums = np.zeros((*[j - i for i, j in zip(low, high, strict=True)], self.layout.n_sums))
+        self.add_window(low, sums, sheet, softness)
+        return sums
+
+    def add_window(self, low: Index, sums: Array, sheet: int, softness: float) -> None:
+        """Add to the sums of the box of cells that starts at ``low``."""
+        layout, shape = self.layout, sums.shape[:-1]
         wanted, runs = layout.cover(low, shape, sheet)
-        sums = np.zeros((prod(shape), layout.n_sums))
+        sums = sums.reshape(-1, layout.n_sums)
         if len(self.sum_keys):
             places, present = _positions(self.sum_keys, wanted)
             first = places[runs.block] * self.sums.shape[1] + runs.first
             last = first + runs.length * present[runs.block]
-            copy_rows(self.sums, first, last, runs.target, sums)
+            copy_rows(self.sums, first, last, runs.target, sums, add=True)
         if len(self.keys):
             places, present = _positions(self.keys, wanted)
             found = places[present]
             corners, targets = np.array([low]).repeat(len(found), 0), np.zeros(len(found), int)
             where = self.starts[found], self.starts[found + 1], corners, targets, shape
             layout.add_moments(self.rows, *where, softness=softness, sums=sums[None])
-        return sums.reshape(*shape, -1)
 
     def cell_means(self) -> Array:
         """For each occupied cell, a row of its centroid, mean values and total weight."""
@@ -173,5 +194,7 @@ def _positions(keys: Array, wanted: Array) -> tuple[Array, Array]:
     return places, keys.take(places, mode="clip") == wanted
 
 
-def copy_rows(rows: Array, first: Array, last: Array, targets: Array, out: Array) -> None:
-    sorting.copy_runs(frozen(rows).ravel(), rows.shape[-1], first, last, targets, out.ravel())
+def copy_rows(
+    rows: Array, first: Array, last: Array, targets: Array, out: Array, *, add: bool = False
+) -> None:
+    sorting.copy_runs(frozen(rows).ravel(), rows.shape[-1], first, last, targets, add, out.ravel())

@@ -81,9 +81,10 @@ def sort_rows(
 
 @kernel
 def copy_runs(
-    source: Array, width: int, first: Array, last: Array, targets: Array, out: Array
+    source: Array, width: int, first: Array, last: Array, targets: Array, add: bool, out: Array
 ) -> None:
-    """Copy rows ``first[k]:last[k]`` to those from ``targets[k]`` on, in flattened arrays."""
+    """Copy or add rows ``first[k]:last[k]`` to those from ``targets[k]`` on, in flat arrays."""
     for k in range(len(first)):
         for i in range((last[k] - first[k]) * width):
-            out[np.uint64(targets[k] * width + i)] = source[np.uint64(first[k] * width + i)]
+            at, value = np.uint64(targets[k] * width + i), source[np.uint64(first[k] * width + i)]
+            out[at] = out[at] + value if add else value

@@ -15,6 +15,7 @@ from skspline.fitting.points.rows import Summary
 from skspline.fitting.problem import Problem, solve_work
 from skspline.fitting.solver.levels import Pyramid
 from skspline.fitting.solver.solution import Solution
+from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.merging import merge
 from skspline.fitting.tuning.folds import Fold, near_repeats, validation_weights
 from skspline.splines.tensor_product.spline import TensorSpline
@@ -113,7 +114,9 @@ class Judge(ABC):
 
 
 def fit_work(problem: Problem, pyramid: Pyramid) -> float:
-    work = WORK_PER_ROW * len(pyramid.evidence[0].rows) * problem.layout(0).n_sums / 65
+    finest = pyramid.evidence[0]
+    assert isinstance(finest, Evidence)  # trial fits are small
+    work = WORK_PER_ROW * len(finest.rows) * problem.layout(0).n_sums / 65
     for level, space in enumerate(pyramid.plan.spaces.levels):
         flops, size = solve_work(problem.window_shape(level), problem.grid.degree)
         each = WORK_PER_SOLVE + flops / FLOPS_PER_UNIT + size / 2e7

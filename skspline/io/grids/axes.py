@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array, parse_region, per_axis
+from skspline._arrays import Array, describe_size, parse_region, per_axis
 from skspline._labelled import dimension_direction, match_dims
 from skspline._limits import require_memory
 from skspline.coordinates.times import Kinds, axis_in_days
@@ -54,7 +54,7 @@ def regular_axes(
             counts = np.floor((high - start) / step - shift + slack) - first + 1
     require_memory(
         24 * np.nan_to_num(counts, nan=np.inf, posinf=np.inf).sum(),
-        f"The coordinates of a grid of {describe(counts)} nodes",
+        f"The coordinates of a grid of {describe_size(counts)} nodes",
         "Use a larger spacing or a smaller region.",
     )
     axes = []
@@ -67,11 +67,6 @@ def regular_axes(
         nodes = start[axis] + (first[axis] + shift + np.arange(max(count, 1))) * step[axis]
         axes.append(np.clip(nodes, low[axis], high[axis]))
     return axes
-
-
-def describe(counts: Any) -> str:
-    """The size of a grid, for a message."""
-    return " x ".join(f"{count:,.0f}" if count < 1e15 else f"{count:.1e}" for count in counts)
 
 
 def matching_dims(like: Any, names: list[str], kinds: Kinds) -> tuple[list[Any], list[Array]]:

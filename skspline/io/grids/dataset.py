@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from skspline._arrays import Array, is_dask, per_axis
+from skspline._arrays import Array, describe_size, is_dask, per_axis
 from skspline._limits import require_memory
 from skspline._names import distinct
 from skspline.coordinates.system import Coordinates
@@ -21,7 +21,7 @@ from skspline.fitting.covariates import Trend
 from skspline.globe.domains import Charted
 from skspline.globe.spline import GlobeSpline
 from skspline.io.grids import cf, units
-from skspline.io.grids.axes import describe, matching_dims, regular_axes
+from skspline.io.grids.axes import matching_dims, regular_axes
 from skspline.io.grids.covariates import at_nodes, leading_grid
 from skspline.io.grids.layers import LETTERS, TERRAIN, Recipe, parse_layers
 from skspline.io.readers.crs import is_same_place
@@ -227,7 +227,7 @@ def _evaluate(
     if chunks is None:
         require_memory(
             8.0 * count * prod(map(len, axes)),
-            f"A grid of {describe(map(len, axes))} nodes",
+            f"A grid of {describe_size(map(len, axes))} nodes",
             "Use a larger spacing, a smaller region, or chunks='auto'.",
         )
     if isinstance(footprint, list):

@@ -103,7 +103,12 @@ class LasSource(Source):
                 points = ScaleAwarePointRecord(array, form, header.scales, header.offsets)
                 values = np.empty((len(names), len(array)))
                 for row, name in zip(values, names, strict=True):
-                    row[:] = np.asarray(points[name])
+                    if name in ("x", "y", "z"):  # laspy would make two more copies
+                        axis = "xyz".index(name)
+                        np.multiply(array[name.upper()], header.scales[axis], out=row)
+                        row += header.offsets[axis]
+                    else:
+                        row[:] = np.asarray(points[name])
                     if name in no_data:
                         row[array[name] == no_data[name]] = np.nan
                 keep, n_noise = self._wanted(points)
@@ -162,5 +167,6 @@ def _count_astray(header: Any, names: list[str], values: Array) -> int:
         low, high = header.mins[axis], header.maxs[axis]
         if name in names and high > low:
             row, width = values[names.index(name)], high - low + header.scales[axis]
-            astray |= (row < low - width) | (row > high + width)
+            if row.min(initial=low) < low - width or row.max(initial=high) > high + width:
+                astray |= (row < low - width) | (row > high + width)
     return int(np.count_nonzero(astray))

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from skspline._arrays import Array
+from skspline.io.readers.pile import Piece, Pile
 
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 9999.999)
 _LONG_NINES = (99999, 99999.9, 99999.99, 999999, 9999999, 99999999, 999999999)
@@ -22,6 +23,8 @@ HUGE = 1e20
 ROUNDING = 1e-7
 # A partition with fewer other values than this is judged with some of the whole file's.
 ENOUGH_TO_JUDGE = 100
+# Of more values than this, a sample tells their spread.
+JUDGED_VALUES = 100_000
 
 
 @dataclass(frozen=True)
@@ -41,60 +44,98 @@ class StandIns:
         return cls(tuple(float(n) for n in numbers if np.isfinite(n)), len(numbers) == len(items))
 
     def blank(
-        self, column: Array, is_coordinate: bool, more_values: Callable[[], Array] | None = None
+        self,
+        pile: Pile,
+        column: int,
+        is_coordinate: bool,
+        witnesses: Callable[[], Array] | None = None,
     ) -> dict[float, int]:
-        """Set a column's stand-ins to NaN, and count those of them that were not named."""
+        """Set a column's stand-ins to NaN, and count those of them that were not named.
+
+        ``witnesses`` gives more rows of the file, shape (n_columns, n_rows).
+        """
         if not is_coordinate:
             for number in self.named:
-                column[_equal(column, number)] = np.nan
+                _blank(pile, column, number)
         # nodata=0 is not meant for points on an axis, so in a coordinate it must stand apart.
         numbers = [*CUSTOMARY * self.customary, *self.named * is_coordinate]
-        suspects = _suspects(column, numbers, self.customary)
+        suspects = _suspects(pile, column, numbers, self.customary)
         if not suspects:
             return {}
-        rest = _others(column, list(suspects))
-        if len(rest) < ENOUGH_TO_JUDGE and more_values is not None:
-            rest = np.concatenate([rest, _others(more_values(), [*suspects, *numbers])])
-        found = {}
+        step = (len(pile) - sum(suspects.values())) // JUDGED_VALUES + 1
+        rest, nearest = [], []
+        for values in pile.column(column):
+            others = _others(values, list(suspects))
+            rest.append(others[:: max(step, 1)].copy())
+            nearest += [others[np.abs(others - n).argmin()] for n in suspects if len(others)]
+        if sum(map(len, rest)) < ENOUGH_TO_JUDGE and witnesses is not None:
+            rest.append(_others(witnesses()[column], [*suspects, *numbers]))
+        sample, found = np.concatenate(rest), {}
         for number, count in suspects.items():
-            if len(rest) and _stands_apart(number, rest, is_coordinate):
-                column[_equal(column, number)] = np.nan
+            gap = np.abs(np.append(sample, nearest) - number).min(initial=np.inf)
+            if len(sample) and _stands_apart(number, gap, sample, is_coordinate):
+                _blank(pile, column, number)
                 if number not in self.named:
                     found[number] = count
         return found
 
 
-def _equal(column: Array, number: float) -> Array:
+def _equal(values: Array, number: float) -> Array:
     slack = abs(number) * ROUNDING
-    return (column >= number - slack) & (column <= number + slack)
+    return (values >= number - slack) & (values <= number + slack)
 
 
-def _suspects(column: Array, numbers: list[float], any_huge: bool) -> dict[float, int]:
+def _may_hold(low: float, high: float, number: float) -> bool:
+    return bool(low - abs(number) * ROUNDING <= number <= high + abs(number) * ROUNDING)
+
+
+def _blank(pile: Pile, column: int, number: float) -> None:
+    def blanked(values: Array) -> Array:
+        values[column, _equal(values[column], number)] = np.nan
+        return values
+
+    def may_hold(piece: Piece) -> bool:
+        low, high = piece.ranges[:, column]
+        return _may_hold(low, high, number)
+
+    pile.rewrite(blanked, may_hold)
+
+
+def _suspects(pile: Pile, column: int, numbers: list[float], any_huge: bool) -> dict[float, int]:
     """The possible stand-ins that a column holds, and how often."""
-    if not len(column) or not numbers:
-        return {}
-    low, high = np.fmin.reduce(column), np.fmax.reduce(column)
-    numbers = [n for n in numbers if low - abs(n) * ROUNDING <= n <= high + abs(n) * ROUNDING]
+    low, high = pile.span(column)
+    numbers = [number for number in numbers if _may_hold(low, high, number)]
     if any_huge and max(-low, high) >= HUGE:
-        huge = np.unique(column[np.isfinite(column) & (np.abs(column) >= HUGE)])
-        # Many different ones are measurements, such as molecules in a cubic metre.
-        numbers += huge.tolist() if len(huge) <= 3 else []
-    counts = {number: int(np.count_nonzero(_equal(column, number))) for number in numbers}
+        numbers += _few_huge(pile, column)
+    counts = dict.fromkeys(numbers, 0)
+    for values in pile.column(column) if numbers else ():
+        for number in counts:
+            counts[number] += int(np.count_nonzero(_equal(values, number)))
     return {number: count for number, count in counts.items() if count}
 
 
-def _others(column: Array, suspects: list[float]) -> Array:
-    keep = np.isfinite(column)
+def _few_huge(pile: Pile, column: int) -> list[float]:
+    """The huge numbers, if few differ. Many are measurements, as of molecules in a volume."""
+    huge = np.empty(0)
+    for values in pile.column(column):
+        huge = np.union1d(huge, values[np.isfinite(values) & (np.abs(values) >= HUGE)])
+        if len(huge) > 3:
+            return []
+    return huge.tolist()
+
+
+def _others(values: Array, suspects: list[float]) -> Array:
+    keep = np.isfinite(values)
     for number in suspects:
-        keep &= ~_equal(column, number)
-    return column[keep]
+        keep &= ~_equal(values, number)
+    return values[keep]
 
 
-def _stands_apart(number: float, rest: Array, is_coordinate: bool) -> bool:
-    """Whether a number is too far from the other values to be one of them."""
+def _stands_apart(number: float, gap: float, rest: Array, is_coordinate: bool) -> bool:
+    """Whether a number, ``gap`` from the nearest other value, is too far to be one of them."""
     # Not the extremes, or one typing error would hide the stand-in.
-    low, high = np.percentile(rest[:: len(rest) // 100_000 + 1], [1, 99])
-    gap, spread = np.abs(rest - number).min(), high - low
+    low, high = np.percentile(rest, [1, 99])
+    spread = high - low
     # A longitude of -99 beside others of -97 is ordinary, however close together those are.
     if low <= number <= high or gap < abs(number) / 5:
         return False

@@ -1,14 +1,11 @@
 """The chosen columns of some files, as one frame, a stream of frames or a Dask frame."""
 
-import mmap
-import sys
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import cache
-from itertools import pairwise
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -20,11 +17,12 @@ from skspline._progress import progress
 from skspline._threads import thread_count, thread_map
 from skspline.io.readers.crs import common_crs
 from skspline.io.readers.las import LasSource
+from skspline.io.readers.missing import Columns, warn
+from skspline.io.readers.pile import Piece, Pile
 from skspline.io.readers.source import Batch, Source
 from skspline.io.readers.stand_ins import StandIns
 
 BYTES_PER_TASK = 2**23
-SMALL_BATCH_BYTES = 2**18  # too many maps of this size would pass the system's limit
 MOST_NOTES = 5  # a thousand tiles may have the same fault
 
 
@@ -61,20 +59,6 @@ def _label_numbers(labels: Any) -> Array:
     known, numbers = column.notna().to_numpy(), np.full(len(column), np.nan)
     numbers[known] = group_codes(column[known])
     return numbers
-
-
-@dataclass(frozen=True)
-class Columns:
-    """How rows of float64, one for each column, become a frame."""
-
-    names: list[str]
-    dates: list[int]
-    coordinates: list[int]
-    missing: str
-    stand_ins: StandIns
-    outputs: Sequence[int] = ()  # a row is dropped for these only if it lacks them all
-    # Parts to compare with, where too few points are at hand to tell a stand-in from a value.
-    witnesses: Sequence[Part] = ()
 
 
 @dataclass(frozen=True)
@@ -161,60 +145,70 @@ class Survey:
                 parts.append(Part(source, piece, columns, label, self.has_labels))
         return parts
 
-    def load(self, n_jobs: int | None, verbose: int = 0) -> Any:
+    def load(self, n_jobs: int | None) -> Any:
         """All points as a pandas DataFrame."""
-        return self.join(self.read_all(n_jobs, verbose), n_jobs)
+        pile = Pile(len(self.names))
+        n_missing = self.clean(pile, self.read_all(pile, n_jobs))
+        frame = as_frame(pile.joined(n_jobs), self.columns)
+        frame.attrs = {"n_missing": n_missing, "crs": self.crs}
+        return frame
 
     def read_all(
-        self, n_jobs: int | None, verbose: int = 0, is_cancelled: Callable[[], bool] = bool
-    ) -> list[Batch]:
-        """The first half of `load`, which needs no pandas."""
+        self,
+        pile: Pile,
+        n_jobs: int | None,
+        verbose: int = 0,
+        is_cancelled: Callable[[], bool] = bool,
+    ) -> Counter[str]:
+        """Fill a pile, and return how many points each remark holds for. Next comes `clean`."""
         # A LAZ decoder takes time to start, so each thread gets only a few large parts of those.
         packed = sum(source.packed_bytes for source in self.sources)
         parts = self.parts(max(BYTES_PER_TASK, packed // (2 * thread_count(n_jobs))))
         lengths: list[int] = []
 
         def require_room(rows: int) -> None:
-            # Twice the points, as dropping rows copies the rest.
-            nbytes = 16.0 * len(self.names) * rows
+            # Twice the points, as a fit needs a sorted copy.
+            nbytes = 2 * min(8.0 * pile.width * rows, pile.room)
             require_memory(nbytes, f"Reading {self.label}", "Read the points lazily.")
 
-        def read(part: Part) -> list[Batch]:
-            batches = []
+        def read(part: Part) -> tuple[list[Piece], Counter[str]]:
+            pieces, remarks = [], Counter[str]()
             for batch in part.read():
                 if is_cancelled():
                     raise InterruptedError
-                batches.append(replace(batch, values=_releasable(batch.values)))
+                pieces.append(pile.store(batch.values))
+                remarks.update(batch.remarks)
                 lengths.append(batch.values.shape[1])
                 require_room(sum(lengths))  # text does not announce its length
             advance()
-            return batches
+            return pieces, remarks
 
         require_room(sum(source.n_rows for source in self.sources))
         with progress(verbose, "read", len(parts)) as advance:
             results = thread_map(read, parts, n_jobs)
         counts: Counter[Source] = Counter()
-        for part, batches in zip(parts, results, strict=True):
-            counts[part.source] += sum(batch.values.shape[1] for batch in batches)
+        for part, (pieces, _) in zip(parts, results, strict=True):
+            pile.pieces += pieces
+            counts[part.source] += sum(piece.size for piece in pieces)
         for source, count in counts.items():
             if source.stated_rows not in (None, count):
                 warn(
                     f"The first line of {source.path.name} announces {source.stated_rows:,} "
                     f"points, but it has {count:,}."
                 )
-        return [batch for batches in results for batch in batches]
+        return sum((remarks for _, remarks in results), Counter[str]())
 
-    def join(self, batches: list[Batch], n_jobs: int | None) -> Any:
-        """The second half of `load`. The batches are used up."""
-        frame = _frame(batches, self.columns, self.label, n_jobs)
-        if not len(frame):
-            raise ValueError(f"No points were read from {self.label}.{self._why_empty(frame)}")
-        frame.attrs["crs"] = self.crs
-        return frame
+    def clean(self, pile: Pile, remarks: Counter[str]) -> int:
+        """Apply the rules for missing values to all points, and count the rows that had any."""
+        _warn_of(remarks, self.label)
+        n_missing = self.columns.clean(pile, self.label)
+        if not len(pile):
+            raise ValueError(f"No points were read from {self.label}.{self._why_empty(n_missing)}")
+        return n_missing
 
-    def _why_empty(self, frame: Any) -> str:
+    def _why_empty(self, n_missing: int) -> str:
         first = self.sources[0]
-        if frame.attrs["n_missing"]:
+        if n_missing:
             return " Every row has a missing value."
         if isinstance(first, LasSource) and first.count:
             return f" The classes in {first.path.name} are {first.present_classes()}."
@@ -222,17 +216,25 @@ class Survey:
 
     def stream(self, others: Mapping[Source, Sequence[int]]) -> Iterator[tuple[Any, Source, Any]]:
         """Small pandas DataFrames, each with its file and the arrays of that file's ``others``."""
-        parts = self.parts(BYTES_PER_TASK)
-        columns = replace(self.columns, witnesses=_witnesses(parts))
+        parts, witnesses = self.parts(BYTES_PER_TASK), self._witnesses()
         for part in parts:
             for batch in part.source.read(part.piece, part.columns, others.get(part.source, ())):
-                yield _frame([batch], columns, part.label), part.source, batch.others
+                frame = _frame([batch], self.columns, part.label, witnesses)
+                yield frame, part.source, batch.others
+
+    def _witnesses(self) -> list[Part]:
+        """The first, the middle and the last part, which stand for all."""
+        parts = self.parts(BYTES_PER_TASK)
+        return [parts[i] for i in sorted({0, len(parts) // 2, len(parts) - 1})] if parts else []
 
     def glimpse(self) -> Array:
         """Some complete rows from the start, the middle and the end, one column to a row."""
-        values = _first_rows(_witnesses(self.parts(BYTES_PER_TASK)), len(self.names))
-        for i in self.columns.coordinates:
-            self.columns.stand_ins.blank(values[i], is_coordinate=True)
+        width = len(self.names)
+        pile = Pile(width)
+        pile.append(_first_rows(self._witnesses(), width))
+        for column in self.columns.coordinates:
+            self.columns.stand_ins.blank(pile, column, is_coordinate=True)
+        values = pile.joined()
         return values[:, np.isfinite(values).all(axis=0)]
 
     def lazy(self, partition_size: int | str) -> Any:
@@ -245,12 +247,11 @@ class Survey:
             raise ValueError(f"partition_size must be positive; got {partition_size!r}.")
         # A file that is written anew must not be mistaken for results that a cluster still holds.
         stamps = [source.path.stat().st_mtime_ns for source in self.sources]
-        columns = replace(self.columns, witnesses=_witnesses(self.parts(BYTES_PER_TASK)))
         frame = dask.dataframe.from_map(
             _read_partition,
             self.parts(size),
-            args=[columns, hash(tuple(stamps))],
-            meta=_frame([], self.columns, ""),
+            args=[self.columns, tuple(self._witnesses()), hash(tuple(stamps))],
+            meta=as_frame(np.empty((len(self.names), 0)), self.columns),
             label="read-points",
             enforce_metadata=False,
         )
@@ -272,23 +273,6 @@ def _same_columns(first: Source, found: list[int], names: list[str], other: Sour
     return positions
 
 
-def _releasable(values: Array) -> Array:
-    """A copy whose memory goes back to the system as soon as it is dropped.
-
-    malloc would keep that of the batches while they are joined, which doubles the peak.
-    """
-    if values.nbytes < SMALL_BATCH_BYTES:
-        return values
-    pages = mmap.mmap(-1, values.nbytes, access=mmap.ACCESS_COPY)
-    copy = np.frombuffer(pages).reshape(values.shape)
-    copy[:] = values
-    return copy
-
-
-def _witnesses(parts: list[Part]) -> list[Part]:
-    return [parts[i] for i in sorted({0, len(parts) // 2, len(parts) - 1})] if parts else []
-
-
 def _first_rows(parts: Sequence[Part], width: int) -> Array:
     values = [np.empty((width, 0))]
     for part in parts:
@@ -297,82 +281,35 @@ def _first_rows(parts: Sequence[Part], width: int) -> Array:
     return np.hstack(values)
 
 
-def _read_partition(part: Part, rules: Columns, stamp: int) -> Any:
+def _read_partition(part: Part, rules: Columns, witnesses: Sequence[Part], stamp: int) -> Any:
     # Dask would pass its own selection to an argument called "columns".
-    frame = _frame(list(part.read()), rules, part.label)
-    frame.attrs.clear()
-    return frame
+    return _frame(part.read(), rules, part.label, witnesses)
 
 
-def _frame(batches: list[Any], columns: Columns, label: str, n_jobs: int | None = 1) -> Any:
-    """The batches, which are used up, as one frame under the rules for missing values."""
+def _frame(
+    batches: Iterable[Batch], columns: Columns, label: str, witnesses: Sequence[Part]
+) -> Any:
+    """Some of a survey's batches as one frame, under the rules for missing values."""
+    width, remarks = len(columns.names), Counter[str]()
+    pile = Pile(width)
+    for batch in batches:
+        pile.append(batch.values)
+        remarks.update(batch.remarks)
+    _warn_of(remarks, label)
+    columns.clean(pile, label, partial(_first_rows, witnesses, width))
+    return as_frame(pile.joined(), columns)
+
+
+def _warn_of(remarks: Counter[str], label: str) -> None:
+    for remark, count in (+remarks).items():
+        warn(f"{count:,} points of {label} {remark}.")
+
+
+def as_frame(values: Array, columns: Columns) -> Any:
+    """Values of shape (n_columns, n_rows) as a pandas DataFrame, without a copy."""
     import pandas as pd
 
-    remarks: Counter[str] = sum((Counter(batch.remarks) for batch in batches), Counter())
-    for remark, count in remarks.items():
-        warn(f"{count:,} points of {label} {remark}.")
-    spans = list(pairwise(np.cumsum([0, *(batch.values.shape[1] for batch in batches)])))
-    values = np.empty((len(columns.names), spans[-1][1] if spans else 0))
-
-    def move(number: int) -> None:
-        batch, batches[number] = batches[number], None
-        values[:, slice(*spans[number])] = batch.values
-
-    thread_map(move, range(len(batches)), n_jobs)
-    _blank_stand_ins(values, columns, label)
-    values, n_missing = _apply_missing(values, columns, label)
     frame = pd.DataFrame(values.T, columns=columns.names, copy=False)
     for i in columns.dates:
         frame[columns.names[i]] = values[i].astype("datetime64[us]")  # NaN becomes NaT
-    frame.attrs["n_missing"] = n_missing
     return frame
-
-
-def _blank_stand_ins(values: Array, columns: Columns, label: str) -> None:
-    more = cache(lambda: _first_rows(columns.witnesses, len(values)))
-    for i, name in enumerate(columns.names):
-        if i in columns.dates:
-            continue
-        found = columns.stand_ins.blank(values[i], i in columns.coordinates, lambda i=i: more()[i])  # type: ignore[misc]
-        for number, count in found.items():
-            warn(
-                f"{number:.10g}, which {count:,} rows of {label} have in {name!r}, lies far from "
-                "the other values and was taken to mean missing. Set nodata to 'keep' if it is a "
-                "value."
-            )
-
-
-def _apply_missing(values: Array, columns: Columns, label: str) -> tuple[Array, int]:
-    """The values under the rule for missing ones, and how many rows have such."""
-    complete: Any = np.ones(values.shape[1], dtype=bool)
-    for row in values:
-        complete &= np.isfinite(row)
-    count = len(complete) - int(np.count_nonzero(complete))
-    if count and columns.missing == "keep":
-        values[np.isinf(values)] = np.nan
-    elif count:
-        gaps = zip(columns.names, (~np.isfinite(values)).sum(axis=1), strict=True)
-        report = (
-            f"{count:,} of {len(complete):,} rows of {label} have missing values "
-            f"({', '.join(f'{n:,} in {name!r}' for name, n in gaps if n)})"
-        )
-        if columns.missing == "raise":
-            raise ValueError(f"{report}, the first in data row {complete.argmin() + 1:,}.")
-        if len(columns.outputs) > 1:
-            values[np.isinf(values)] = np.nan
-            known = ~np.isnan(values)
-            complete = np.delete(known, columns.outputs, axis=0).all(axis=0)
-            complete &= known[columns.outputs].any(axis=0)
-            warn(f"{report}. Each value is fitted to the rows that have it.")
-        else:
-            warn(f"{report} and were dropped.")
-        values = values.compress(complete, axis=1)
-    return values, count
-
-
-def warn(message: str) -> None:
-    """A warning that, from a Dask worker, reaches the client too."""
-    if hasattr(sys.modules.get("distributed"), "warn"):
-        sys.modules["distributed"].warn(message, stacklevel=8)
-    else:
-        warnings.warn(message, stacklevel=7)

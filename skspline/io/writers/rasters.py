@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from skspline._arrays import describe_size
 from skspline._optional import require
-from skspline.io.grids.axes import describe
 from skspline.io.writers.geotiff import write_geotiff
 from skspline.io.writers.netcdf import write_netcdf
 from skspline.io.writers.zarr import write_zarr
@@ -37,7 +37,7 @@ def require_disk(grid: Any, folder: Path) -> None:
     free = shutil.disk_usage(folder).free
     if grid.nbytes > free:
         raise ValueError(
-            f"A grid of {describe(list(grid.sizes.values())[::-1])} nodes takes up to "
+            f"A grid of {describe_size(list(grid.sizes.values())[::-1])} nodes takes up to "
             f"{grid.nbytes / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB free. "
             "Use a coarser resolution or a smaller region."
         )

@@ -116,7 +116,7 @@ def test_lazy_reads_nothing_and_survives_a_change_of_folder(tmp_path, monkeypatc
 def test_more_than_memory_is_refused(tmp_path, monkeypatch):
     (tmp_path / "a.csv").write_text("x,y,z\n" + "1,2,3\n" * 2_000_000)
     monkeypatch.setattr(_limits, "memory_limit", lambda: 10**8)
-    monkeypatch.setattr(reader, "_frame", lambda *args: pytest.fail("joined"))
+    monkeypatch.setattr(reader.Pile, "joined", lambda *args: pytest.fail("joined"))
     with pytest.raises(ValueError, match="Read the points lazily"):
         read_points(tmp_path / "a.csv")
 

@@ -1,0 +1,102 @@
+"""Evidence that stays in a scratch file, so that memory does not grow with the points."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import pairwise
+from math import prod
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from skspline._arrays import Array
+from skspline._scratch import Scratch
+from skspline.fitting.sums.blocks import Layout
+from skspline.fitting.sums.cell_sums import BLOCKS_PER_PIECE, Evidence
+from skspline.fitting.sums.merging import merge
+from skspline.splines.tensor_product.grid import Index
+
+
+class _Blocks(NamedTuple):
+    """An array in a file, and which of its rows each block has."""
+
+    keys: Array  # sorted
+    starts: Array
+    scratch: Scratch
+    offset: int
+    row_shape: tuple[int, ...]
+
+    @classmethod
+    def written(cls, scratch: Scratch, keys: Array, starts: Array, rows: Array) -> Self:
+        return cls(keys, starts, scratch, scratch.write(rows), rows.shape[1:])
+
+    def read(self, wanted: Array) -> tuple[Array, Array, Array]:
+        """The keys, starts and rows of those of the wanted blocks that it has."""
+        places = self.keys.searchsorted(wanted)
+        places = places[self.keys.searchsorted(wanted, "right") > places]
+        starts = np.append(0, np.cumsum(self.starts[places + 1] - self.starts[places]))
+        rows, row_bytes = np.empty((starts[-1], *self.row_shape)), 8 * prod(self.row_shape)
+        # Blocks that follow one another in the file are read at once.
+        firsts = np.flatnonzero(np.diff(places, prepend=-2) > 1).tolist()
+        for first, last in pairwise([*firsts, len(places)]):
+            offset = self.offset + row_bytes * int(self.starts[places[first]])
+            self.scratch.read_into(offset, rows[starts[first] : starts[last]])
+        return self.keys[places], starts, rows
+
+
+class Round(NamedTuple):
+    """The evidence of some of the points, in a file."""
+
+    rows: _Blocks
+    sums: _Blocks
+
+    @classmethod
+    def written(cls, scratch: Scratch, evidence: Evidence) -> Self:
+        one_each = np.arange(len(evidence.sums) + 1)
+        return cls(
+            _Blocks.written(scratch, evidence.keys, evidence.starts, evidence.rows),
+            _Blocks.written(scratch, evidence.sum_keys, one_each, evidence.sums),
+        )
+
+
+class FiledEvidence:
+    """The sum of rounds, which are read a few blocks at a time."""
+
+    def __init__(self, layout: Layout, rounds: Sequence[Round]) -> None:
+        self.layout, self._rounds = layout, rounds
+        keys = [np.append(own.rows.keys, own.sums.keys) for own in rounds]
+        order = np.argsort(np.concatenate(keys))
+        # A key for each round that has a block, and that round.
+        self._keys = np.concatenate(keys)[order]
+        self._holders = np.arange(len(rounds)).repeat(list(map(len, keys)))[order]
+
+    def _shares(self, wanted: Array) -> Iterator[Evidence]:
+        """What the rounds have of some blocks."""
+        spans = zip(
+            self._keys.searchsorted(wanted), self._keys.searchsorted(wanted, "right"), strict=True
+        )
+        for number in np.unique(np.concatenate([self._holders[i:j] for i, j in spans])):
+            rows, (sum_keys, _, sums) = (blocks.read(wanted) for blocks in self._rounds[number])
+            yield Evidence(self.layout, *rows, sum_keys, sums)
+
+    def _load(self, wanted: Array) -> Evidence:
+        held: list[Evidence] = []
+        for share in self._shares(wanted):
+            held.append(share)
+            # Blocks become sums once those are smaller, which bounds what is held.
+            if sum(own.__sizeof__() for own in held[1:]) > held[0].__sizeof__():
+                held = [merge(held, reuse=True)]
+        return held[0] if len(held) == 1 else merge(held, reuse=True)
+
+    def pieces(self) -> list[Callable[[], Evidence]]:
+        """Functions that load a few blocks each."""
+        keys = np.unique(self._keys)
+        groups = np.array_split(keys, -(-len(keys) // BLOCKS_PER_PIECE))
+        return [partial(self._load, wanted) for wanted in groups]
+
+    def window(self, low: Index, high: Index, sheet: int = 0, softness: float = 0.0) -> Array:
+        """As ``Evidence.window``."""
+        shape = tuple([j - i for i, j in zip(low, high, strict=True)])
+        sums = np.zeros((*shape, self.layout.n_sums))
+        for share in self._shares(self.layout.cover(low, shape, sheet)[0]):
+            share.add_window(low, sums, sheet, softness)
+        return sums
