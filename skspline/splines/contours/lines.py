@@ -13,6 +13,12 @@ from skspline._limits import require_memory
 # Tolerances in cells.
 DEFAULT_TOLERANCE = 1 / 200
 LEAST_TOLERANCE = 1e-9
+# Bisections that find where a segment leaves a set, to 1e-12 of its length.
+CLIP_STEPS = 40
+
+# Given the arc, the start and the end of each chord: the positions of those chords that are to be
+# halved, and for each of them a point of its arc about halfway along.
+Halve = Callable[[Array, Array, Array], tuple[Array, Array]]
 
 
 class Arcs(NamedTuple):
@@ -44,6 +50,33 @@ def check_tolerance(tolerance: float | None, cell: float) -> float:
 
 def require_room(n_points: float) -> None:
     require_memory(100.0 * n_points, "These contours", "Use a larger tolerance or fewer levels.")
+
+
+def leftwards(starts: Array, ends: Array) -> Array:
+    """The chords, as vectors turned a quarter turn to the left."""
+    return (ends - starts) @ np.array([(0, 1), (-1, 0)])
+
+
+def flatten(starts: Array, ends: Array, halve: Halve, most_halvings: int) -> tuple[Array, Array]:
+    """Follow arcs by chords, halving these until ``halve`` picks none.
+
+    Returns the arc and the first point of every chord, in order.
+    """
+    # A chord's place runs from 0 to 1 along its arc, and serves only to sort the points.
+    arcs, places = np.arange(len(starts)), np.zeros(len(starts))
+    found = [(arcs, places, starts)]
+    for depth in range(1, most_halvings + 1):
+        split, halfway = halve(arcs, starts, ends)
+        if not len(split):
+            break
+        arcs, places = arcs[split], places[split]
+        later_places = places + 0.5**depth
+        found.append((arcs, later_places, halfway))
+        arcs, places = np.tile(arcs, 2), np.concatenate([places, later_places])
+        starts, ends = np.vstack([starts[split], halfway]), np.vstack([halfway, ends[split]])
+    arcs, places, points = map(np.concatenate, zip(*found, strict=True))
+    order = np.lexsort((places, arcs))
+    return arcs[order], points[order]
 
 
 def join(parts: list[Arcs]) -> list[Array]:
@@ -97,7 +130,7 @@ def clip(lines: list[Array], contains: Callable[[Array], Array]) -> list[Array]:
     if len(crossings):
         leaving = inside[crossings - 1]
         inner, outer = points[crossings - leaving], points[crossings - ~leaving]
-        for _ in range(40):
+        for _ in range(CLIP_STEPS):
             middle = (inner + outer) / 2
             kept = contains(middle)[:, None]
             inner, outer = np.where(kept, middle, inner), np.where(kept, outer, middle)

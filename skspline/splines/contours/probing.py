@@ -20,7 +20,10 @@ from skspline.splines.triangulated.lattice import Lattice
 ROUNDING = 1e-13
 # A root is closed in on to this share of its bracket, in at most so many steps.
 PRECISION, ROOT_STEPS = 1e-11, 80
-MOST_HALVINGS = 24
+# Beside a jump, halving a chord need never bring it within the tolerance.
+MOST_HALVINGS = 23
+# Along each axis, the probes from which the size of the heights is judged.
+OVERVIEW_PROBES = 17
 # Anticlockwise around a square of probes; edge k runs from corner k to the next.
 CORNERS = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
 
@@ -47,7 +50,7 @@ def trace(
     # Along the axis where a step is longest, both in cells and in the units of the coordinates.
     within = in_cells / max(probes.spacing.max() / cell, (probes.spacing / spline.spacing).max())
     distinct, places = np.unique(heights, return_inverse=True)
-    coarse = [np.linspace(low, high, 17) for low, high in probes.bounds]
+    coarse = [np.linspace(low, high, OVERVIEW_PROBES) for low, high in probes.bounds]
     overview = _select(spline.on_grid(coarse), spline, output)
     scale = max(abs(overview[np.isfinite(overview)]).max(initial=0), abs(distinct).min())
     lowered = distinct - ROUNDING * np.maximum(scale, abs(distinct))
@@ -180,36 +183,25 @@ def _root(
 def _flatten(
     height: Height, levels: Array, starts: Array, ends: Array, tolerance: float, probes: Lattice
 ) -> tuple[Array, Array]:
-    """Halve chords until they are within ``tolerance`` of the contour.
+    """``lines.flatten``, until the chords are within ``tolerance`` of the contour."""
 
-    Returns the first chord that each piece comes from, and its first point, in order.
-    """
-    chords, place = np.arange(len(starts)), np.zeros(len(starts))
-    done = [(chords, place, starts)]
-    for depth in range(1, MOST_HALVINGS):
+    def halve(arcs: Array, starts: Array, ends: Array) -> tuple[Array, Array]:
         length = np.hypot(*(ends - starts).T)
-        left = (ends - starts) @ np.array([(0, 1), (-1, 0)]) / np.maximum(length, 1e-300)[:, None]
-        near = np.ones(len(chords), dtype=bool)
+        left = lines.leftwards(starts, ends) / np.maximum(length, 1e-300)[:, None]
+        near = np.ones(len(arcs), dtype=bool)
         for share in (0.25, 0.5, 0.75):
             # The peak of the error may lie between these places, hence the margin.
             point, aside = starts + share * (ends - starts), 0.75 * tolerance * left
-            near &= height(point + aside) >= levels[chords]
-            near &= height(point - aside) < levels[chords]
+            near &= height(point + aside) >= levels[arcs]
+            near &= height(point - aside) < levels[arcs]
         rough = np.flatnonzero(~near & (length > tolerance))
         middles = (starts[rough] + ends[rough]) / 2
-        halfway = _beside(height, levels[chords[rough]], middles, left[rough], length[rough])
+        halfway = _beside(height, levels[arcs[rough]], middles, left[rough], length[rough])
         # A contour that leaves the region between two probes is cut short by its chord.
         usable = ((halfway >= 0) & (halfway <= probes.cells)).all(axis=1)
-        split, halfway = rough[usable], halfway[usable]
-        if not len(split):
-            break
-        chords, place = chords[split], place[split]
-        done.append((chords, place + 0.5**depth, halfway))
-        chords, place = np.tile(chords, 2), np.concatenate([place, place + 0.5**depth])
-        starts, ends = np.vstack([starts[split], halfway]), np.vstack([halfway, ends[split]])
-    chords, place, points = map(np.concatenate, zip(*done, strict=True))
-    order = np.lexsort((place, chords))
-    return chords[order], points[order]
+        return rough[usable], halfway[usable]
+
+    return lines.flatten(starts, ends, halve, MOST_HALVINGS)
 
 
 def _beside(height: Height, levels: Array, middles: Array, left: Array, length: Array) -> Array:

@@ -8,8 +8,10 @@ from itertools import combinations
 import numpy as np
 
 from skspline._arrays import Array
+from skspline.splines.contours import lines
 
-MAX_HALVINGS = 60
+# By then a chord is shorter than the rounding of its ends.
+MOST_HALVINGS = 59
 
 
 def lift(points: Array, weight: float = 1.0) -> Array:
@@ -103,18 +105,11 @@ def islands(forms: Array, corners: Array) -> tuple[Array, Array]:
 
 
 def flatten(forms: Array, starts: Array, ends: Array, tolerance: float) -> tuple[Array, Array]:
-    """Halve arcs until chords are within ``tolerance`` of them.
+    """``lines.flatten``, until the chords are within ``tolerance`` of the arcs."""
 
-    Returns the arc and the first point of every chord, in order.
-    """
-    arcs = np.arange(len(forms))
-    place = np.zeros(len(arcs))
-    done = [(arcs, place, starts)]
-    for depth in range(1, MAX_HALVINGS):
-        if not len(arcs):
-            break
+    def halve(arcs: Array, starts: Array, ends: Array) -> tuple[Array, Array]:
         own, middle = forms[arcs], lift((starts + ends) / 2)
-        left = lift((ends - starts) @ np.array([(0, 1), (-1, 0)]), 0)
+        left = lift(lines.leftwards(starts, ends), 0)
         length = np.hypot(left[:, 1], left[:, 2])
         rise = rising_root(
             polar(own, middle, middle), polar(own, middle, left), polar(own, left, left)
@@ -122,14 +117,9 @@ def flatten(forms: Array, starts: Array, ends: Array, tolerance: float) -> tuple
         # A convex arc that does not overhang its chord is at most twice as high as its middle.
         overhangs = np.minimum(polar(own, lift(starts), left), polar(own, lift(ends), left)) < 0
         height = abs(rise) * length
-        split = (2 * height > tolerance) | overhangs & (height + length > tolerance / 64)
+        rough = (2 * height > tolerance) | overhangs & (height + length > tolerance / 64)
         # No arc is higher than its triangle is wide: such a root is rounding noise.
-        split &= height < 0.5
-        halfway = (middle + rise[:, None] * left)[split, 1:]
-        arcs, place = arcs[split], place[split]
-        done.append((arcs, place + 0.5**depth, halfway))
-        arcs, place = np.tile(arcs, 2), np.concatenate([place, place + 0.5**depth])
-        starts, ends = np.vstack([starts[split], halfway]), np.vstack([halfway, ends[split]])
-    arcs, place, points = map(np.concatenate, zip(*done, strict=True))
-    order = np.lexsort((place, arcs))
-    return arcs[order], points[order]
+        split = np.flatnonzero(rough & (height < 0.5))
+        return split, (middle + rise[:, None] * left)[split, 1:]
+
+    return lines.flatten(starts, ends, halve, MOST_HALVINGS)
