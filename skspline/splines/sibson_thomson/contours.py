@@ -72,6 +72,7 @@ def _cell_ranges(vertices: Array) -> tuple[Array, Array]:
 def _arcs(
     corners: Array, level: float, cells: Array, window: Lattice, tolerance: float
 ) -> Iterator[Arcs]:
+    """The arcs of a level in some cells, from the data (2, 2, n_cells, 3) at their corners."""
     ordinates = bezier.ordinates(corners - (level, 0, 0))
     # Ground at the level, to rounding, counts as just above it. No zero is left to break ties.
     noise = max(32 * float(np.spacing(abs(level))), 1e-100)
@@ -84,37 +85,44 @@ def _arcs(
 
     # A crossing is named by the middle of its edge, and by which way it rises.
     sites = 8 * (cells - window.first)[:, None] + bezier.SITES[triangle]
-    names = 2 * (sites @ (8 * window.cells[1] + 1, 1))
-    keys = names[:, 3:, None] + (FORWARD[triangle, :, None] ^ np.array([False, True]))
+    edge_names = 2 * (sites[:, 3:] @ (8 * window.cells[1] + 1, 1))
+    keys = edge_names[:, :, None] + (FORWARD[triangle, :, None] ^ np.array([False, True]))
+    # A triangle has six slots for crossings: a rising (even) and a falling (odd) one on each edge.
+    keys, exists = keys.reshape(-1, 6), exists.reshape(-1, 6)
+    around = (roots + np.arange(3)[:, None]).reshape(-1, 6)
+    # Anticlockwise, an edge that starts above zero falls before it rises.
+    slots = (np.arange(6).reshape(3, 2) ^ (nets[:, :3, None] > 0)).reshape(-1, 6)
+    is_crossed = np.take_along_axis(exists, slots, axis=1)
+    n_arcs = is_crossed.sum(axis=1) // 2
 
-    def build(rows: Array, keys: Array, starts: Array, ends: Array) -> Arcs:
+    def flattened(rows: Array, keys: Array, starts: Array, ends: Array) -> Arcs:
         arcs, points = conics.flatten(forms[rows], starts, ends, tolerance)
         counts = np.bincount(arcs, minlength=len(rows))
         return Arcs(keys, counts, points + cells[rows[arcs]], ends + cells[rows])
 
-    # Anticlockwise, an edge that starts above zero falls before it rises.
-    slots = np.arange(6).reshape(3, 2) ^ (nets[:, :3, None] > 0)
-    in_order = np.take_along_axis(exists.reshape(-1, 6), slots.reshape(-1, 6), axis=1)
-    around = (roots + np.arange(3)[:, None]).reshape(-1, 6)
-    count = in_order.sum(axis=1) // 2
-    for k in (1, 2, 3):
-        rows = np.flatnonzero(count == k)
-        if len(rows):
-            order = slots.reshape(-1, 6)[rows][in_order[rows]].reshape(-1, 2 * k)
-            order = np.where(order[:, :1] % 2, np.roll(order, -1, axis=1), order)
-            own, shapes = rows[:, None], CORNERS[triangle[rows]]
-            partner = conics.pair_crossings(forms[rows], shapes, around[own, order])
-            pairs = order[:, 1::2], np.take_along_axis(order[:, 0::2], partner, axis=1)
-            yield build(
-                rows.repeat(k),
-                np.column_stack([keys.reshape(-1, 6)[own, side].ravel() for side in pairs]),
-                *(conics.on_boundary(shapes, around[own, side]).reshape(-1, 2) for side in pairs),
-            )
-    rows = np.flatnonzero(count == 0)
+    for count in (1, 2, 3):
+        rows = np.flatnonzero(n_arcs == count)
+        if not len(rows):
+            continue
+        own, shapes = rows[:, None], CORNERS[triangle[rows]]
+        crossed = slots[rows][is_crossed[rows]].reshape(-1, 2 * count)
+        begins_falling = crossed[:, :1] % 2 == 1
+        crossed = np.where(begins_falling, np.roll(crossed, -1, axis=1), crossed)
+        partners = conics.pair_crossings(forms[rows], shapes, around[own, crossed])
+        first, last = crossed[:, 1::2], np.take_along_axis(crossed[:, 0::2], partners, axis=1)
+        yield flattened(
+            rows.repeat(count),
+            np.column_stack([keys[own, first].ravel(), keys[own, last].ravel()]),
+            conics.on_boundary(shapes, around[own, first]).reshape(-1, 2),
+            conics.on_boundary(shapes, around[own, last]).reshape(-1, 2),
+        )
+
+    # An ellipse within a triangle is two arcs, whose names are negative and so no crossing's.
+    rows = np.flatnonzero(n_arcs == 0)
     ringed, opposite = conics.islands(forms[rows], CORNERS[triangle[rows]])
     if len(ringed):
         # The side opposite the first corner and that corner together identify a triangle.
         name = -2 * (sites[rows[ringed]][:, [0, 4]].sum(axis=1) @ (16 * window.cells[1] + 1, 1))
         halves = name[:, None, None] - np.array([(1, 2), (2, 1)])
         starts, ends = opposite.reshape(-1, 2), opposite[:, ::-1].reshape(-1, 2)
-        yield build(rows[ringed].repeat(2), halves.reshape(-1, 2), starts, ends)
+        yield flattened(rows[ringed].repeat(2), halves.reshape(-1, 2), starts, ends)
