@@ -35,7 +35,7 @@ def critical_points(
     """The results of ``search(spline, region)`` on the globe, where a pole is a point like any."""
     atlas, (east, north) = spline.atlas, spline.atlas.axes
     box = spline.bounds if region is None else region
-    found = []
+    found = [CriticalPoints(np.empty((0, 2)), np.empty(0), np.empty(0, dtype=str))]
     if atlas.n_charts == 1:
         own = search(spline.sheet, np.column_stack(spline._reach(*box.T)))
         points = atlas.locate(own.points)

@@ -187,6 +187,11 @@ def test_a_peak_is_found_once_wherever_it_is(name, peak):
     assert_allclose(directions(found.points[:1])[0], top, atol=5e-3)
 
 
+def test_a_region_beyond_a_belt_has_no_critical_points():
+    points, values, kinds = fitted("belt").critical_points((0, 40, 75, 85))
+    assert (points.shape, values.shape, kinds.shape) == ((0, 2), (0,), (0,))
+
+
 @pytest.mark.parametrize(
     ("name", "boxes"),
     [
