@@ -6,8 +6,6 @@ numba turns loops of four or seven terms into scalar code; these emit vector ins
 - A *block* is a tuple of vectors: a small matrix that stays in registers.
 - A ``like`` is a tuple that stands for its length, which numba knows when it compiles.
 - ``at`` and ``stride`` count doubles in a contiguous array, whatever its shape.
-
-numba's cache does not notice edits here: clear ``__pycache__`` after making one.
 """
 
 import operator

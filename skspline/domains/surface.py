@@ -1,7 +1,6 @@
 """A spline together with its domain and the rule for points outside it."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,10 +21,6 @@ class Surface:
 
     def __sizeof__(self) -> int:
         return self.spline.__sizeof__()
-
-    def restrict(self, low: Array, high: Array) -> Self:
-        """The same surface within a box, with only the coefficients it needs there."""
-        return replace(self, spline=self.spline._restrict(low, high))
 
     def evaluate(
         self, points: Array, order: Order | None, outside: str, n_jobs: int | None = 1

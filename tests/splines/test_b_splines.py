@@ -1,15 +1,17 @@
 """B-splines, their dual functionals and their extension, against SciPy."""
 
 import pickle
+from math import factorial
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.polynomial import Legendre, Polynomial
 from scipy.interpolate import BSpline, NdBSpline, lagrange
 
 from skspline.domains.extension import extend
-from skspline.splines.tensor_product.dual import de_boor_fix, l2_dual
+from skspline.splines.tensor_product.dual import de_boor_fix
 from skspline.splines.tensor_product.grid import Grid
 from skspline.splines.tensor_product.hierarchy import Hierarchy, Tiling
 from skspline.splines.tensor_product.spline import TensorSpline
@@ -32,6 +34,26 @@ def spline_of(grid, coefficients):
     tiles = {(grid.level, (0,) * grid.ndim): coefficients[..., None]}
     hierarchy = Hierarchy(Tiling(grid.at_level(0), 8, grid.level), 1, tiles)
     return TensorSpline._of_hierarchy(hierarchy, np.zeros(1), ())
+
+
+def l2_dual(inner_knots, left, right, nodes):
+    """Sites and weights [n, node] of the dual functionals that need no derivatives.
+
+    Each projects a function onto the polynomials of one cell, by Gauss quadrature with ``nodes``
+    nodes, and applies the de Boor-Fix functional to the projection.
+    """
+    degree = inner_knots.shape[1]
+    t, gauss = np.polynomial.legendre.leggauss(nodes)
+    t, gauss = (t + 1) / 2, gauss / 2
+    to_powers = np.zeros((degree + 1, nodes))
+    for k in range(degree + 1):
+        legendre = Legendre.basis(k, domain=[0, 1])
+        powers = legendre.convert(kind=Polynomial).coef
+        to_powers[: k + 1] += (2 * k + 1) * np.outer(powers, legendre(t) * gauss)
+    to_derivatives = to_powers * [[factorial(m)] for m in range(degree + 1)]
+    scaled_knots = (inner_knots - left[:, None]) / (right - left)[:, None]
+    weights = de_boor_fix(scaled_knots, np.zeros(len(left))) @ to_derivatives
+    return left[:, None] + np.outer(right - left, t), weights
 
 
 @given(degrees, seeds, st.booleans())

@@ -7,7 +7,6 @@ Those of a tensor-product B-spline are products of these. ``inner_knots`` has sh
 from math import comb, factorial
 
 import numpy as np
-from numpy.polynomial import Legendre, Polynomial
 
 from skspline._arrays import Array
 from skspline.splines.tensor_product.basis import multiply, power_pieces
@@ -38,22 +37,3 @@ def continuation(inner_knots: Array, local_knots: Array) -> Array:
     degree = inner_knots.shape[1]
     functional = _of_powers(inner_knots, local_knots[:, degree], local_knots[:, degree + 1])
     return np.einsum("nam,nm->na", power_pieces(local_knots), functional)
-
-
-def l2_dual(inner_knots: Array, left: Array, right: Array, nodes: int) -> tuple[Array, Array]:
-    """Sites and weights [n, node] of the functionals that need no derivatives.
-
-    Each projects a function onto the polynomials of one cell, by Gauss quadrature with ``nodes``
-    nodes, and applies the de Boor-Fix functional to the projection.
-    """
-    degree = inner_knots.shape[1]
-    t, gauss = np.polynomial.legendre.leggauss(nodes)
-    t, gauss = (t + 1) / 2, gauss / 2
-    kernel = np.zeros((degree + 1, nodes))
-    for k in range(degree + 1):
-        legendre = Legendre.basis(k, domain=[0, 1])
-        powers = np.asarray(legendre.convert(kind=Polynomial).coef, dtype=float)
-        kernel[: k + 1] += (2 * k + 1) * np.outer(
-            powers, np.asarray(legendre(t) * gauss, dtype=float)
-        )
-    return left[:, None] + np.outer(right - left, t), _of_powers(inner_knots, left, right) @ kernel

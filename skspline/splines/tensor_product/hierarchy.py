@@ -1,10 +1,8 @@
 """Coefficients stored by tiles and levels, only where a level adds something."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
-from typing import Self
 
 import numpy as np
 
@@ -44,12 +42,6 @@ class Tiling:
             for i, j, count in zip(low, high, self.counts(level), strict=True)
         ]
 
-    def ancestry(self, level: int, low: Index, high: Index) -> Iterator[tuple[int, list[range]]]:
-        """The tiles of this and every coarser level on which a box may depend."""
-        for coarser in range(level, self.top + 1):
-            yield coarser, self.spans(coarser, low, high)
-            low, high = self.grid.parents(low, high)
-
 
 @dataclass(frozen=True)
 class Hierarchy:
@@ -61,16 +53,6 @@ class Hierarchy:
 
     def __sizeof__(self) -> int:
         return sum(tile.nbytes for tile in self.tiles.values())
-
-    def restricted(self, level: int, low: Index, high: Index) -> Self:
-        """Only the tiles that ``window`` could read for this box."""
-        spans = dict(self.tiling.ancestry(level, low, high))
-        tiles = {
-            (at, tile): values
-            for (at, tile), values in self.tiles.items()
-            if at in spans and all(t in span for t, span in zip(tile, spans[at], strict=True))
-        }
-        return replace(self, tiles=tiles)
 
     def window(self, level: int, low: Index, high: Index) -> Array:
         """A new array of one level's coefficients in a box, outputs last."""
