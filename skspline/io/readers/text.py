@@ -132,16 +132,23 @@ class TextSource(Source):
         rows = [split(line, dialect.delimiter) for line in body if not is_filler(line)]
         self.point_file = not self.named and conventions.looks_like_point_file(rows, self.numeric)
         # Leica's PTS and others begin with the number of points.
-        if len(above) == 1 and not self.named and above[0].strip().isdecimal():
-            self.stated_rows = int(above[0])
-        for line in () if 0 in dialect.numeric or dialect.multiline else above + body:
+        is_counted = len(above) == 1 and not self.named and above[0].strip().isdecimal()
+        self.stated_rows = int(above[0]) if is_counted else None
+        self.notes = self._notes_on_comments(above + body)
+
+    def _notes_on_comments(self, lines: list[str]) -> list[str]:
+        """A warning if a comment looks like the row of a point with a name such as "#12"."""
+        dialect = self.dialect
+        if 0 in dialect.numeric or dialect.multiline:
+            return []
+        for line in lines:
             cells = split(line, dialect.delimiter)
             if re.match(r"# ?\d", line) and len(cells) == dialect.width and is_number(cells[-1]):
-                self.notes = [
+                return [
                     f"Rows of {self.path.name} that begin with #, such as {line[:40]!r}, were "
                     "taken for comments. If they are points, put their names in quotes."
                 ]
-                break
+        return []
 
     def own_columns(self) -> dict[int, Any]:
         return dict.fromkeys(range(len(self.names)), pa.string())

@@ -136,6 +136,18 @@ def test_a_workbook_as_people_keep_it(table):
         read_points("a.xlsx", layer="Levels Copy")
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_sheet_that_is_not_read_leaves_no_warning(table):
+    book = openpyxl.Workbook()
+    for row in [["pump", "hours"], ["#1", 12], ["spare", 3], ["old", 0]]:
+        book.active.append(row)
+    sheet = book.create_sheet("Levels")
+    for row in [list(table), *table.values.tolist()]:
+        sheet.append(row)
+    book.save("a.xlsx")
+    pd.testing.assert_frame_equal(read_points("a.xlsx"), table)
+
+
 @pytest.mark.parametrize(("name", "driver"), [("a.tif", "GTiff"), ("a.asc", "AAIGrid")])
 def test_pixels_of_a_raster(name, driver):
     place = {"crs": "EPSG:2949", "transform": rasterio.Affine(2, 0, 10, 0, -2, 24), "nodata": 0}
