@@ -60,7 +60,8 @@ class ColumnarSource(Source):
                 with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
                     convert(cells)
                     self.readable.append(index)
-                    self.dates = [*self.dates, *[index] * (convert is dates_of_text)]
+                    if convert is dates_of_text:
+                        self.dates = [*self.dates, index]
                     return
         raise ValueError(
             f"Column {self.names[index]!r} of {self.path.name} holds {self.types[index]}, "

@@ -12,29 +12,18 @@ from skspline._names import direction, fold, horizontal
 
 BLANKS = " "  # as a delimiter: any run of spaces and tabs
 MISSING = frozenset(
-    {
-        "",
-        "-",
-        "--",
-        "–",
-        "—",
-        ".",
-        "?",
-        "*",
-        "na",
-        "n/a",
-        "n.a.",
-        "nan",
-        "-nan",
-        "+nan",
-        "<na>",
-        "null",
-    }
+    {"", "-", "--", "–", "—", ".", "?", "*"}
+    | {"na", "n/a", "n.a.", "nan", "-nan", "+nan", "<na>", "null"}
     | {"none", "nodata", "nat", "missing", "\\n", "inf", "+inf", "-inf", "infinity", "-infinity"}
     | {"#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!"}
 )
 # A row that begins with a spreadsheet's error value is data, not a comment.
 COMMENT = r"[ \t]*(?:#(?!N/A|NV\b|NAME\?|[A-Z/0]+!)|>|%|//)"
+# A quote that is not closed within so many lines is a stray one.
+MOST_LINES_IN_CELL = 100
+# The rows that decide the delimiter and the columns, and those that decide the decimal mark, which
+# many cells leave open.
+LAYOUT_ROWS, DECIMAL_ROWS = 200, 2000
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _NUMBER_LIKE = re.compile(r"[+-]?[.,]?\d+([.,' ]\d+)*\.?(e[+-]?\d+)?", re.ASCII)
@@ -152,7 +141,7 @@ def records(lines: Sequence[str]) -> list[tuple[int, str]]:
     while index < len(lines):
         count = 1
         if lines[index].count('"') % 2 and re.search(r'(^|[,;|\t])"[^"]*(""[^"]*)*$', lines[index]):
-            later = range(index + 1, min(index + 100, len(lines)))
+            later = range(index + 1, min(index + MOST_LINES_IN_CELL, len(lines)))
             count = next((i - index + 1 for i in later if lines[i].count('"') % 2), 1)
         rows.append((index, "\n".join(lines[index : index + count])))
         index += count
@@ -170,7 +159,7 @@ def detect(
     if not content:
         raise ValueError("it holds no rows of data.")
     # From the end, which is the furthest from any title.
-    sample = [text for _, text in content[-200:]]
+    sample = [text for _, text in content[-LAYOUT_ROWS:]]
     delimiter = delimiter or _delimiter(sample)
     table = [cells for text in sample if any(map(is_number, cells := split(text, delimiter)))]
     if not table:
@@ -193,7 +182,7 @@ def detect(
         below = ((i, text) for i, text in above if i > at and not is_filler(text))
         first = next((i for i, t in below if any(map(is_number, split(t, delimiter)))), first)
     body = [(i, split(text, delimiter)) for i, text in content if i >= first]
-    placed = [(i + 1, row[j]) for i, row in body[:2000] for j in numeric if j < len(row)]
+    placed = [(i + 1, row[j]) for i, row in body[:DECIMAL_ROWS] for j in numeric if j < len(row)]
     numeric += [
         j
         for j in range(len(columns), width)
@@ -241,6 +230,7 @@ def _is_row(cells: list[str], numeric: list[int], width: int) -> bool:
 
 def _delimiter(sample: list[str]) -> str:
     def tally(delimiter: str) -> tuple[int, int]:
+        """The cells that are numbers, and minus those that are not."""
         cells = [cell for line in sample for cell in split(line, delimiter)]
         numbers = sum(map(is_number, cells))
         return numbers, numbers - len(cells)
@@ -249,22 +239,24 @@ def _delimiter(sample: list[str]) -> str:
     for delimiter in ";|\t":
         if 2 * sum(delimiter in line for line in rows) < len(rows):
             continue
-        if delimiter == "\t":
-            # Tabs that only pad columns of numbers, or that mix with spaces.
-            tables = [split(line, BLANKS) for line in rows]
-            tables = [cells for cells in tables if all(map(is_number, cells))]
-            widths = {len(cells) for cells in tables}
-            if (
-                2 * len(tables) > len(rows)
-                and len(widths) == 1
-                and not any(len(split(line, "\t")) in widths for line in rows[len(rows) // 2 :])
-                and not any(len(split(line, BLANKS)) not in widths for line in sample[:1])
-            ):
-                return BLANKS
-        if tally(delimiter)[0] and tally(delimiter)[0] >= tally(",")[0] - len(rows):
+        if delimiter == "\t" and _tabs_only_pad(rows, sample[0]):
+            return BLANKS
+        numbers = tally(delimiter)[0]
+        if numbers and numbers >= tally(",")[0] - len(rows):
             return delimiter
     # On a tie, as for "1,5 2,5", the reading that leaves fewer cells unexplained.
     return max((BLANKS, ","), key=tally)
+
+
+def _tabs_only_pad(rows: list[str], first_line: str) -> bool:
+    """Whether rows of numbers have one width if split at any blanks, and others if at tabs."""
+    at_blanks = [split(line, BLANKS) for line in rows]
+    widths = [len(cells) for cells in at_blanks if all(map(is_number, cells))]
+    if 2 * len(widths) <= len(rows) or len(set(widths)) != 1:
+        return False
+    later_rows = rows[len(rows) // 2 :]
+    tabs_fit = any(len(split(line, "\t")) == widths[0] for line in later_rows)
+    return not tabs_fit and len(split(first_line, BLANKS)) == widths[0]
 
 
 def _header(

@@ -1,6 +1,7 @@
 """Reading the layers of GIS files (GeoPackage, Shapefile, GeoJSON, ...), through pyogrio."""
 
 import warnings
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -108,8 +109,6 @@ def _check_length(shapefile: Path) -> None:
 
 def zipped_layer(path: Path) -> str | None:
     """Where in a ZIP archive GDAL is to look for layers, or None if it holds no GIS file."""
-    import zipfile
-
     with zipfile.ZipFile(path) as archive:
         names = [name for name in archive.namelist() if not name.startswith("__MACOSX/")]
     if folders := {name.rpartition("/")[0] for name in names if name.lower().endswith(".shp")}:
@@ -132,7 +131,9 @@ class LayerSource(ColumnarSource):
         with self.layer.batches() as (geometry, reader):
             fields = [field for field in reader.schema if field.name != geometry]
             first = next(iter(reader), None)
-        n_axes = 0 if self.layer.kind is None else 3 if self.layer.kind.endswith("Z") else 2
+        n_axes = 0
+        if self.layer.kind is not None:
+            n_axes = 3 if self.layer.kind.endswith("Z") else 2
         if n_axes and first is not None:
             coordinates, _ = points_of(first[geometry], path)
             n_axes = max(n_axes, 2 + int(np.isfinite(coordinates[:, 2]).any()))

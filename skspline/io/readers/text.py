@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from itertools import islice
+from itertools import filterfalse, islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -38,7 +38,9 @@ from skspline.io.readers.dialect import (
 )
 from skspline.io.readers.source import Batch, Source
 
+# The layout is judged from the first bytes, and from more, up to a limit, if they hold few rows.
 SAMPLE_BYTES = 2**17
+SAMPLE_ROWS = 100
 LONGEST_PREAMBLE = 2**23
 BLOCK_BYTES = 2**22
 # Names only: digits are the same in every code page.
@@ -175,17 +177,18 @@ class TextSource(Source):
             head = more = stream.read(SAMPLE_BYTES)
             while more and len(head) < LONGEST_PREAMBLE:
                 lines = head.decode("latin-1").split("\n")[1:-1]
-                if len(list(islice((1 for line in lines if not is_filler(line)), 100))) == 100:
+                rows = list(islice(filterfalse(is_filler, lines), SAMPLE_ROWS))
+                if len(rows) == SAMPLE_ROWS:
                     break
-                head += (more := stream.read(len(head)))
+                more = stream.read(len(head))
+                head += more
             return head, not stream.read(1)
 
     def _decode(self, data: bytes, whole: bool) -> tuple[str, bool]:
         """The text, and whether its code page is a guess."""
+        decoder = codecs.getincrementaldecoder(self.encoding or "utf-8")()
         try:
-            return codecs.getincrementaldecoder(self.encoding or "utf-8")().decode(
-                data, whole
-            ), False
+            return decoder.decode(data, final=whole), False
         except UnicodeDecodeError as error:
             if self.encoding:
                 raise ValueError(f"it is not {self.encoding} text: {error.reason}.") from None
@@ -263,11 +266,13 @@ class TextSource(Source):
 
     def _in_order(self) -> Iterator[tuple[int, bytes]]:
         """Blocks of all lines, each with the number of lines before it."""
-        codecs_ = (self.encoding, "utf-8") if self.encoding else ("latin-1", "latin-1")
+        # Latin-1 both ways leaves the bytes as they are.
+        read_as, given_as = (self.encoding, "utf-8") if self.encoding else ("latin-1", "latin-1")
         with self._open() as raw:
             newline = None if self.bare_returns else "\n"
-            stream = io.TextIOWrapper(raw, codecs_[0], errors="replace", newline=newline)
-            for _ in range(lines := self.dialect.skip):
+            stream = io.TextIOWrapper(raw, read_as, errors="replace", newline=newline)
+            lines = self.dialect.skip
+            for _ in range(lines):
                 stream.readline()
             while block := stream.read(BLOCK_BYTES) + stream.readline():
                 if self.dialect.multiline and block.count('"') % 2:
@@ -275,7 +280,7 @@ class TextSource(Source):
                         block += line
                         if line.count('"') % 2:
                             break
-                yield lines, block.encode(codecs_[1])
+                yield lines, block.encode(given_as)
                 lines += block.count("\n")
 
     def _parse(self, block: bytes, columns: list[int], others: Sequence[int]) -> Batch | None:
@@ -384,6 +389,9 @@ class TextSource(Source):
 
 def _squeeze(block: bytes) -> bytes:
     """One space between cells and none around them, in a block that newlines enclose."""
+    space, newline = b" \n"
     data = np.frombuffer(block, np.uint8)
-    data = data[1:][(data[1:] != 32) | (data[:-1] > 32)]
-    return data[:-1][(data[:-1] != 32) | (data[1:] != 10)].tobytes() if len(data) else b""
+    follows_text = data[:-1] > space
+    data = data[1:][(data[1:] != space) | follows_text]
+    is_trailing = (data[:-1] == space) & (data[1:] == newline)
+    return data[:-1][~is_trailing].tobytes()
