@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from skspline._arrays import Array, mesh
 from skspline._limits import require_memory
+from skspline.domains.shapes import WHOLE
 from skspline.splines.tensor_product.grid import Grid, Index
 from skspline.splines.tensor_product.pieces import cell_keys, is_among, key_cells
 
@@ -179,7 +180,7 @@ def _neighbours(
 def cut_by_cells(grid: Grid, shares: Array, parts: Array) -> Cuts:
     """Cut in any dimension, from the share and the part of every cell. No cell is divided."""
     land = parts != WATER
-    cells = np.argwhere(land & ~ndimage.binary_erosion(land & (shares > 1 - 1e-6)))
+    cells = np.argwhere(land & ~ndimage.binary_erosion(land & (shares > WHOLE)))
     keys, padded = cell_keys(cells, grid.cells), np.pad(parts, 1, constant_values=WATER)
     unit, contacts, borders = np.eye(grid.ndim, dtype=int), [], []
     for step in (*unit, *-unit):

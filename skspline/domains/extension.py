@@ -1,14 +1,15 @@
 """Extended B-splines: tying each outer coefficient to those of a nearby inner cell."""
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 from scipy import sparse
 
-from skspline._arrays import Array, mesh
+from skspline._arrays import Array
+from skspline.domains.cutting import corner_offsets
 from skspline.domains.shapes import WHOLE
 from skspline.splines.tensor_product.grid import Grid, Index
+from skspline.splines.tensor_product.pieces import key_cells
 
 # Steps through cut cells within which an inner cell must lie. Continuing a polynomial further is
 # unstable, so in thinner parts of a domain the outer coefficients stay free.
@@ -44,7 +45,7 @@ class Extension:
         outer, anchors = self.outer[use], self.anchors[use]
         weights = grid.continuation(outer, anchors)
         strides = np.cumprod([1, *shape[:0:-1]])[::-1]
-        block = mesh([np.arange(grid.degree + 1)] * grid.ndim) @ strides
+        block = corner_offsets(grid.degree, grid.ndim) @ strides
         rows = (outer - low) @ strides
         tied = np.zeros(size, dtype=bool)
         tied[rows] = True
@@ -61,7 +62,7 @@ def extend(grid: Grid, low: Index, coverage: Array, *, fringe: bool = False) -> 
     Inner cells are sought through the domain, never across a gap in it. With ``fringe`` the
     B-splines that just miss the domain are tied too, for slivers that probing overlooked.
     """
-    ndim, degree = grid.ndim, grid.degree
+    degree = grid.degree
     inner, relevant = coverage >= WHOLE, coverage > 0
     # For each cell, its inner cell as a flat index, or -1.
     reached = np.where(inner, np.arange(inner.size).reshape(inner.shape), -1)
@@ -73,11 +74,11 @@ def extend(grid: Grid, low: Index, coverage: Array, *, fringe: bool = False) -> 
         reached = _spread(reached, np.ones_like(relevant))
         more = _nearest(reached, touched(reached >= 0, degree) & ~needed, degree + 1, degree)
         outer, anchors = np.vstack([outer, more[0]]), np.concatenate([anchors, more[1]])
-    cells = np.stack(np.unravel_index(anchors, inner.shape), axis=1).reshape(-1, ndim)
-    return Extension(grid, outer + low, cells + low)
+    return Extension(grid, outer + low, key_cells(anchors, inner.shape) + low)
 
 
 def _spread(reached: Array, allowed: Array) -> Array:
+    """Give each allowed cell without an inner cell the nearest one that a neighbour knows."""
     cells, anchors = _nearest(reached, allowed & (reached < 0), 3, 1)
     reached = reached.copy()
     reached[tuple(cells.T)] = anchors
@@ -87,12 +88,12 @@ def _spread(reached: Array, allowed: Array) -> Array:
 def _nearest(reached: Array, seekers: Array, width: int, back: int) -> tuple[Array, Array]:
     """For each seeker, the nearest inner cell known to ``width`` cells from ``back`` before it."""
     positions = np.argwhere(seekers)
-    offsets = np.array(list(product(range(width), repeat=reached.ndim)))
+    offsets = corner_offsets(width - 1, reached.ndim)
     padded = np.pad(reached, back, constant_values=-1)
     candidates = padded[tuple(np.moveaxis(positions[:, None] + offsets, -1, 0))]
     cells = np.unravel_index(np.maximum(candidates, 0), reached.shape)
     centres = positions - back + (width - 1) / 2
-    distance = sum((cell - centre[:, None]) ** 2 for cell, centre in zip(cells, centres.T))  # noqa: B905
+    distance = sum((cell - centres[:, [axis]]) ** 2 for axis, cell in enumerate(cells))
     best = np.where(candidates >= 0, distance, np.inf).argmin(axis=1)
     anchors = candidates[np.arange(len(positions)), best]
     return positions[anchors >= 0], anchors[anchors >= 0]

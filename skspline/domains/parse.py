@@ -48,7 +48,7 @@ def _polygon(geometry: Any, ndim: int) -> Polygon:
             f"The domain polygon is invalid: {shapely.is_valid_reason(geometry)}. "
             "shapely.make_valid can repair it."
         )
-    return Polygon(np.frombuffer(shapely.to_wkb(geometry, output_dimension=2), dtype=np.uint8))
+    return Polygon.of(geometry)
 
 
 def _raster(mask: Any, names: Sequence[str] | None, kinds: Kinds) -> Raster:

@@ -12,6 +12,8 @@ from skspline._arrays import Array, State, frozen, mesh
 
 # A cell that is cut by no more than rounding counts as whole.
 WHOLE = 1 - 1e-6
+# By dimension, the steps between the probes along each side of a cell.
+PROBE_STEPS = (8, 4, 2, 2)
 
 
 class Domain(ABC):
@@ -40,7 +42,7 @@ class Domain(ABC):
         ndim = len(edges)
         if self.convex and self.contains(mesh([edge[[0, -1]] for edge in edges])).all():
             return np.ones([len(edge) - 1 for edge in edges])
-        probes = (8, 4, 2, 2)[ndim - 1]
+        probes = PROBE_STEPS[ndim - 1]
         axes = []
         for edge in edges:
             # Just inside each cell, so that a boundary on a knot line cuts nothing.
@@ -114,6 +116,13 @@ class Polygon(Domain):
 
         self.wkb = frozen(wkb, np.uint8)
         self.bounds = frozen(np.reshape(shapely.bounds(self._geometry()), (2, 2)).T)
+
+    @classmethod
+    def of(cls, geometry: Any) -> Self:
+        """From a shapely polygon or multi-polygon, without its heights."""
+        import shapely
+
+        return cls(np.frombuffer(shapely.to_wkb(geometry, output_dimension=2), np.uint8))
 
     def _geometry(self) -> Any:
         # A copy for each call: prepared geometries must not be shared between threads.
@@ -199,12 +208,11 @@ class Raster(Domain):
         return inside
 
     def coverage(self, edges: Sequence[Array]) -> Array:
-        shares: Any = self.mask
         reach = [
             (max(np.searchsorted(own, edge[0]) - 1, 0), np.searchsorted(own, edge[-1]) + 1)
             for own, edge in zip(self.axes, edges, strict=True)
         ]
-        shares = shares[tuple(slice(first, last - 1) for first, last in reach)]
+        shares: Array = self.mask[tuple(slice(first, last - 1) for first, last in reach)]
         for own, edge, (first, last) in zip(self.axes, edges, reach, strict=True):
             cells = sliding_window_view(edge, 2)
             overlap = np.diff(np.clip(own[first:last], cells[:, :1], cells[:, 1:]), axis=1)

@@ -74,8 +74,7 @@ def drawn(domain: Charted, atlas: Atlas) -> Domain:
     if isinstance(shape, Polygon):
         from skspline.globe.outlines import on_sheet
 
-        outline = on_sheet(shape._geometry(), atlas, domain.bounds)
-        return Polygon(np.frombuffer(outline.wkb, np.uint8))
+        return Polygon.of(on_sheet(shape._geometry(), atlas, domain.bounds))
     if isinstance(shape, Raster) and isinstance(atlas, Cylinder):
         edges = list(shape.axes)
         edges[east] = atlas.eastings(edges[east])
@@ -94,14 +93,15 @@ def split_off_rims(shape: Domain, atlas: Atlas) -> tuple[Domain, Domain | None]:
     import shapely
 
     parts = shapely.get_parts(shape._geometry())
-    centres = [atlas.offset(chart)[:: 1 if atlas.axes.east == 0 else -1] for chart in range(6)]
+    offsets = np.array([atlas.offset(chart) for chart in range(atlas.n_charts)])
+    centres = atlas.axes.with_plane(offsets, *offsets.T)  # in the order of the columns
     is_read = shapely.distance(parts, shapely.multipoints(centres)) <= atlas.blended_radius
     if is_read.all():
         return shape, None
     kept, rims = (shapely.multipolygons(parts[own]) for own in (is_read, ~is_read))
     # Points may lie a rounding outside a part.
     rims = rims.buffer(RIM_SLACK) - kept
-    return Polygon(np.frombuffer(kept.wkb, np.uint8)), Polygon(np.frombuffer(rims.wkb, np.uint8))
+    return Polygon.of(kept), Polygon.of(rims)
 
 
 def extent_of_shape(shape: Polygon | Raster, points: Extent, axes: Graticule) -> Extent:
