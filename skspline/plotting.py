@@ -11,6 +11,7 @@ from skspline._labelled import dimension_direction, match_axes
 from skspline._names import horizontal
 from skspline._optional import require
 from skspline.coordinates import tables, times
+from skspline.splines.search_limits import check_output
 
 __all__ = ["ResidualDisplay", "SurfaceDisplay"]
 
@@ -91,7 +92,7 @@ class SurfaceDisplay:
                 f"Only surfaces in 2 dimensions can be drawn; this has {model.spline_.ndim}. "
                 "Pass a slice of to_xarray() to SurfaceDisplay."
             )
-        _check_output(output, model.spline_.n_outputs)
+        check_output(output, model.spline_.n_outputs)
         if grid_resolution < 2:
             raise ValueError(f"grid_resolution must be at least 2; got {grid_resolution!r}.")
         system = model._coordinates
@@ -104,9 +105,9 @@ class SurfaceDisplay:
         grid = model.to_xarray(spacing, bounds, max_distance=max_distance, **layers)
         if std:
             kwargs = {"hillshade": False, "contours": None, "cmap": "magma"} | kwargs
-        return cls(list(grid.data_vars.values())[2 * output + 1 if std else output]).plot(
-            ax, **kwargs
-        )
+        # With std, each output's variable is followed by that of its error.
+        variables = list(grid.data_vars.values())
+        return cls(variables[2 * output + 1 if std else output]).plot(ax, **kwargs)
 
     def plot(
         self,
@@ -275,7 +276,7 @@ class ResidualDisplay:
                 "X, y_true and y_pred must have the same rows; got shapes "
                 f"{points.shape}, {np.shape(y_true)} and {np.shape(y_pred)}."
             )
-        _check_output(output, true.shape[1])
+        check_output(output, true.shape[1])
         names = [str(name) for name in X.columns] if hasattr(X, "columns") else None
         return cls(points, (true - predicted)[:, output], names).plot(ax, **kwargs)
 
@@ -327,9 +328,9 @@ class ResidualDisplay:
         east, north = horizontal(names) or (0, 1)
         # A few outliers must not wash out all other colours.
         limit = np.quantile(abs(residuals), 0.98) or abs(residuals).max() or 1.0
-        style |= {"cmap": "coolwarm"} | (
-            {} if "norm" in kwargs else {"vmin": -limit, "vmax": limit}
-        )
+        style["cmap"] = "coolwarm"
+        if "norm" not in kwargs:
+            style |= {"vmin": -limit, "vmax": limit}
         self.artist_ = ax.scatter(points[:, east], points[:, north], c=shown, **style | kwargs)
         ax.set_aspect(_aspect(points[:, east], points[:, north]))
         self.colorbar_ = _colorbar(self.artist_, "residual", extend="both")
@@ -341,11 +342,6 @@ def _axes(ax: Any) -> Any:
     if ax is not None:
         return ax
     return require("matplotlib.pyplot", "plot", "Plotting").subplots(layout="compressed")[1]
-
-
-def _check_output(output: int, n_outputs: int) -> None:
-    if not 0 <= output < n_outputs:
-        raise ValueError(f"output must be from 0 to {n_outputs - 1}; got {output!r}.")
 
 
 def _aspect(x: Array, y: Array) -> str:

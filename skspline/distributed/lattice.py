@@ -13,11 +13,11 @@ from dask.delayed import Delayed
 from numpy.typing import ArrayLike
 
 from skspline._arrays import Array, frozen
-from skspline._limits import require_memory
 from skspline.distributed.shipping import ship
 from skspline.quasi.fits import grid_plan
 from skspline.quasi.grids import Samples, to_points, value_range
 from skspline.quasi.operators import Operator
+from skspline.splines.base import require_finite, require_grid_memory
 from skspline.splines.powell_sabin.spline import PowellSabinSpline
 from skspline.splines.sibson_thomson.spline import SibsonThomsonSpline
 from skspline.splines.triangulated.functionals import Functionals
@@ -119,9 +119,7 @@ class LazySpline(TriangulatedSpline):
         if points.shape[1:] != (2,) or not len(points):
             return super().__call__(points, order)
         points = frozen(points)
-        if not np.isfinite(points).all():
-            row = np.isfinite(points).all(axis=1).argmin()
-            raise ValueError(f"X contains NaN or infinity, first in row {row}.")
+        require_finite(points)
         _, members = self._store.lattice.group(points, self._store.block_size)
         groups = _runs(members)
         parts = [points[rows] for rows in groups]
@@ -142,11 +140,8 @@ class LazySpline(TriangulatedSpline):
             a.ndim == 1 and a.size and np.isfinite(a).all() for a in lines
         ):
             return super().on_grid(lines, order)
-        require_memory(
-            16.0 * self.n_outputs * len(lines[0]) * len(lines[1]),
-            f"A grid of {len(lines[0])} x {len(lines[1])} nodes",
-            "Use a larger spacing, a smaller region, or to_xarray(chunks=...).",
-        )
+        # The values are held twice: block by block, and put together.
+        require_grid_memory([len(line) for line in lines], 16 * self.n_outputs)
         lattice, size = self._store.lattice, self._store.block_size
         blocks = [lattice.cell_along(line, a) // size[a] for a, line in enumerate(lines)]
         tiles = list(product(*map(_runs, blocks)))
@@ -167,6 +162,9 @@ class LazyPowellSabinSpline(LazySpline, PowellSabinSpline):
 
 class LazySibsonThomsonSpline(LazySpline, SibsonThomsonSpline):
     _eager = SibsonThomsonSpline
+
+
+_LAZY = {kind._eager: kind for kind in (LazyPowellSabinSpline, LazySibsonThomsonSpline)}
 
 
 @dataclass(frozen=True)
@@ -197,10 +195,9 @@ def _runs(labels: Array) -> list[Array]:
 def of_grid(operator: Operator, samples: Samples) -> TriangulatedSpline:
     """The quasi-interpolant of a Dask-backed grid. Nothing is read yet."""
     lattice, functionals, room = grid_plan(operator, samples)
-    (kind,) = (k for k in LazySpline.__subclasses__() if k._eager is operator.spline)
     layout = operator.layout(samples.value_shape)
     store = Chunked(lattice, layout, functionals, room, samples.values.rechunk({2: -1}))
-    return kind._of(store, samples.value_shape)
+    return _LAZY[operator.spline]._of(store, samples.value_shape)
 
 
 def to_lazy_points(samples: Samples, keep: Callable[[Array], Array] | None) -> da.Array:

@@ -29,6 +29,21 @@ def check_order(order: Any, ndim: int) -> Order:
     return tuple(orders.tolist())
 
 
+def require_finite(points: Array, first_row: int = 0) -> None:
+    """Refuse NaN and infinity in points that are the rows of X from ``first_row`` on."""
+    if not np.isfinite(points).all():
+        row = first_row + np.isfinite(points).all(axis=1).argmin()
+        raise ValueError(f"X contains NaN or infinity, first in row {row}.")
+
+
+def require_grid_memory(shape: Sequence[int], bytes_per_node: int) -> None:
+    require_memory(
+        bytes_per_node * np.prod(shape, dtype=float),
+        f"A grid of {' x '.join(map(str, shape))} nodes",
+        "Use a larger spacing, a smaller region, or to_xarray(chunks=...).",
+    )
+
+
 class Spline(ABC):
     """An immutable piecewise polynomial, callable on points.
 
@@ -94,9 +109,7 @@ class Spline(ABC):
 
         def evaluate(rows: slice) -> None:
             batch = frozen(points[rows])
-            if not np.isfinite(batch).all():
-                row = rows.start + np.flatnonzero(~np.isfinite(batch).all(axis=1))[0]
-                raise ValueError(f"X contains NaN or infinity, first in row {row}.")
+            require_finite(batch, rows.start)
             self._evaluate(batch, orders, out[rows])
 
         thread_map(evaluate, slices(len(points), POINTS_PER_TASK), n_jobs)
@@ -137,11 +150,7 @@ class Spline(ABC):
             raise ValueError(f"axes must be {self.ndim} finite one-dimensional arrays.")
         orders = check_order(order, self.ndim)
         shape = [len(line) for line in lines]
-        require_memory(
-            8 * self.n_outputs * np.prod(shape, dtype=float),
-            f"A grid of {' x '.join(map(str, shape))} nodes",
-            "Use a larger spacing, a smaller region, or to_xarray(chunks=...).",
-        )
+        require_grid_memory(shape, 8 * self.n_outputs)
         out = np.empty((*shape, self.n_outputs))
         rows = max(1, POINTS_PER_TASK // max(1, int(np.prod(shape[1:]))))
         thread_map(
