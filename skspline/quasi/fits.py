@@ -53,7 +53,7 @@ def of_spline(
     lattice = Lattice.of(source.bounds[:, 0], source.spacing / parts, cells * parts)
     layout = operator.layout(source.value_shape)
     functionals = operator.functionals(lattice.cells)
-    reach = int(np.ceil((abs(functionals.table[:, 5:7]).max() + layout.margin) / split))
+    reach = int(np.ceil((abs(functionals.offsets).max() + layout.margin) / split))
     rim = Rim.empty()
     if reach and not isinstance(domain, Box):
         rim = Rim.around(source, domain.coverage, reach)

@@ -8,7 +8,8 @@ from typing import TypeAlias
 import numpy as np
 
 from skspline._arrays import Array
-from skspline.fitting.points.cloud import Cloud, Reduction
+from skspline.fitting.points.cloud import Cloud
+from skspline.fitting.points.passes import Reduction
 from skspline.fitting.points.rows import Points
 from skspline.quasi.grids import Samples, is_even
 

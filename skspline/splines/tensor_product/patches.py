@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from skspline._arrays import Array, State
+from skspline.splines.nesting import prefixed
 from skspline.splines.tensor_product.grid import Grid, Index
 from skspline.splines.tensor_product.pieces import PieceMap, key_cells
 
@@ -43,9 +44,7 @@ class Patches:
 
     def state(self) -> State:
         arrays = {field.name: getattr(self.map, field.name) for field in fields(self.map)}
-        return {
-            f"piece_{name}": array for name, array in (arrays | {"values": self.values}).items()
-        }
+        return prefixed("piece", arrays | {"values": self.values})
 
     @classmethod
     def from_state(cls, state: State, grid: Grid, n_outputs: int) -> Self | None:

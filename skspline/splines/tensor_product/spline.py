@@ -20,7 +20,9 @@ from skspline.splines.tensor_product.patches import Patches
 BLOCK_BITS = (8, 5, 4, 2)
 # Cells beyond the bounds over which the edge polynomials continue.
 MARGIN = 1.0
+# More than any grid has. A block's key is its number times this, plus its level.
 _LEVELS = 32
+# 2**64 over the golden ratio, which spreads neighbouring keys over a hash table.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -109,6 +111,9 @@ class TensorSpline(Spline):
         for axis, count in enumerate(grid.cells):
             pieces = grid.table(power_pieces, axis, 0, count, order[axis])
             tables[axis, : len(pieces)] = pieces.transpose(0, 2, 1)
+        # For each level, from a derivative in its cells to one in the data's coordinates.
+        steps = grid.step * 2.0 ** np.arange(_LEVELS)[:, None]
+        factors = np.prod(steps ** -np.minimum(order, size), axis=1)
         _evaluate(
             *grid.indexing(points),
             grid.cells,
@@ -119,9 +124,7 @@ class TensorSpline(Spline):
             self._strides,
             BLOCK_BITS[grid.ndim - 1],
             self._values.reshape(-1),
-            np.prod(
-                (grid.step * 2.0 ** np.arange(_LEVELS)[:, None]) ** -np.minimum(order, size), 1
-            ),
+            factors,
             *[like(1)] * (4 - grid.ndim),  # of four nested loops, the spare ones run once
             *[like(size)] * grid.ndim,
             out,
@@ -181,19 +184,13 @@ def _visible_blocks(hierarchy: Hierarchy, side: int) -> list[tuple[int, Index]]:
         spans = [range(max(i - grid.degree, 0) // side, -(-min(j, n) // side)) for i, j, n in ends]
         changed[level].update(product(*spans))
     visible: list[tuple[int, Index]] = []
-    covered: set[Index] = set()
     for level, blocks in enumerate(changed):
+        finer = changed[level - 1] if level else set()
         counts = [-(-n // side) for n in grid.at_level(max(level - 1, 0)).cells]
-        hidden = {
-            block
-            for block in blocks
-            if covered
-            and covered.issuperset(
-                product(*(range(2 * b, min(2 * b + 2, n)) for b, n in zip(block, counts)))  # noqa: B905
-            )
-        }
-        visible += [(level, block) for block in sorted(blocks - hidden)]
-        covered = blocks
+        for block in sorted(blocks):
+            halves = [range(2 * b, min(2 * b + 2, n)) for b, n in zip(block, counts, strict=True)]
+            if not (finer and finer.issuperset(product(*halves))):
+                visible.append((level, block))
     return visible
 
 

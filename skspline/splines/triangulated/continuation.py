@@ -2,12 +2,18 @@
 
 from dataclasses import dataclass
 from itertools import product
-from math import factorial
+from math import factorial, prod
 
 import numpy as np
 
 from skspline._arrays import Array, mesh
 from skspline.splines.base import Order, Spline
+
+
+def taylor_term(spline: Spline, centres: Array, steps: Array, order: Order, powers: Order) -> Array:
+    """(n, n_outputs): the term in ``steps**powers`` of a derivative's series about ``centres``."""
+    factor = (steps**powers).prod(axis=1) / prod(map(factorial, powers))
+    return factor[:, None] * spline(centres, np.add(order, powers)).reshape(len(centres), -1)
 
 
 @dataclass(frozen=True)
@@ -36,15 +42,13 @@ class Continuation:
         gap = points[rows] - nearest
         step = np.clip(gap, -self.reach, self.reach)
         total = np.zeros((len(rows), out.shape[1]))
-        for extra in product(range(self.degree + 1), repeat=2):
-            term = np.add(order, extra)
-            alive = (term <= self.degree) & ((gap == step) | np.equal(order, 0))
-            used = np.where(beyond, alive, np.equal(extra, 0)).all(axis=1)
+        # Past the reach the continuation is constant, and so has no derivative along that axis.
+        survives = (gap == step) | np.equal(order, 0)
+        for powers in product(range(self.degree + 1), repeat=2):
+            in_polynomial = survives & (np.add(order, powers) <= self.degree)
+            used = np.where(beyond, in_polynomial, np.equal(powers, 0)).all(axis=1)
             if used.any():
-                factor = (step[used] ** extra).prod(axis=1) / np.prod([*map(factorial, extra)])
-                total[used] += factor[:, None] * self.spline(nearest[used], term).reshape(
-                    len(factor), -1
-                )
+                total[used] += taylor_term(self.spline, nearest[used], step[used], order, powers)
         out[rows] = total
 
     def patch_grid(self, axes: list[Array], order: Order, out: Array) -> None:

@@ -26,7 +26,11 @@ class Term(NamedTuple):
 
 
 class Functionals:
-    """The terms of all coefficients of one lattice."""
+    """The terms of all coefficients of one lattice.
+
+    ``table`` has a row for each ``Term``: its first node (2 columns), the node past its last (2),
+    the component, the offset (2), the order (2) and the weight. Model files hold it as it is.
+    """
 
     def __init__(self, table: Array) -> None:
         if table.ndim != 2 or table.shape[1] != 10 or not table.size:
@@ -36,9 +40,10 @@ class Functionals:
         self.table = frozen(table)
         self.low, self.high = table[:, 0:2].astype(np.int64), table[:, 2:4].astype(np.int64)
         self.components = table[:, 4].astype(np.int64)
-        self.shifts = np.floor(table[:, 5:7]).astype(np.int64)
+        self.offsets, orders, self.weights = self.table[:, 5:7], table[:, 7:9], self.table[:, 9]
+        self.shifts = np.floor(self.offsets).astype(np.int64)
         # Terms whose sites differ by whole cells read one shared array of samples.
-        kinds = np.column_stack([table[:, 5:7] - self.shifts, table[:, 7:9]])
+        kinds = np.column_stack([self.offsets - self.shifts, orders])
         self.layers, members = np.unique(kinds, axis=0, return_inverse=True)
         self.members = members.ravel()
 
@@ -65,7 +70,7 @@ class Functionals:
     def sites(self, low: Array, high: Array) -> Array:
         """(2, 2): the corners of the box that the nodes from ``low`` up to ``high`` read."""
         first, stop = np.maximum(self.low, low), np.minimum(self.high, high)
-        used, offsets = (first < stop).all(axis=1), self.table[:, 5:7]
+        used, offsets = (first < stop).all(axis=1), self.offsets
         return np.array([(first + offsets)[used].min(0), (stop - 1 + offsets)[used].max(0)])
 
     def apply(self, sample: Sampler, low: Array, out: Array) -> None:
@@ -87,7 +92,7 @@ class Functionals:
                 samples.reshape(len(x), -1),
                 frozen(terms, np.int64),
                 self.components[own],
-                self.table[own, 9],
+                self.weights[own],
                 layer == layers[0],
                 out.reshape(len(out), -1, out.shape[3]),
             )

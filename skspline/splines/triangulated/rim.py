@@ -6,7 +6,6 @@ A first stage means nothing beyond the cells that meet its domain, yet functiona
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
-from math import factorial
 from typing import Self
 
 import numpy as np
@@ -14,9 +13,13 @@ import numpy as np
 from skspline._arrays import Array
 from skspline.splines.base import Order, Spline
 from skspline.splines.tensor_product.spline import BLOCK_BITS, TensorSpline
+from skspline.splines.triangulated.continuation import taylor_term
 from skspline.splines.triangulated.lattice import Lattice
 
+# Cells along the side of a block in which the rim is sought.
 BLOCK_CELLS = 128
+# In cells: a point this near a knot line lies on it.
+ON_LINE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +63,8 @@ class Rim:
             places = np.argwhere(outer & (distance > 0) & (distance <= 2 * reach + 1))
             rows = np.hstack([places + 2 * low, nearest[:, *places.T].T // 2 + low])
             # Further out, the nearest cell may be one that this block has not seen.
-            seen = (rows[:, :2] >= 2 * (own.first - reach)) & (
-                rows[:, :2] <= 2 * (own.stop + reach)
-            )
-            tables.append(rows[seen.all(axis=1)])
+            first, last = 2 * (own.first - reach), 2 * (own.stop + reach)
+            tables.append(rows[((rows[:, :2] >= first) & (rows[:, :2] <= last)).all(axis=1)])
         table = np.vstack(tables)
         return cls(table[np.unique(_keys(table), return_index=True)[1]])
 
@@ -79,7 +80,7 @@ class Rim:
         """Overwrite the rows of ``out`` whose points lie on the rim."""
         origin, spacing = source.bounds[:, 0], source.spacing
         index = (points - origin) / spacing
-        wanted = _keys(np.floor(index + 1e-4) + np.ceil(index - 1e-4))
+        wanted = _keys(np.floor(index + ON_LINE) + np.ceil(index - ON_LINE))
         keys = _keys(self.table)
         found = np.searchsorted(keys, wanted) % len(keys)
         rows = np.flatnonzero(keys[found] == wanted)
@@ -87,9 +88,8 @@ class Rim:
             return
         centres = origin + (self.table[found[rows], 2:] + 0.5) * spacing
         step, total = points[rows] - centres, np.zeros((len(rows), out.shape[1]))
-        for extra in product(range(4 - order[0]), range(4 - order[1])):
-            factor = (step**extra).prod(axis=1) / np.prod([*map(factorial, extra)])
-            total += factor[:, None] * source(centres, np.add(order, extra)).reshape(len(rows), -1)
+        for powers in product(range(4 - order[0]), range(4 - order[1])):
+            total += taylor_term(source, centres, step, order, powers)
         out[rows] = total
 
 

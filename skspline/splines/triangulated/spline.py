@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from skspline._arrays import Array, State, frozen, mesh
 from skspline.splines.base import Order, Spline
+from skspline.splines.nesting import part_of
 from skspline.splines.tensor_product.spline import TensorSpline
 from skspline.splines.triangulated.continuation import Continuation
 from skspline.splines.triangulated.functionals import Functionals
@@ -151,9 +152,8 @@ class TriangulatedSpline(Spline):
             first, stop = np.asarray(state["window"], dtype=np.int64).reshape(2, 2)
             lattice = Lattice.of(state["origin"], state["spacing"], stop).window(first, stop)
             layout = cls._layout(value_shape, state.get("limits"))
-            store = (_read_stored if "coefficients" in state else _read_deferred)(
-                state, lattice, layout
-            )
+            read = _read_stored if "coefficients" in state else _read_deferred
+            store = read(state, lattice, layout)
         except KeyError as error:
             raise ValueError(f"The spline's array {error} is missing.") from None
         if store is None or (lattice.cells < 1).any() or len(value_shape) > 1:
@@ -170,13 +170,7 @@ def _read_stored(state: State, lattice: Lattice, layout: Layout) -> Store | None
 def _read_deferred(state: State, lattice: Lattice, layout: Layout) -> Store | None:
     functionals, bounds = Functionals(state["functionals"]), frozen(state["sampled_bounds"])
     rim = Rim(frozen(state["rim"], np.int64))
-    source = TensorSpline._from_state(
-        {
-            name.removeprefix("source_"): array
-            for name, array in state.items()
-            if name.startswith("source_")
-        }
-    )
+    source = TensorSpline._from_state(part_of("source", state))
     fits = (
         np.isin(functionals.components, range(layout.components)).all()
         and source.bounds.shape == bounds.shape == (2, 2)

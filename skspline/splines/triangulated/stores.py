@@ -12,6 +12,7 @@ from skspline._arrays import Array, State, frozen, mesh
 from skspline._limits import require_memory
 from skspline._threads import slices, thread_map
 from skspline.splines.base import Order, Spline
+from skspline.splines.nesting import prefixed
 from skspline.splines.triangulated.continuation import Continuation
 from skspline.splines.triangulated.functionals import Functionals, Sampler
 from skspline.splines.triangulated.lattice import Lattice
@@ -19,7 +20,11 @@ from skspline.splines.triangulated.rim import Rim
 
 # Nodes formed in one step: their samples stay in the cache.
 NODES_PER_TASK = 2**17
+# Cells along the side of a patch that is formed around scattered points; the cheapest size is used.
 PATCH_SIZES = (1, 4, 16)
+# A grid with more cells than this to each of its points is served by patches too.
+MOST_CELLS_PER_POINT = 16
+# As a share of the coefficients and of the limits.
 ROUNDING = 1e-13
 
 # The points it serves, its coefficients, and the cell they begin with (for all or each point).
@@ -42,13 +47,12 @@ class Layout(NamedTuple):
             return
         change = np.eye(self.components) if self.to_bsplines is None else self.to_bsplines
         convex = coefficients @ change
+        by_node = abs(convex).reshape(-1, *convex.shape[-2:])
+        largest = np.fmax.reduce(by_node, axis=(0, 2), initial=0)
+        largest_limit = np.nan_to_num(abs(self.limits), posinf=0).max(axis=0)
         # Room for rounding, in the change of basis and in evaluation.
-        slack = ROUNDING * np.fmax.reduce(
-            abs(convex).reshape(-1, *convex.shape[-2:]), axis=(0, 2), initial=0
-        )
-        low, high = self.limits + np.outer(
-            [1, -1], slack + ROUNDING * np.nan_to_num(abs(self.limits), posinf=0).max(axis=0)
-        )
+        slack = ROUNDING * largest + ROUNDING * largest_limit
+        low, high = self.limits[0] + slack, self.limits[1] - slack
         within = np.clip(convex, low[:, None], high[:, None])
         changed = (abs(within - convex) > 0).any(axis=-1)
         coefficients[changed] = within[changed] @ np.linalg.inv(change)
@@ -185,7 +189,8 @@ class Deferred(Store):
         return self.layout.form(self.functionals, self._sample, window, n_jobs)
 
     def cover(self, window: Lattice, n_points: int) -> Stored | None:
-        return self.load(window) if window.cells.prod(dtype=float) <= 16 * n_points else None
+        is_dense = window.cells.prod(dtype=float) <= MOST_CELLS_PER_POINT * n_points
+        return self.load(window) if is_dense else None
 
     def restrict(self, window: Lattice) -> Store:
         low, high = self.lattice.position(self.functionals.sites(*self.layout.nodes(window)))
@@ -197,7 +202,7 @@ class Deferred(Store):
             "functionals": self.functionals.table,
             "sampled_bounds": self.source_bounds,
             "rim": self.rim.table,
-            **{f"source_{name}": array for name, array in self.source._state().items()},
+            **prefixed("source", self.source._state()),
         }
 
     def patches(self, points: Array) -> Iterator[Patch]:
