@@ -146,18 +146,25 @@ def _first_slopes(cloud: Cloud, count: int, options: Options) -> Array:
     extent = np.ptp(summary.bounds, axis=1)
     places = (rows.X - summary.bounds.mean(axis=1)) / np.where(extent > 0, extent, 1)
     covariates = (rows.y - summary.offset)[:, -count:] / scales
-    design, slopes = np.column_stack([covariates, places, np.ones(rows.size)]), []
-    for values in rows.y.T[:-count]:
-        values, weight = values - np.median(values), rows.counts
-        misses = abs(values)
-        for _ in range(1 if options.loss == "squared" else ROBUST_STEPS):
-            if options.loss != "squared":
-                weight = rows.counts / np.maximum(misses, np.median(misses) or 1.0)
-            weighted = design.T * weight
-            solved = np.linalg.lstsq(weighted @ design, weighted @ values)[0]
-            misses = abs(values - design @ solved)
-        slopes.append(solved[:count] / scales)
-    return np.array(slopes)
+    design = np.column_stack([covariates, places, np.ones(rows.size)])
+    solve = _least_squares if options.loss == "squared" else _least_deviations
+    planes = [solve(design, y - np.median(y), rows.counts) for y in rows.y.T[:-count]]
+    return np.array(planes)[:, :count] / scales
+
+
+def _least_squares(design: Array, values: Array, weights: Array) -> Array:
+    weighted = design.T * weights
+    return np.linalg.lstsq(weighted @ design, weighted @ values)[0]
+
+
+def _least_deviations(design: Array, values: Array, weights: Array) -> Array:
+    """Least absolute deviations, but with squares for the smaller half of the misses."""
+    solved = np.zeros(design.shape[1])
+    for _ in range(ROBUST_STEPS):
+        misses = abs(values - design @ solved)
+        floored = np.maximum(misses, np.median(misses) or 1.0)
+        solved = _least_squares(design, values, weights / floored)
+    return solved
 
 
 def _moments(centre: Array, count: int, points: Points) -> Array:

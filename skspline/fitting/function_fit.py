@@ -18,6 +18,7 @@ from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.cloud import LocalCloud
 from skspline.fitting.points.passes import Batches
 from skspline.fitting.points.rows import Points
+from skspline.splines.base import Spline
 from skspline.splines.tensor_product.grid import Grid, Index
 
 # By dimension: cells along the side of a batch, parts along the side of a cut cell, and the most
@@ -41,15 +42,15 @@ def fit_function(
 ) -> FirstStage:
     """Fit on the part of the box ``bounds`` that lies in ``domain``."""
     ndim = len(bounds)
-    spacings = [options.spacing]
     if options.spacing is None:
         counts = 2 ** np.arange(2, MOST_CELLS[ndim - 1].bit_length())
         spacings = list(np.ptp(bounds, axis=1) / counts[:, None])
+    else:
+        spacings = [options.spacing]
     options = replace(options, weighting="uniform")
     shape = Box(bounds) if domain is None else Clipped(domain, bounds)
     land = options.land(shape, bounds)
     for spacing in spacings:
-        assert spacing is not None
         choice = Choice(spacing, options.smoothing or 0.0, options.tension or 0.0)
         choice = replace(choice, anisotropy=bool(options.anisotropy and choice.smoothing))
         grid = options.grid(bounds, spacing)
@@ -58,15 +59,19 @@ def fit_function(
         with single_blas_thread():
             solution, _ = cloud.solve(problem, choice.anisotropy)
             spline = solution.spline(cloud.value_shape, n_jobs)
-        if len(spacings) > 1:
-            batches = (load() for load in cloud.batches.loaders)
-            errors = (spline(b.X).reshape(b.y.shape) - b.y for b in batches)
-            squares = sum(((error / problem.amplitude) ** 2).sum(axis=0) for error in errors)
-            if np.max(squares) <= (2 * TOLERANCE) ** 2 * cloud.summary.size:
-                break
+        if len(spacings) > 1 and _is_within_tolerance(spline, cloud, problem.amplitude):
+            break
     warn_of_doubts(solution)
     values = cloud.summary.y_range
     return FirstStage(spline, domain or shape, values, None, choice, problem, solution.n_fallbacks)
+
+
+def _is_within_tolerance(spline: Spline, cloud: LocalCloud, amplitude: Array) -> bool:
+    """``amplitude`` is half the range of each output."""
+    batches = (load() for load in cloud.batches.loaders)
+    errors = (spline(batch.X).reshape(batch.y.shape) - batch.y for batch in batches)
+    squares = sum(((error / amplitude) ** 2).sum(axis=0) for error in errors)
+    return bool(np.max(squares) <= (2 * TOLERANCE) ** 2 * cloud.summary.size)
 
 
 def _quadrature_cloud(
@@ -99,7 +104,7 @@ def _quadrature_cloud(
         return points
 
     kept = prod(grid.cells) * (grid.degree + 2) ** grid.ndim <= KEPT_NODES
-    loader: Any = cache(load) if kept else load
+    loader: Callable[[Index], Points] = cache(load) if kept else load
     batches = [partial(loader, low) for low in corners]
     return LocalCloud(Batches(batches, n_jobs, verbose), value_shape, sample=False)
 

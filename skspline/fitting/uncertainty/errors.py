@@ -82,11 +82,9 @@ class Errors:
     ) -> Self:
         """For a large cloud, in one more pass. The occupied cells stand for the points."""
         X, total = footprint.sites(), float(occupancy.weights.sum())
-        weight = (
-            total
-            if fitted.weighting == "uniform"
-            else cloud.reduce(Reduction("add weights", _weight, sum))
-        )
+        weight = total
+        if fitted.weighting != "uniform":
+            weight = cloud.reduce(Reduction("add weights", _weight, sum))
         problem = _modelled(fitted, occupancy, weight)
         shares = occupancy.shared_weights(fitted.grid, X) * (weight / total)
         sites = Points.of(X, np.zeros(len(X)), shares)
@@ -140,16 +138,16 @@ class Errors:
         """``domain`` is the first stage's."""
         land = as_land(domain, _from_bytes(state["faults"])) if state["trimmed"] else None
         (breaklines,) = _from_bytes(state["breaklines"]) or [None]
-        grid, (smoothing, tension) = (
-            Grid.from_state(part_of("grid", state)),
-            state["penalty"].tolist(),
-        )
+        grid = Grid.from_state(part_of("grid", state))
+        smoothing, tension = state["penalty"].tolist()
         problem = Problem(
             grid, land, np.zeros(1), np.ones(1), smoothing, tension, breaklines=breaklines
         )
-        cells = None if "sites" in state else Footprint(**part_of("cells", state))
-        X = state["sites"] if cells is None else cells.sites()
-        weights = state["weights"] if cells is None else state["weights"][state["weight_numbers"]]
+        if "sites" in state:
+            cells, X, weights = None, state["sites"], state["weights"]
+        else:
+            cells = Footprint(**part_of("cells", state))
+            X, weights = cells.sites(), state["weights"][state["weight_numbers"]]
         if X.shape != (len(weights), grid.ndim):
             raise ValueError("The arrays do not describe the sites of a fit.")
         sites = Points.of(X, np.zeros(len(X)), weights)

@@ -33,7 +33,7 @@ def pyramid_of(problem: Problem, points: Points, n_jobs: int | None = 1) -> Pyra
     return Pyramid.of(problem, merge([problem.evidence([points], n_jobs)], n_jobs), n_jobs)
 
 
-def _ranks(labels: Array, count: int) -> Array:
+def _folds(labels: Array, count: int) -> Array:
     """One of ``count`` folds for each label, whatever the order of the rows."""
     which = np.unique(labels, return_inverse=True)[1]
     return (np.random.default_rng(0).permutation(which.max() + 1) % count)[which]
@@ -47,18 +47,20 @@ def hold_out(fitted: Problem, modelled: Problem, points: Points, n_jobs: int | N
     sites[order] = np.cumsum(new) - 1
     distinct, groups = points.X[order[new]], points.groups
     count = FOLDS_OF_FEW if len(distinct) <= FEW_SITES else FOLDS
-    singles, blocks = _ranks(sites if groups is None else groups, count), np.full(points.size, -1)
+    singles = _folds(sites if groups is None else groups, count)
+    blocks = np.full(points.size, -1)
     if groups is None and len(distinct) > 4 * count:
         cell = density.size_for_cells(distinct, fitted.grid.step, len(distinct) / 2)
-        blocks = _ranks(
-            density.cell_numbers(points.X, density.block_size(distinct, cell)), 2 * count
-        )
+        block_numbers = density.cell_numbers(points.X, density.block_size(distinct, cell))
+        # Half of the blocks get a fold that is never run, and so are never hidden.
+        blocks = _folds(block_numbers, 2 * count)
     trial, alike = replace(fitted, trial=True), fitted is modelled
     modelled = trial if alike else replace(modelled, trial=True)
 
     def fold(number: int) -> tuple[Array, Array, Array]:
         held = (singles == number) | (blocks == number)
-        held = singles == number if held.all() else held
+        if held.all():
+            held = singles == number
         train, test = points.take(~held), points.take(held)
         pyramid = pyramid_of(trial, train)
         spline = pyramid.plan.solve(trial, pyramid.workers(trial), None).spline((trial.n_outputs,))
@@ -68,8 +70,9 @@ def hold_out(fitted: Problem, modelled: Problem, points: Points, n_jobs: int | N
     numbers = np.unique(singles).tolist()
     parts = thread_map(fold, numbers, n_jobs)
     rows, residuals, variances = (np.concatenate(column) for column in zip(*parts, strict=True))
-    again = singles[rows] != np.repeat(numbers, [len(part[0]) for part in parts])
-    order = np.lexsort([rows, again])
+    hidden_in = np.repeat(numbers, [len(own_rows) for own_rows, _, _ in parts])
+    stands_for_gap = singles[rows] != hidden_in
+    order = np.lexsort([rows, stands_for_gap])
     return HeldOut(
         rows[order],
         residuals[order],

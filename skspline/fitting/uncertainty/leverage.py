@@ -33,6 +33,8 @@ NO_WEIGHT = 1e-9
 # The variance of a level's detail, over the integral of the prior's spectrum across its octave.
 # With this factor the result is centred on the exact one, for tracks, clusters and even clouds.
 DETAIL = 2.0
+# Wave numbers along each axis in that integral. An even count puts none on the octave's edge.
+WAVES = 12
 
 
 def leverage(problem: Problem, pyramid: Pyramid, n_jobs: int | None = 1) -> TensorSpline:
@@ -81,10 +83,8 @@ def _exact(stage: Stage, holder: Problem, level: int) -> Array:
     probes = grid.start + units * grid.step * 2**level
 
     frame, unknowns, basis = _b_splines(stage.problem, stage.level, probes)
-    equations = Cells(stage, frame, None)
-    factor = equations.equations(stage.problem.penalty(stage.level)[0]).factorise(
-        equations.reached()
-    )
+    own, smoothing = Cells(stage, frame, None), stage.problem.penalty(stage.level)[0]
+    factor = own.equations(smoothing).factorise(own.reached())
     deviations = np.sqrt(np.maximum(quadratic_forms(factor, frame.size, unknowns, basis), 0))
 
     frame, unknowns, basis = _b_splines(holder, level, probes)
@@ -95,9 +95,8 @@ def _exact(stage: Stage, holder: Problem, level: int) -> Array:
     ).T
     totals, weights = averaging @ deviations, averaging @ np.ones(len(probes))
     # Off the land nothing is known.
-    return (
-        np.where(weights > 0, totals / np.maximum(weights, 1e-300), deviations.max())[:, None] ** 2
-    )
+    means = np.where(weights > 0, totals / np.maximum(weights, 1e-300), deviations.max())
+    return means[:, None] ** 2
 
 
 def _weight_on_b_splines(stage: Stage, job: Job) -> Array:
@@ -116,7 +115,7 @@ def _information(problem: Problem, pyramid: Pyramid, aids: Aids, n_jobs: int | N
 def _detail(problem: Problem, level: int) -> float:
     """The prior variance of the waves that a level can show and the next cannot."""
     smoothing, tension = problem.penalty(level)
-    waves = mesh([(np.arange(12) + 0.5) * np.pi / 12] * problem.grid.ndim)
+    waves = mesh([(np.arange(WAVES) + 0.5) * np.pi / WAVES] * problem.grid.ndim)
     squares = (waves**2).sum(axis=1)
     own = waves.max(axis=1) > np.pi / 2
     return DETAIL * float(np.mean(own / (smoothing * squares * (squares + tension))))

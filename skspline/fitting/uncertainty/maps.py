@@ -65,8 +65,9 @@ class ErrorMap(Spline):
         out[:] = np.sqrt(noise + surface)
 
     def _restrict(self, low: Array, high: Array) -> Self:
-        parts = (own._restrict(low, high) for own in (self._variance, self._log_noise))
-        return type(self)(next(parts), next(parts), self._numbers, self.value_shape)
+        variance = self._variance._restrict(low, high)
+        log_noise = self._log_noise._restrict(low, high)
+        return type(self)(variance, log_noise, self._numbers, self.value_shape)
 
     def _state(self) -> State:
         state = self._numbers | {"value_shape": np.array(self.value_shape, dtype=np.int64)}
@@ -76,9 +77,8 @@ class ErrorMap(Spline):
 
     @classmethod
     def _from_state(cls, state: State) -> Self:
-        variance, noise = (
-            TensorSpline._from_state(part_of(p, state)) for p in ("variance", "noise")
-        )
+        variance = TensorSpline._from_state(part_of("variance", state))
+        noise = TensorSpline._from_state(part_of("noise", state))
         return cls(variance, noise, state, tuple(state["value_shape"].tolist()))
 
 
@@ -89,13 +89,12 @@ class Deviations(Spline):
     _draws: TensorSpline
 
     def __init__(self, errors: ErrorMap, draws: TensorSpline) -> None:
-        shape = draws.value_shape
         self._set(
             _errors=errors,
             _draws=draws,
             bounds=draws.bounds,
             spacing=draws.spacing,
-            value_shape=shape,
+            value_shape=draws.value_shape,
         )
 
     def _evaluate(self, points: Array, order: Order, out: Array) -> None:

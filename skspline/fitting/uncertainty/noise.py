@@ -20,6 +20,8 @@ PIXELS_PER_SITE = 4
 TRUSTS = (4096, 512, 64, 16, 6)
 # A rougher map must gain this much in the mean log score, besides what chance would give it.
 LEAST_GAIN = 0.002
+# In mean sizes: a larger residual scores as this, so that one outlier cannot pick the map.
+LARGEST_SCORED = 50
 
 
 @dataclass(frozen=True)
@@ -82,28 +84,45 @@ def validated_mean(
     ``numbers`` and ``counts`` are those of the cloud's rows. The others are all sites but a row's
     own, or for a row that stands for a gap or is in a group, all outside its fold.
     """
-    once, again = sizes[: len(numbers), None], held.rows[len(numbers) :]
+    once = sizes[: len(numbers), None]
     scales = pixels.blurred(pixels.totals(numbers, once, counts))
-    own = np.column_stack([np.bincount(held.sites, w) for w in (counts, counts * once[:, 0])])
-    others = np.array([totals[numbers[held.rows]] for totals in scales])
+    others = _totals_of_others(pixels, scales, numbers, once, counts, held)
     trusts: tuple[float, ...] = TRUSTS
-    if held.folds_of_groups is None:
-        others[:, : len(numbers)] -= own[held.sites]
-    else:
+    if held.folds_of_groups is not None:
         # A group's offset is no local noise, however many rows show it.
         trusts = (1000 * counts.sum(), *TRUSTS)
+    best_score, best_trust = np.inf, trusts[0]
+    for trust in trusts:
+        mean = shrunk_mean(others, trust)[:, 0]
+        log_scores = np.log(mean) + np.minimum(sizes / mean, LARGEST_SCORED)
+        score = np.average(log_scores, weights=counts[held.rows])
+        if score < best_score - LEAST_GAIN - 1 / counts.sum():
+            best_score, best_trust = score, trust
+    return shrunk_mean(scales, best_trust)[:, 0], shrunk_mean(others, best_trust)[:, 0]
+
+
+def _totals_of_others(
+    pixels: Pixels, scales: list[Array], numbers: Array, sizes: Array, counts: Array, held: HeldOut
+) -> list[Array]:
+    """The ``scales`` at each held-out residual, less what was hidden along with it.
+
+    ``numbers``, ``sizes`` (n, 1) and ``counts`` are those of the cloud's rows.
+    """
+    n_rows = len(numbers)
+    others = np.array([totals[numbers[held.rows]] for totals in scales])
+
+    def take_out(hidden: Array, residuals: Array) -> None:
+        blurred = pixels.blurred(pixels.totals(numbers[hidden], sizes[hidden], counts[hidden]))
+        others[:, residuals] -= [totals[numbers[held.rows[residuals]]] for totals in blurred]
+
+    if held.folds_of_groups is None:
+        by_site = [np.bincount(held.sites, column) for column in (counts, counts * sizes[:, 0])]
+        others[:, :n_rows] -= np.column_stack(by_site)[held.sites]
+    else:
         for fold in np.unique(held.folds_of_groups).tolist():
             rows = np.flatnonzero(held.folds_of_groups == fold)
-            hidden = pixels.blurred(pixels.totals(numbers[rows], once[rows], counts[rows]))
-            others[:, rows] -= [totals[numbers[rows]] for totals in hidden]
-    for fold in np.unique(held.blocks[again]).tolist():
-        hidden = pixels.blurred(pixels.totals(numbers, once, counts * (held.blocks == fold)))
-        rows = np.flatnonzero(held.blocks[again] == fold)
-        others[:, len(numbers) + rows] -= [totals[numbers[again[rows]]] for totals in hidden]
-    others, best = np.maximum(others, 0), (np.inf, trusts[0])
-    for trust in trusts:
-        mean = shrunk_mean(list(others), trust)[:, 0]
-        score = np.average(np.log(mean) + np.minimum(sizes / mean, 50), weights=counts[held.rows])
-        if score < best[0] - LEAST_GAIN - 1 / counts.sum():
-            best = score, trust
-    return shrunk_mean(scales, best[1])[:, 0], shrunk_mean(list(others), best[1])[:, 0]
+            take_out(rows, rows)
+    folds_of_gaps = held.blocks[held.rows[n_rows:]]
+    for fold in np.unique(folds_of_gaps).tolist():
+        take_out(held.blocks == fold, n_rows + np.flatnonzero(folds_of_gaps == fold))
+    return list(np.maximum(others, 0))

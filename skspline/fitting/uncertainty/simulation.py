@@ -25,6 +25,9 @@ from skspline.splines.tensor_product.spline import TensorSpline
 MOST_TOGETHER, BATCH_BYTES = 50, 2**30
 # Of the least deviation that a draw has anywhere: far below what any number of draws could show.
 TOLERANCE = 0.03
+# The same as a share of a draw's largest value, and by how much a solve may miss the two.
+RELATIVE_TOLERANCE = TOLERANCE / 10
+MOST_EXCESS = 10
 
 
 def simulate(
@@ -54,10 +57,9 @@ def simulate(
         zeros = spaces.zeros(own.n_outputs)
         load = cycles.residual(zeros)
         add(load, 1.0, cycles.over_leaves(partial(_penalty_noise, key), zeros, own.n_outputs))
-        solved, change = cycles.solve(load, tolerance, relative=TOLERANCE / 10)
-        if not (
-            change <= 10 * np.maximum(tolerance, TOLERANCE / 10 * cycles.largest(solved))
-        ).all():
+        solved, change = cycles.solve(load, tolerance, relative=RELATIVE_TOLERANCE)
+        aim = np.maximum(tolerance, RELATIVE_TOLERANCE * cycles.largest(solved))
+        if not (change <= MOST_EXCESS * aim).all():
             raise np.linalg.LinAlgError("The simulations did not converge. Use a larger smoothing.")
         for target, values in zip(draws, solved, strict=True):
             target[:, batch] = values
@@ -68,11 +70,8 @@ def _penalty_noise(key: tuple[int, ...], stage: Stage, job: Job) -> Array:
     """Random loads whose covariance is the penalty on a strip's counted cells."""
     frame = Frame.of_cells(stage.problem, stage.level, job.strip)
     own = Cells(stage, frame, None, job.counted)
-    grid, cells, shares = (
-        own.grid,
-        np.argwhere(own.coverage > 0) + frame.low,
-        own.coverage[own.coverage > 0],
-    )
+    grid, covered = own.grid, own.coverage > 0
+    cells, shares = np.argwhere(covered) + frame.low, own.coverage[covered]
     unknowns = frame.unknowns_of(cells, np.array(MAIN))
     if own.splits:
         cells = np.vstack([cells, own.splits.cells[own.pieces]])
@@ -81,13 +80,13 @@ def _penalty_noise(key: tuple[int, ...], stage: Stage, job: Job) -> Array:
     if not len(cells):
         return np.zeros_like(job.values)
 
+    # On uniform knots all cells have the same matrix.
     unlike = cells[:1] if grid.uneven is None else cells
     smoothing, tension = stage.problem.penalty(stage.level)
     field = stencils.penalty_field(grid.ndim, np.full(len(unlike), smoothing), tension)
     no_data = np.zeros((len(unlike), own.layout.n_sums))
-    values, vectors = np.linalg.eigh(
-        stencils.piece_terms(grid, unlike, own.layout, no_data, field)[0]
-    )
+    matrices = stencils.piece_terms(grid, unlike, own.layout, no_data, field)[0]
+    values, vectors = np.linalg.eigh(matrices)
     # Rounding must not push on planes, which nothing resists in a gap.
     roots = vectors * np.sqrt(np.where(values > 1e-13 * values.max(), values, 0))[:, None]
     rng = np.random.default_rng((*key, stage.level, *job.strip[0]))
