@@ -150,17 +150,18 @@ class DaskCloud(Cloud):
             shipped, payload = held
             add = None if count else partial(_add_sums, beside and beside.combine)
             sum_cells = partial(_sum_cells, self.rows.names)
-            messages, extra = self.rows.map_objects("sum cells", sum_cells, payload, add), []
+            messages = self.rows.map_objects("sum cells", sum_cells, payload, add)
+            extra: list[Delayed] = []
             if beside:
-                messages, extras = (
-                    [task("unpack", itemgetter(k), pair) for pair in messages] for k in (0, 1)
-                )
-                extra = [tree(f"{beside.name} combine", beside.combine, extras)]
+                others = [task("unpack", itemgetter(1), pair) for pair in messages]
+                messages = [task("unpack", itemgetter(0), pair) for pair in messages]
+                extra = [tree(f"{beside.name} combine", beside.combine, others)]
             groups = shuffle.gather(shipped, count, messages)
             # The evidence stays on the workers while the client plans which tiles to solve.
             with local_progress("sum cells", self.verbose):
-                held += dask.persist(*groups, *extra)
-            groups, extra = held[2 : 2 + len(groups)], held[2 + len(groups) :]
+                persisted = list(dask.persist(*groups, *extra))
+            held += persisted
+            groups, extra = persisted[: len(groups)], persisted[len(groups) :]
             counting = [task("count cells", census, shipped, group) for group in groups]
             counted, results = compute("count cells", self.verbose, counting, extra)
 
@@ -168,10 +169,11 @@ class DaskCloud(Cloud):
             finest = {
                 chunk: node for own, node in zip(counted, groups, strict=True) for chunk in own
             }
-            held += ship([plan.aids], "settings")
+            (aids,) = ship([plan.aids], "settings")
+            held.append(aids)
             with (
                 progress(self.verbose, "solve tiles", None) as tick,
-                closing(DaskWorkers(chunking, (shipped, held[-1]), finest, tick)) as workers,
+                closing(DaskWorkers(chunking, (shipped, aids), finest, tick)) as workers,
             ):
                 solution = plan.fit(problem, workers, anisotropic, self.n_jobs)
         return solution, results[0] if beside else None

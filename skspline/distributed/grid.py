@@ -1,7 +1,7 @@
 """An output grid as a Dask array: one task for each chunk, given only its own coefficients."""
 
 import uuid
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise, product
 from math import prod
 from typing import Any
@@ -61,11 +61,13 @@ def lazy_grid(
     blocks, pieces = [], []
     for span in product(*spans):
         own = [axes[axis][span[order.index(axis)]] for axis in range(len(axes))]
-        block = _Block(recipe, own, recipe.near(footprint, own), None)
-        pieces.append(delayed_piece(*box(own)) if delayed_piece else None)
-        blocks.append(
-            block if delayed_piece else replace(block, spline=spline._restrict(*box(own)))
-        )
+        near = recipe.near(footprint, own)
+        if delayed_piece:
+            blocks.append(_Block(recipe, own, near, None))
+            pieces.append(delayed_piece(*box(own)))
+        else:
+            blocks.append(_Block(recipe, own, near, spline._restrict(*box(own))))
+            pieces.append(None)
 
     (shared,) = ship([_Shared(surface.domain)], "grid-domain")
     name = f"evaluate-grid-{uuid.uuid4().hex}"

@@ -164,7 +164,10 @@ class LazySibsonThomsonSpline(LazySpline, SibsonThomsonSpline):
     _eager = SibsonThomsonSpline
 
 
-_LAZY = {kind._eager: kind for kind in (LazyPowellSabinSpline, LazySibsonThomsonSpline)}
+_LAZY: dict[type[TriangulatedSpline], type[LazySpline]] = {
+    PowellSabinSpline: LazyPowellSabinSpline,
+    SibsonThomsonSpline: LazySibsonThomsonSpline,
+}
 
 
 @dataclass(frozen=True)

@@ -136,29 +136,26 @@ class Rows:
     def count(self) -> int:
         return self.arrays[0].numblocks[0]
 
-    def map(self, name: str, function: Callable[..., Any], payload: Delayed, like: Any) -> Any:
+    def map(self, name: str, function: Callable[..., Any], payload: Delayed, like: Array) -> Any:
         """``function(payload, partition, *blocks)`` for each block.
 
         ``like`` is an empty result.
         """
-        indexed = [
-            item
-            for a, axis in zip(self.arrays, "jklmnopq", strict=False)
-            for item in (a, ("i" + axis)[: a.ndim])
-        ]
-        extra = (
-            dict(zip("uv", like.shape[1:], strict=False)) if isinstance(like, np.ndarray) else {}
-        )
+        # In blockwise's notation all arrays share the rows, i, and each has columns of its own.
+        indexed = []
+        for array, columns in zip(self.arrays, "jklmnopq", strict=False):
+            indexed += [array, ("i" + columns)[: array.ndim]]
+        new_axes = dict(zip("uv", like.shape[1:], strict=False))
         return da.blockwise(
             partial(_call, function),
-            "i" + "".join(extra),
+            "i" + "".join(new_axes),
             payload,
             None,
             da.arange(self.count, chunks=1),
             "i",
             *indexed,
             name=f"{name.replace(' ', '-')}-{uuid.uuid4().hex}",
-            new_axes=extra,
+            new_axes=new_axes,
             adjust_chunks={"i": self.arrays[0].chunks[0]},
             align_arrays=False,
             concatenate=False,

@@ -46,7 +46,8 @@ def _run(
     chunking: Chunking, aids: Aids, work: Opaque, group: Group | None, halos: list[Evidence]
 ) -> list[Any]:
     problem, (function, level, chunk, jobs) = chunking.problem, work.open()
-    parts = [group[chunk], *halos] if group else halos or [Evidence.empty(problem.layout(level))]
+    parts = [group[chunk], *halos] if group else halos
+    parts = parts or [Evidence.empty(problem.layout(level))]
     stage = Stage(problem, aids, level, join_rows(parts), Shelf())
     return [function(stage, job) for job in jobs]
 
@@ -110,9 +111,8 @@ class DaskWorkers(Workers):
             results = (result for batch in compute("solve tiles", 0, *nodes) for result in batch)
         finally:
             release(nodes)
-        found = dict(
-            zip((strip for own in by_chunk.values() for strip in own), results, strict=True)
-        )
+        in_order_of_chunks = [strip for own in by_chunk.values() for strip in own]
+        found = dict(zip(in_order_of_chunks, results, strict=True))
         for _ in strips:
             self.tick()
         return [found[strip] for strip in strips]
