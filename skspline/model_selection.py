@@ -14,6 +14,10 @@ from skspline.coordinates import tables
 __all__ = ["BlockKFold"]
 
 BLOCKS_PER_FOLD = 20
+# A block with more than this share of a fold's points could unbalance the folds.
+LARGE_SHARE = 1 / 8
+# Parts along an axis at which the search for enough blocks ends, since points may coincide.
+MOST_PARTS = 2**30
 
 
 class BlockKFold(BaseCrossValidator):
@@ -97,8 +101,8 @@ class BlockKFold(BaseCrossValidator):
                 "Use a smaller spacing or fewer splits."
             )
         order = check_random_state(self.random_state).permutation(len(counts))
-        # Blocks that could unbalance a fold go first; the others keep their random order.
-        large = np.where(counts > len(points) / self.n_splits / 8, counts, 0)
+        # Large blocks go first; the others keep their random order.
+        large = np.where(counts > LARGE_SHARE * len(points) / self.n_splits, counts, 0)
         order = order[np.argsort(-large[order], kind="stable")]
         loads = [(0, fold) for fold in range(self.n_splits)]
         fold_of = np.empty(len(counts), dtype=np.intp)
@@ -117,7 +121,7 @@ class BlockKFold(BaseCrossValidator):
         parts = np.ceil(wanted ** (1 / (np.count_nonzero(extent) or 1)))
         while True:
             blocks = _number(points, np.where(extent > 0, extent, 1) / parts, extent)
-            if blocks.max() + 1 >= wanted or parts > 2**30:
+            if blocks.max() + 1 >= wanted or parts > MOST_PARTS:
                 return blocks
             parts = np.ceil(parts * max(1.2, (wanted / (blocks.max() + 1)) ** (1 / len(extent))))
 

@@ -18,6 +18,9 @@ from skspline.globe.stereographic import Stereographic
 PIECE = 1 / 400
 # In degrees: joined shapes are snapped to this, so that rounding leaves no slit between them.
 WELD = 2.0**-34
+# Degrees of latitude cut away on each side of a chart's antipode. From 60 degrees on, that takes
+# the pole with it.
+ANTIPODE_CUT = 31
 
 
 def moved(shape: Any, move: Callable[[Array], Array]) -> Any:
@@ -127,12 +130,12 @@ def _on_chart(shape: Any, atlas: Stereographic, chart: int, piece: float) -> Any
     meridian, latitude = atlas.meridian + atlas.centres[chart][0], atlas.centres[chart][1]
     parts = _parts(around(shape, meridian), dimension)
     # Each half of the world has a simple outline on the chart, once the antipode is cut away.
+    # For a chart near a pole, the cut takes all longitudes.
     spared = 160 if abs(latitude) < 60 else -1
+    south, north = -latitude - ANTIPODE_CUT, -latitude + ANTIPODE_CUT
     halves = [
         shapely.box(meridian, -90, meridian + side * 180, 90)
-        - shapely.box(
-            meridian + side * spared, -latitude - 31, meridian + side * 181, 31 - latitude
-        )
+        - shapely.box(meridian + side * spared, south, meridian + side * 181, north)
         for side in (-1, 1)
     ]
     regions = halves if dimension == 2 else [shapely.union_all(halves)]

@@ -17,6 +17,11 @@ NEWTON_STEPS = 40
 # In probe steps: where Newton's method stops, and how far apart two results are the same point.
 CONVERGED = 1e-9
 DISTINCT = 1e-3
+# Each step may be at most this share of the limit on the one before, which breaks the cycles that a
+# jump in the Hessian can cause.
+STEP_DECAY = 0.85
+# In units of the last place of the largest value: a slope below this may be rounding alone.
+NOISE_ULPS = 256
 
 
 class Curvatures(NamedTuple):
@@ -142,7 +147,7 @@ def _search(spline: Spline, output: int, block: Lattice, low: Array, high: Array
         * (step**order).prod()
         for order in ((0, 0), (1, 0), (0, 1))
     )
-    noise = 256 * np.spacing(abs(values[np.isfinite(values)]).max(initial=0))
+    noise = NOISE_ULPS * np.spacing(abs(values[np.isfinite(values)]).max(initial=0))
     seeds = np.ones(block.cells, dtype=bool)
     for slope in slopes:
         below, above, tilted = (
@@ -164,8 +169,7 @@ def _search(spline: Spline, output: int, block: Lattice, low: Array, high: Array
         points, length = points[regular], abs(move).max(axis=1)
         level = (length < resolution) | (np.maximum(abs(p), abs(q)) <= noise / 16)[regular]
         upwards = np.where(determinant < 0, 1, 2 * (r > 0))[regular]
-        # Ever shorter steps break the cycles that a jump in the Hessian can cause.
-        move /= np.maximum(1, length / 0.85**number)[:, None]
+        move /= np.maximum(1, length / STEP_DECAY**number)[:, None]
         points = np.clip(points + move * step, near_low, near_high)
         found.append(np.column_stack([points[level], at(points[level], (0, 0)), upwards[level]]))
         points = points[~level]
