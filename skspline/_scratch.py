@@ -4,10 +4,17 @@ import shutil
 import tempfile
 import threading
 from contextlib import suppress
+from typing import TypeAlias
 
 import numpy as np
 
 from skspline._arrays import Array
+
+# Large enough that a call to the system for each costs nothing, and small beside a batch of points.
+PAGE_BYTES = 2**18
+
+# The numbers of the pages that hold one array, in order.
+Pages: TypeAlias = tuple[int, ...]
 
 
 def scratch_room() -> int:
@@ -19,38 +26,53 @@ def scratch_room() -> int:
 
 
 class Scratch:
-    """Float64 arrays by their offsets in bytes. Threads may share it.
+    """Float64 arrays, on pages that are used again once they are freed. Threads may share it.
 
     The file has no name, so it is gone when the process ends, however that happens.
     """
 
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        self._lock, self._end = threading.Lock(), 0
+        self._lock, self._n_pages = threading.Lock(), 0
+        self._free: list[int] = []
 
-    def write(self, values: Array, offset: int | None = None) -> int:
-        """Write at the end, or over an earlier array that was no smaller. Returns the offset."""
-        values = np.ascontiguousarray(values, dtype=float).reshape(-1)
+    def write(self, values: Array) -> Pages:
+        data = np.ascontiguousarray(values, dtype=float).reshape(-1).view(np.uint8).data
+        pages = []
         with self._lock:
-            if offset is None:
-                offset, self._end = self._end, self._end + values.nbytes
             try:
-                self._file.seek(offset)
-                self._file.write(values.data)
+                for start in range(0, len(data), PAGE_BYTES):
+                    pages.append(self._take_page())
+                    self._file.seek(pages[-1] * PAGE_BYTES)
+                    self._file.write(data[start : start + PAGE_BYTES])
                 self._file.flush()
             except OSError as error:
                 raise OSError(
                     f"Cannot keep the points in {tempfile.gettempdir()}: {error.strerror}. Set "
                     "TMPDIR to a folder with more room."
                 ) from None
-        return offset
+        return tuple(pages)
 
-    def read_into(self, offset: int, out: Array) -> None:
-        """Fill a contiguous array."""
+    def _take_page(self) -> int:
+        if self._free:
+            return self._free.pop()
+        self._n_pages += 1
+        return self._n_pages - 1
+
+    def read_into(self, pages: Pages, first: int, out: Array) -> None:
+        """Fill a contiguous array with the numbers of a flattened one, from ``first`` on."""
+        rest, position = out.reshape(-1).view(np.uint8).data, 8 * first
         with self._lock:
-            self._file.seek(offset)
-            if self._file.readinto(out.reshape(-1).data) != out.nbytes:
-                raise OSError(f"A temporary file in {tempfile.gettempdir()} was cut short.")
+            while len(rest):
+                number, inset = divmod(position, PAGE_BYTES)
+                self._file.seek(pages[number] * PAGE_BYTES + inset)
+                if not (count := self._file.readinto(rest[: PAGE_BYTES - inset])):
+                    raise OSError(f"A temporary file in {tempfile.gettempdir()} was cut short.")
+                rest, position = rest[count:], position + count
+
+    def free(self, pages: Pages) -> None:
+        with self._lock:
+            self._free += pages
 
     def close(self) -> None:
         with suppress(OSError):  # what a full disk did not take is no longer needed

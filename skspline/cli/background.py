@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
-from skspline.io.readers.pile import Pile
+from skspline._pile import Pile
 from skspline.io.readers.survey import Survey
 
 # Importing holds the interpreter's lock. At the usual 5 ms, the decoders would wait on full pipes.

@@ -14,6 +14,7 @@ import numpy as np
 
 import skspline
 from skspline._arrays import Array, describe_size, is_dask
+from skspline._pile import Pile, Selection
 from skspline.cli import checks, covariates, nodes
 from skspline.cli.arguments import METHODS
 from skspline.cli.background import reading
@@ -22,7 +23,6 @@ from skspline.cli.inputs import require_separate
 from skspline.cli.job import Job
 from skspline.cli.picture import draw, new_figure, sample_to_plot
 from skspline.io.files import staged
-from skspline.io.readers.pile import Pile, Selection
 from skspline.io.readers.survey import as_frame
 from skspline.io.writers.rasters import raster_writer, require_disk
 
@@ -103,6 +103,8 @@ def _load_ahead() -> None:
 
     xarray.Variable((), 0)  # the first one imports Dask's arrays
     scratch(1)  # the first kernel loads numba's library
+    # Once it has freed a block of this size, glibc keeps smaller ones for the next batch.
+    np.empty(2**25 - 2**16, np.uint8)
 
 
 def _estimator(args: argparse.Namespace, *, takes_pile: bool) -> Any:
@@ -215,7 +217,7 @@ def _fit_pile(model: Any, pile: Pile, job: Job) -> None:
         places = [job.survey.names.index(name) for name in names]
         selection = Selection(pile, places if as_table else places[0])
         # Values with gaps are taken apart in memory.
-        return selection if pile.is_on_disk and pile.complete else selection[:]
+        return selection if pile.scratch and pile.complete else selection[:]
 
     X = columns(job.coordinates, as_table=True)
     y = columns(job.values, as_table=len(job.values) > 1)

@@ -11,10 +11,10 @@ import shapely
 
 from skspline._arrays import Array
 from skspline._names import horizontal, in_degrees
+from skspline._pile import Pile
 from skspline.domains.shapes import Polygon
 from skspline.io.readers.crs import can_be_degrees
 from skspline.io.readers.missing import warn
-from skspline.io.readers.pile import Pile
 from skspline.io.readers.shapes import read_lines, read_polygons
 
 
@@ -101,7 +101,7 @@ def _nearest_turn(shape: Any, longitude: float) -> Any:
 
 def clip(points: Any, coordinates: list[str], domain: Any, on_globe: bool) -> Any:
     """The rows of a pile or a Dask frame that lie in a polygon, with a warning about the rest."""
-    inside = partial(_inside, domain.wkb, (horizontal(coordinates) or (0, 1))[0], on_globe)
+    inside = partial(_inside, Polygon.of(domain), (horizontal(coordinates) or (0, 1))[0], on_globe)
     if not isinstance(points, Pile):
         return points.map_partitions(_clip_frame, coordinates, inside, meta=points.dtypes.to_dict())
     count = len(points)
@@ -126,8 +126,7 @@ def _warn_of_outside(count: int, kept: int) -> None:
         warn(f"{count - kept:,} of {count:,} points lie outside the domain and were left out.")
 
 
-def _inside(wkb: bytes, east: int, on_globe: bool, xy: Array) -> Array:
-    polygon = Polygon(np.frombuffer(wkb, np.uint8))
+def _inside(polygon: Polygon, east: int, on_globe: bool, xy: Array) -> Array:
     keep = polygon.contains(xy)
     if on_globe:  # the points may lie on both sides of where their longitudes start again
         turn = 360 * np.eye(2)[east]

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from skspline._optional import require
-from skspline.io.readers.pile import Pile
+from skspline._pile import Pile
 from skspline.io.readers.survey import Survey, as_frame
 
 PLOTTED_POINTS = 50_000

@@ -65,7 +65,7 @@ class Sheet:
             import shapely
 
             # A fault that ends on the edge of the box must cut the sheet through as well.
-            box = Polygon(np.frombuffer(shapely.box(*bounds.T.ravel()).wkb, np.uint8))
+            box = Polygon.of(shapely.box(*bounds.T.ravel()))
             shape = drawn(Charted.in_degrees(box, axes), atlas)
         return cls(atlas, bounds, Charted.in_degrees(outline, axes), shape)
 

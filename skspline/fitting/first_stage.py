@@ -72,7 +72,9 @@ def fit_cloud(
             land = options.land(shape, summary.bounds)
         if options.faults is not None or options.breaklines is not None:
             choice = _on_enough_cells(inliers, options, land, choice)
-        problem, solution, footprint = _solve(inliers, options, land, choice)
+        read_again = uncertainty or options.limits is not None
+        solved = inliers if read_again else inliers.for_last_solve()
+        problem, solution, footprint = _solve(solved, options, land, choice)
         if (
             solution.pressed
             and (finer := _on_enough_cells(inliers, options, land, choice)) is not choice

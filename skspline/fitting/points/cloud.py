@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from copy import copy
 from dataclasses import replace
-from math import prod
 from typing import Any, Self
 
 from skspline._arrays import Array
@@ -16,9 +15,6 @@ from skspline.fitting.problem import Problem
 from skspline.fitting.solver.levels import Pyramid
 from skspline.fitting.solver.solution import Solution
 from skspline.fitting.sums.cell_sums import Sums
-
-# Sums that take no more memory than a round of sorted rows are not worth a file.
-HELD_SUMS_BYTES = 2**26
 
 
 class Cloud(ABC):
@@ -47,6 +43,10 @@ class Cloud(ABC):
         other = copy(self)
         other.summary = replace(self.summary, **ranges)
         return other
+
+    def for_last_solve(self) -> Self:
+        """The cloud for a solve after which it is not used, and which may so use it up."""
+        return self
 
     def close(self) -> None:  # noqa: B027
         """Give back what the cloud holds outside this process."""
@@ -79,31 +79,16 @@ class LocalCloud(Cloud):
     def solve(
         self, problem: Problem, anisotropic: bool, beside: Reduction | None = None
     ) -> tuple[Solution, Any]:
+        result = beside and self.reduce(beside)
         with self._evidence(problem) as evidence:
             pyramid = Pyramid.of(problem, evidence, self.n_jobs)
             with progress(self.verbose, "solve tiles", None) as tick:
                 workers = pyramid.workers(problem, self.n_jobs, tick)
                 solution = pyramid.plan.fit(problem, workers, anisotropic, self.n_jobs)
-        return solution, beside and self.reduce(beside)
+        return solution, result
 
     def _evidence(self, problem: Problem) -> AbstractContextManager[Sums]:
         return nullcontext(self.batches.evidence(problem, self.reweight))
-
-
-class FileCloud(LocalCloud):
-    """A cloud in a file, whose columns are sliced as arrays. Its evidence goes to a file too."""
-
-    def __init__(
-        self, X: Any, y: Any, weight: Any, *, sample: bool, n_jobs: int | None, verbose: int
-    ) -> None:
-        super().__init__(Batches.of_arrays(X, y, weight, n_jobs, verbose), y.shape[1:], sample)
-
-    def _evidence(self, problem: Problem) -> AbstractContextManager[Sums]:
-        layout = problem.layout(0)
-        # Thinning compares all the points of a cell, so its rounds do not add up.
-        if layout.thinned or 8 * prod(layout.cells) * layout.n_sums <= HELD_SUMS_BYTES:
-            return super()._evidence(problem)
-        return self.batches.filed_evidence(problem, self.reweight)
 
 
 class ArrayCloud(LocalCloud):

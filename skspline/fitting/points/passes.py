@@ -1,31 +1,25 @@
 """Passes over the batches of points that one process can load."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import prod
-from queue import SimpleQueue
 from typing import Any, NamedTuple, Self
 
 from skspline._arrays import Array
+from skspline._pile import Selection
 from skspline._progress import progress
-from skspline._scratch import Scratch
-from skspline._threads import slices, thread_count, thread_map
+from skspline._threads import slices, thread_map
 from skspline.fitting.points.rows import SAMPLE_SITES, BadRow, Points, Summary
 from skspline.fitting.problem import Problem
 from skspline.fitting.sums.cell_sums import Evidence
-from skspline.fitting.sums.filed import FiledEvidence, Round
 from skspline.fitting.sums.merging import merge
 
 BATCH_ROWS = 2**18
 # Rows sorted before they are summed: enough to make each block's sums worth loading.
 ROUND_ROWS = 2**22
-# The same for evidence in a file, whose purpose is to spare memory.
-FILED_ROUND_ROWS = 2**19
-# Each thread holds a round, and a few keep a disk busy.
-MOST_WRITERS = 4
 
+Column = Array | Selection
 Reweight = Callable[[Points], Points]
 
 
@@ -37,7 +31,7 @@ class Reduction(NamedTuple):
     combine: Callable[[Sequence[Any]], Any]
 
 
-def _load(columns: Sequence[Array | None], rows: slice) -> Points:
+def _load(columns: Sequence[Column | None], rows: slice) -> Points:
     return Points.of(*(None if column is None else column[rows] for column in columns))
 
 
@@ -51,7 +45,12 @@ class Batches:
 
     @classmethod
     def of_arrays(
-        cls, X: Array, y: Array, weight: Array | None, *settings: Any, groups: Array | None = None
+        cls,
+        X: Column,
+        y: Column,
+        weight: Column | None,
+        *settings: Any,
+        groups: Array | None = None,
     ) -> Self:
         """Arrays of any real type and layout, converted one batch at a time."""
         rows = slices(len(X), BATCH_ROWS) or [slice(0)]
@@ -108,26 +107,3 @@ class Batches:
                 held, done = [merge([*held, fresh], self.n_jobs, reuse=True)], group.stop
                 spare = None if held[0] is fresh else fresh.rows
         return held[0]
-
-    @contextmanager
-    def filed_evidence(self, problem: Problem, reweight: Reweight) -> Iterator[FiledEvidence]:
-        """The evidence in temporary files, of which each thread fills one, round by round."""
-        groups = slices(len(self.loaders), FILED_ROUND_ROWS // BATCH_ROWS)
-        n_writers = min(thread_count(self.n_jobs), MOST_WRITERS)
-
-        def write(group: slice) -> Round:
-            fresh = problem.evidence([reweight(load()) for load in self.loaders[group]])
-            scratch = idle.get()
-            try:
-                return Round.written(scratch, merge([fresh]))
-            finally:
-                idle.put(scratch)
-                tick()
-
-        with ExitStack() as files:
-            idle: SimpleQueue[Scratch] = SimpleQueue()
-            for _ in range(n_writers):
-                idle.put(files.enter_context(closing(Scratch())))
-            with progress(self.verbose, "sum cells", len(groups)) as tick:
-                rounds = thread_map(write, groups, n_writers)
-            yield FiledEvidence(problem.layout(0), rounds)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from math import prod
+from operator import add
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -30,6 +31,19 @@ def own_box(problem: Problem, level: int, strip: Strip) -> tuple[Index, Index]:
     return problem.tiling.box(level, strip[0])[0], problem.tiling.box(level, strip[-1])[1]
 
 
+def solved_box(problem: Problem, level: int, strip: Strip, between: bool) -> tuple[Index, Index]:
+    """The coefficients of a strip and of its margin.
+
+    One that lies ``between`` finished strips has no margin along the second axis.
+    """
+    (low, high), grid = own_box(problem, level, strip), problem.grid.at_level(level)
+    margins = [0 if between and axis == 1 else problem.margin() for axis in range(grid.ndim)]
+    return (
+        tuple([max(i - margin, 0) for i, margin in zip(low, margins, strict=True)]),
+        tuple(map(min, map(add, high, margins), grid.coefficients)),
+    )
+
+
 class Frame:
     """The cells from ``low`` to ``high`` on one level, and their *unknowns*.
 
@@ -54,13 +68,11 @@ class Frame:
         return cls(problem, level, low, tuple(map(min, high, problem.grid.at_level(level).cells)))
 
     @classmethod
-    def around(cls, problem: Problem, level: int, strip: Strip) -> Self:
-        """All cells under the B-splines of a strip and of its margin."""
-        low, high = own_box(problem, level, strip)
-        margin, grid = problem.margin(), problem.grid.at_level(level)
-        first = tuple([max(i - margin - grid.degree, 0) for i in low])
-        last = tuple([min(j + margin, n) for j, n in zip(high, grid.cells, strict=True)])
-        return cls(problem, level, first, last)
+    def around(cls, problem: Problem, level: int, strip: Strip, *, between: bool = False) -> Self:
+        """All cells under the B-splines of ``solved_box``."""
+        (low, high), grid = solved_box(problem, level, strip, between), problem.grid.at_level(level)
+        first = tuple([max(i - grid.degree, 0) for i in low])
+        return cls(problem, level, first, tuple(map(min, high, grid.cells)))
 
     def within(self, low: Index, high: Index) -> Array:
         """Which unknowns lie in a box of coefficients."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
 from math import prod
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -37,6 +37,29 @@ TOLERANCE = 1e-4
 EXACT_TOLERANCE = 1e-8
 # A change that stays above this share is no result at all.
 FAILURE = 1e-2
+
+
+class _Kind(NamedTuple):
+    """How a strip's first guess is made; see `Job`."""
+
+    detached: bool = False
+    between: bool = False
+    again: bool = False
+
+
+def _between(final: frozenset[Index], counts: Index) -> frozenset[Index]:
+    """In the plane, the tiles of every other row that have final ones on both sides.
+
+    Solved after those, they need no margin there, which saves two thirds of their arithmetic.
+    """
+    if len(counts) != 2:
+        return frozenset()
+
+    def is_flanked(i: int, j: int) -> bool:
+        beside = product(range(max(i - 1, 0), min(i + 2, counts[0])), (j - 1, j + 1))
+        return all(tile in final for tile in beside if tile[1] < counts[1])
+
+    return frozenset(tile for tile in final if tile[1] % 2 and is_flanked(*tile))
 
 
 class Plan:
@@ -136,35 +159,38 @@ class Plan:
         space, kinds, fallbacks = self.spaces.levels[level], self._strips(problem, level, metric), 0
 
         def job(strip: Strip) -> Job:
-            frame, (detached, again) = Frame.around(problem, level, strip), kinds[strip]
+            kind = kinds[strip]
+            frame = Frame.around(problem, level, strip, between=kind.between)
             rows, own = space.rows(frame), metric.on(level, frame) if metric else None
-            return Job(strip, values[rows], own, space.free[rows], detached=detached, again=again)
+            return Job(strip, values[rows], own, space.free[rows], **kind._asdict())
 
-        results = workers.map(tiles.first_guess, level, list(kinds), job)
-        for strip, (solved, altered) in zip(kinds, results, strict=True):
-            values[space.owned_rows(*own_box(problem, level, strip))] = solved
-            fallbacks += altered * len(strip)
+        for between in (False, True):
+            turn = [strip for strip, kind in kinds.items() if kind.between == between]
+            results = workers.map(tiles.first_guess, level, turn, job) if turn else []
+            for strip, (solved, altered) in zip(turn, results, strict=True):
+                values[space.owned_rows(*own_box(problem, level, strip))] = solved
+                fallbacks += altered * len(strip)
         return fallbacks
 
-    def _strips(
-        self, problem: Problem, level: int, metric: Metric | None
-    ) -> dict[Strip, tuple[bool, bool]]:
-        """A level's strips: whether each is detached, and whether cycles will come back to it."""
-        active, length = self.spaces.levels[level].active, problem.strip
+    def _strips(self, problem: Problem, level: int, metric: Metric | None) -> dict[Strip, _Kind]:
+        """The strips of a level's first guess."""
+        active = self.spaces.levels[level].active
         if not problem.smoothing:
-            return dict.fromkeys(strips(active, length), (level == 0, False))
+            return dict.fromkeys(strips(active, problem.strip), _Kind(detached=level == 0))
         settled = self.settled(problem, metric)
         corrected = not problem.trial and (len(settled) < len(self.spaces.levels[0].active))
         if level == 1 and (settled or problem.trial):
             active -= self.dense(problem, 1, SETTLING_WEIGHT)
-        if level > 0:
-            return dict.fromkeys(strips(active, length), (False, corrected))
-        detached = settled & self.dense(problem, 0, DETACHING_WEIGHT)
-        return (
-            dict.fromkeys(strips(detached, length), (True, False))
-            | dict.fromkeys(strips(settled - detached, length), (False, False))
-            | dict.fromkeys(strips(active - settled, length), (False, corrected))
-        )
+        groups = [(_Kind(again=corrected), active - settled if level == 0 else active)]
+        if level == 0:
+            detached = settled & self.dense(problem, 0, DETACHING_WEIGHT)
+            between = _between(detached, problem.tiling.counts(0))
+            groups += [
+                (_Kind(), settled - detached),
+                (_Kind(detached=True), detached - between),
+                (_Kind(detached=True, between=True), between),
+            ]
+        return {strip: kind for kind, own in groups for strip in strips(own, problem.strip)}
 
     def _corrected(self, guess: Solution, workers: Workers, metric: Metric | None) -> Solution:
         """The solution of the whole system. It takes over the guess's arrays."""

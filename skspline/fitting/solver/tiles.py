@@ -13,9 +13,9 @@ from skspline._arrays import Array
 from skspline.fitting.solver import local_method
 from skspline.fitting.solver.banded import Factor
 from skspline.fitting.solver.equations import Cells, Equations
-from skspline.fitting.solver.frames import Frame, Strip, own_box
+from skspline.fitting.solver.frames import Frame, own_box, solved_box
 from skspline.fitting.solver.workers import Job, Stage
-from skspline.splines.tensor_product.grid import Index, box_slices
+from skspline.splines.tensor_product.grid import box_slices
 
 # Of 0, 0.05, 0.3 and 1, this leaves detached tiles nearest to the single solve.
 FADING = 0.3
@@ -40,24 +40,21 @@ class Window(NamedTuple):
         return self.factor.solve(self.equations.residual(load, values))
 
 
-def _core(stage: Stage, strip: Strip) -> tuple[Index, Index]:
-    """The coefficients of a strip and of its margin."""
-    margin, (low, high) = stage.problem.margin(), own_box(stage.problem, stage.level, strip)
-    ends = zip(high, stage.problem.grid.at_level(stage.level).coefficients, strict=True)
-    return tuple([max(i - margin, 0) for i in low]), tuple([min(j + margin, n) for j, n in ends])
-
-
 def _cells(stage: Stage, job: Job) -> tuple[Cells, tuple[slice, ...], Array]:
     """A window's cells, those that touch no held coefficient, and the unknowns to solve for.
 
     If the job is ``detached``, the data of the other cells fade out. Where data are dense this is
     a fit with free edges, which does not inherit the error of the rim.
     """
-    frame = Frame.around(stage.problem, stage.level, job.strip)
-    cells, (low, high) = Cells(stage, frame, job.metric), _core(stage, job.strip)
+    problem, level = stage.problem, stage.level
+    frame = Frame.around(problem, level, job.strip, between=job.between)
+    cells = Cells(stage, frame, job.metric)
+    low, high = solved_box(problem, level, job.strip, job.between)
     inner = box_slices(low, tuple([j - cells.grid.degree for j in high]), frame.low)
+    if job.between:  # the rim on these two sides is right, so its data count in full
+        inner = inner[0], slice(0, frame.cells[1]), *inner[2:]
     if job.detached:
-        cells.fade_data(inner, FADING if stage.problem.smoothing else 0.0)
+        cells.fade_data(inner, FADING if problem.smoothing else 0.0)
     return cells, inner, job.free & frame.within(low, high) & cells.reached()
 
 

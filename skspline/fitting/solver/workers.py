@@ -35,7 +35,8 @@ class Job(NamedTuple):
     load: Array | None = None
     pins: Array | None = None  # added to the diagonal
     counted: Array | None = None  # the cells that take part
-    detached: bool = False
+    detached: bool = False  # whether the data on the rim fade out
+    between: bool = False  # whether the strips on both sides are finished
     again: bool = False  # whether the same equations will be asked for again
 
 

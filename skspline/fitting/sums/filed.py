@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from skspline._arrays import Array
-from skspline._scratch import Scratch
+from skspline._scratch import Pages, Scratch
 from skspline.fitting.sums.blocks import Layout
 from skspline.fitting.sums.cell_sums import BLOCKS_PER_PIECE, Evidence
 from skspline.fitting.sums.merging import merge
@@ -22,7 +22,7 @@ class _Blocks(NamedTuple):
     keys: Array  # sorted
     starts: Array
     scratch: Scratch
-    offset: int
+    pages: Pages
     row_shape: tuple[int, ...]
 
     @classmethod
@@ -34,12 +34,12 @@ class _Blocks(NamedTuple):
         places = self.keys.searchsorted(wanted)
         places = places[self.keys.searchsorted(wanted, "right") > places]
         starts = np.append(0, np.cumsum(self.starts[places + 1] - self.starts[places]))
-        rows, row_bytes = np.empty((starts[-1], *self.row_shape)), 8 * prod(self.row_shape)
+        rows = np.empty((starts[-1], *self.row_shape))
         # Blocks that follow one another in the file are read at once.
         firsts = np.flatnonzero(np.diff(places, prepend=-2) > 1).tolist()
         for first, last in pairwise([*firsts, len(places)]):
-            offset = self.offset + row_bytes * int(self.starts[places[first]])
-            self.scratch.read_into(offset, rows[starts[first] : starts[last]])
+            skipped = prod(self.row_shape) * int(self.starts[places[first]])
+            self.scratch.read_into(self.pages, skipped, rows[starts[first] : starts[last]])
         return self.keys[places], starts, rows
 
 
@@ -68,6 +68,12 @@ class FiledEvidence:
         # A key for each round that has a block, and that round.
         self._keys = np.concatenate(keys)[order]
         self._holders = np.arange(len(rounds)).repeat(list(map(len, keys)))[order]
+
+    def close(self) -> None:
+        """Give back the room in the file."""
+        for own in self._rounds:
+            for blocks in own:
+                blocks.scratch.free(blocks.pages)
 
     def _shares(self, wanted: Array) -> Iterator[Evidence]:
         """What the rounds have of some blocks."""

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from skspline._arrays import Array
-from skspline.io.readers.pile import Piece, Pile
+from skspline._pile import Piece, Pile
 from skspline.io.readers.stand_ins import StandIns
 
 

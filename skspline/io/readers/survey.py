@@ -13,12 +13,12 @@ import numpy as np
 from skspline._arrays import Array
 from skspline._limits import require_memory
 from skspline._names import direction, distinct, horizontal
+from skspline._pile import Piece, Pile
 from skspline._progress import progress
 from skspline._threads import thread_count, thread_map
 from skspline.io.readers.crs import common_crs
 from skspline.io.readers.las import LasSource
 from skspline.io.readers.missing import Columns, warn
-from skspline.io.readers.pile import Piece, Pile
 from skspline.io.readers.source import Batch, Source
 from skspline.io.readers.stand_ins import StandIns
 
@@ -283,7 +283,9 @@ def _first_rows(parts: Sequence[Part], width: int) -> Array:
 
 def _read_partition(part: Part, rules: Columns, witnesses: Sequence[Part], stamp: int) -> Any:
     # Dask would pass its own selection to an argument called "columns".
-    return _frame(part.read(), rules, part.label, witnesses)
+    frame = _frame(part.read(), rules, part.label, witnesses)
+    frame.attrs.clear()
+    return frame
 
 
 def _frame(
@@ -296,8 +298,10 @@ def _frame(
         pile.append(batch.values)
         remarks.update(batch.remarks)
     _warn_of(remarks, label)
-    columns.clean(pile, label, partial(_first_rows, witnesses, width))
-    return as_frame(pile.joined(), columns)
+    n_missing = columns.clean(pile, label, partial(_first_rows, witnesses, width))
+    frame = as_frame(pile.joined(), columns)
+    frame.attrs["n_missing"] = n_missing
+    return frame
 
 
 def _warn_of(remarks: Counter[str], label: str) -> None:

@@ -2,6 +2,8 @@
 
 import mmap
 import threading
+from bisect import bisect_left, bisect_right
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -9,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from skspline._arrays import Array
-from skspline._scratch import Scratch
+from skspline._scratch import Pages, Scratch
 from skspline._threads import thread_map
 
 SMALL_PIECE_BYTES = 2**18  # too many maps of this size would pass the system's limit
@@ -18,13 +20,13 @@ SMALL_PIECE_BYTES = 2**18  # too many maps of this size would pass the system's 
 class Piece(NamedTuple):
     """Consecutive rows. Their values have shape (n_columns, n_rows)."""
 
-    place: Array | int  # the values, or their offset in the scratch file
+    place: Array | Pages  # the values, or where the scratch file has them
     size: int
     ranges: Array  # (2, n_columns): the least and the greatest value that is not NaN
     complete: bool  # whether all values are finite
 
     @classmethod
-    def of(cls, values: Array, place: Array | int) -> Self:
+    def of(cls, values: Array, place: Array | Pages) -> Self:
         ranges = np.array([values.min(1, initial=np.inf), values.max(1, initial=-np.inf)])
         complete = not values.size or bool(np.isfinite(ranges).all())
         if not complete:
@@ -38,7 +40,8 @@ class Pile:
     def __init__(self, width: int, room: float = np.inf) -> None:
         self.width, self.room, self._stored = width, room, 0
         self.pieces: list[Piece] = []
-        self._scratch: Scratch | None = None
+        self.scratch: Scratch | None = None
+        self._given_up: Counter[int] = Counter()  # rows, by piece
         self._lock = threading.Lock()
 
     def append(self, values: Array) -> None:
@@ -49,21 +52,19 @@ class Pile:
         """Keep some rows, from any thread. The caller adds the piece to ``pieces`` in its turn."""
         with self._lock:
             self._stored += values.nbytes
-            if self._stored > self.room and self._scratch is None:
-                self._scratch = Scratch()
-            scratch = self._scratch
-        return Piece.of(values, scratch.write(values) if scratch else _releasable(values))
+            if self._stored > self.room and self.scratch is None:
+                self.scratch = Scratch()
+        return self._kept(values)
+
+    def _kept(self, values: Array) -> Piece:
+        return Piece.of(values, self.scratch.write(values) if self.scratch else _releasable(values))
 
     def close(self) -> None:
-        if self._scratch is not None:
-            self._scratch.close()
+        if self.scratch is not None:
+            self.scratch.close()
 
     def __len__(self) -> int:
         return sum(piece.size for piece in self.pieces)
-
-    @property
-    def is_on_disk(self) -> bool:
-        return self._scratch is not None
 
     @property
     def complete(self) -> bool:
@@ -78,11 +79,10 @@ class Pile:
 
     def _copy(self, piece: Piece, column: int, first: int, out: Array) -> None:
         """Fill ``out`` with a column of a piece, from its row ``first`` on."""
-        if isinstance(piece.place, int):
-            assert self._scratch is not None
-            self._scratch.read_into(piece.place + 8 * (column * piece.size + first), out)
+        if self.scratch and isinstance(piece.place, tuple):
+            self.scratch.read_into(piece.place, column * piece.size + first, out)
         else:
-            out[:] = piece.place[column, first : first + len(out)]
+            out[:] = np.asarray(piece.place)[column, first : first + len(out)]
 
     def values(self, piece: Piece) -> Array:
         """A copy of a piece's values."""
@@ -98,16 +98,37 @@ class Pile:
             self._copy(piece, column, 0, values)
             yield values
 
+    def _overlaps(self, rows: slice) -> Iterator[tuple[int, int, int]]:
+        """Each piece that has some of these rows: its number, the first of them, and how many."""
+        starts = np.cumsum([0, *(piece.size for piece in self.pieces)]).tolist()
+        low, high, _ = rows.indices(starts[-1])
+        for number in range(bisect_right(starts, low) - 1, bisect_left(starts, high)):
+            first, last = max(low, starts[number]), min(high, starts[number + 1])
+            if first < last:
+                yield number, first - starts[number], last - first
+
     def rows(self, rows: slice, columns: Sequence[int]) -> Array:
         """Consecutive rows of some columns, shape (n_columns, n_rows)."""
-        starts = np.cumsum([0, *(piece.size for piece in self.pieces)])
-        low, high, _ = rows.indices(starts[-1])
-        values = np.empty((len(columns), high - low))
-        for number in range(starts.searchsorted(low, "right") - 1, starts.searchsorted(high)):
-            first, last = max(low, starts[number]), min(high, starts[number + 1])
-            for column, out in zip(columns, values[:, first - low : last - low], strict=True):
-                self._copy(self.pieces[number], column, first - starts[number], out)
+        overlaps, done = list(self._overlaps(rows)), 0
+        values = np.empty((len(columns), sum(count for _, _, count in overlaps)))
+        for number, first, count in overlaps:
+            assert self._given_up[number] < self.pieces[number].size, "the rows were given up"
+            for column, out in zip(columns, values[:, done : done + count], strict=True):
+                self._copy(self.pieces[number], column, first, out)
+            done += count
         return values
+
+    def give_up(self, rows: slice) -> None:
+        """Let others use the room in the file of rows that will not be read again."""
+        with self._lock:
+            for number, _, count in self._overlaps(rows):
+                self._given_up[number] += count
+                if self._given_up[number] == self.pieces[number].size:
+                    self._free(self.pieces[number])
+
+    def _free(self, piece: Piece) -> None:
+        if self.scratch and isinstance(piece.place, tuple):
+            self.scratch.free(piece.place)
 
     def thinned(self, most: int) -> Array:
         """Evenly spaced rows, shape (n_columns, n_rows)."""
@@ -124,12 +145,8 @@ class Pile:
         for number, piece in enumerate(self.pieces):
             if concerns(piece):
                 values = change(self.values(piece))
-                if isinstance(piece.place, int):
-                    assert self._scratch is not None
-                    place: Array | int = self._scratch.write(values, piece.place)
-                else:
-                    place = _releasable(values)
-                self.pieces[number] = Piece.of(values, place)
+                self._free(piece)
+                self.pieces[number] = self._kept(values)
 
     def joined(self, n_jobs: int | None = 1) -> Array:
         """All values in one array, shape (n_columns, n_rows). The pile is used up."""
