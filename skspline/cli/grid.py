@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> None:
         drafts = {path: stack.enter_context(staged(path)) for path in outputs}
         if args.scheduler:
             stack.enter_context(_connect(args.scheduler))
-        _load_ahead()
+        _warm_up()
         resume_collector()
 
         points = load() if load else survey.lazy("64MB")
@@ -78,13 +78,13 @@ def run(args: argparse.Namespace) -> None:
         with writing_progress(args):
             write(grid, drafts[args.output])
         if args.contours:
-            contours.write_contours(model, grid, args, drafts[args.contours[1]])
+            contours.write_contours(model, grid.as_dataset(), args, drafts[args.contours[1]])
         if figure is not None:
             draw(figure, model, args, plotted, job.coordinates, job.values, fields)
             figure.savefig(drafts[args.plot], dpi=150)
         if args.save_model:
             skspline.save(model.set_params(verbose=0), drafts[args.save_model])
-    size = describe_size(next(iter(grid.values())).shape[::-1])
+    size = describe_size(grid.shape[::-1])
     report(
         f"wrote {', '.join(map(str, outputs))}: {size} nodes, "
         f"{job.crs.name if job.crs else 'no CRS'}, {time.perf_counter() - started:.1f} s"
@@ -95,13 +95,10 @@ def _shows_progress(args: argparse.Namespace) -> int:
     return int(sys.stderr.isatty() and not args.quiet)
 
 
-def _load_ahead() -> None:
-    """Start xarray and numba while LAZ is being decoded. Later, other cores would wait for them."""
-    import xarray
-
+def _warm_up() -> None:
+    """Work that the fit would begin with, while other cores still decode LAZ."""
     from skspline._vectors import scratch
 
-    xarray.Variable((), 0)  # the first one imports Dask's arrays
     scratch(1)  # the first kernel loads numba's library
     # Once it has freed a block of this size, glibc keeps smaller ones for the next batch.
     np.empty(2**25 - 2**16, np.uint8)

@@ -10,6 +10,7 @@ import numpy as np
 
 from skspline._arrays import parse_region, per_axis
 from skspline._names import horizontal
+from skspline.io.grids.labelled import LabelledGrid
 from skspline.io.readers.raster import RasterSource
 from skspline.io.readers.survey import Survey
 
@@ -79,7 +80,7 @@ def to_grid(
     pixels: tuple[list[float], list[float]] | None,
     layers: dict[str, Any],
     most_in_memory: int,
-) -> Any:
+) -> LabelledGrid:
     """The fitted surface on the grid that the options ask for; lazy if that is large.
 
     ``layers`` are further arguments of ``to_xarray``.
@@ -90,8 +91,8 @@ def to_grid(
     if args.region and not survey.columns.dates and not (model.crs_ and model.crs_.is_geographic):
         _require_overlap(parse_region(args.region), model.region_)
 
-    def evaluate(chunks: str | None) -> Any:
-        return model.to_xarray(
+    def evaluate(chunks: str | None) -> LabelledGrid:
+        return model._grid(
             resolution,
             region,
             derivatives=args.derivatives,
@@ -124,10 +125,10 @@ def _require_overlap(region: Any, bounds: Any) -> None:
         raise ValueError(f"--region misses the domain, which spans {span}.")
 
 
-def require_values(grid: Any) -> None:
+def require_values(grid: LabelledGrid) -> None:
     """Refuse a grid that is NaN throughout. A lazy one is computed only up to its first value."""
-    for variable in grid.data_vars.values():
-        blocks = [variable.data] if variable.chunks is None else variable.data.blocks.ravel()
+    for values, _ in grid.variables.values():
+        blocks = values.blocks.ravel() if grid.is_lazy else [values]
         if any(np.isfinite(np.asarray(block)).any() for block in blocks):
             return
     raise ValueError(

@@ -1,12 +1,14 @@
 """Which columns of X are covariates, and taking them apart from the coordinates."""
 
+from __future__ import annotations
+
 from numbers import Integral
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
 from skspline._arrays import Array, is_dask
+from skspline._deferred import pd
 from skspline._labelled import refuse_dates
 from skspline.coordinates import tables
 

@@ -1,14 +1,16 @@
 """What a model's coordinates mean, and the one way from users' terms to its numbers."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from skspline._arrays import Array, is_dask, parse_region
+from skspline._deferred import pd
 from skspline._names import direction, horizontal, in_degrees
 from skspline.coordinates import tables, times
 from skspline.coordinates.times import Kind, Kinds

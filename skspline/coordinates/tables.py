@@ -1,13 +1,15 @@
 """What the columns of X hold, and X as a table of plain numbers."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from skspline._arrays import Array, is_dask
+from skspline._deferred import pd
 from skspline.coordinates import times
 from skspline.coordinates.times import Kinds
 

@@ -1,14 +1,16 @@
 """Dates and durations as numbers of days, and back. Dates count from 1970 in UTC."""
 
+from __future__ import annotations
+
 import datetime
 import re
 import warnings
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
 from skspline._arrays import Array
+from skspline._deferred import pd
 
 Kind = Literal["date", "duration"]
 Kinds = tuple[Kind | None, ...]  # for each axis; None is a plain number
@@ -21,7 +23,7 @@ _ISO_DATE = re.compile(r"\s*\d{4}-\d\d(-\d\d|\s*$)")
 
 
 def kind_of_value(value: Any) -> Kind | None:
-    if isinstance(value, datetime.date | np.datetime64 | pd.Period):
+    if isinstance(value, datetime.date | np.datetime64) or type(value).__name__ == "Period":
         return "date"
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return "duration"

@@ -6,9 +6,9 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from skspline._arrays import Array, mesh
+from skspline._deferred import ndimage
 from skspline.domains.cutting import WATER, cut_by_cells, cut_plane
 from skspline.domains.outline import parts_and_lines
 from skspline.domains.shapes import WHOLE, Domain

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from skspline._arrays import Array
+from skspline._deferred import csgraph
 from skspline.domains.cutting import WATER, Cuts, corner_offsets, grown
 from skspline.splines.tensor_product.grid import Grid, Index
 from skspline.splines.tensor_product.pieces import PieceMap, cell_keys, is_among, key_cells
@@ -130,7 +130,7 @@ def _connected_supports(cells: Array, pairs: Array, degree: int) -> Array:
     other = cell_keys(seen_from_other[pair, own], (degree + 1,) * cells.shape[1])
     ends = pairs[pair, 0] * len(offsets) + own, pairs[pair, 1] * len(offsets) + other
     graph = sparse.coo_array((np.ones(len(pair)), ends), (len(cells) * len(offsets),) * 2)
-    return connected_components(graph, directed=False)[1]
+    return csgraph.connected_components(graph, directed=False)[1]
 
 
 def _piece_map(cuts: Cuts, nodes: Array, keys: Array) -> PieceMap:

@@ -17,6 +17,9 @@ from skspline.fitting.covariates import Trend
 from skspline.globe import searches
 from skspline.globe.spline import GlobeSpline
 from skspline.io.grids.cf import chosen_crs
+from skspline.io.grids.covariates import covariate_fields
+from skspline.io.grids.dataset import Fields, labelled_grid
+from skspline.io.grids.labelled import LabelledGrid
 from skspline.splines import geometry
 from skspline.splines.base import Spline
 from skspline.splines.contours import lines, probing
@@ -112,9 +115,33 @@ class MapMaker:
         xarray.Dataset
             With dimensions ``(y, x)`` and the variable "value", unless X and y had names.
         """
-        from skspline.io.grids.covariates import covariate_fields
-        from skspline.io.grids.dataset import Fields, to_dataset
+        return self._grid(
+            spacing,
+            region,
+            crs=crs,
+            derivatives=derivatives,
+            max_distance=max_distance,
+            chunks=chunks,
+            registration=registration,
+            like=like,
+            z_factor=z_factor,
+            fill_edges=fill_edges,
+            std=std,
+            covariates=covariates,
+        ).as_dataset()
 
+    def _grid(
+        self,
+        spacing: Any,
+        region: ArrayLike | None,
+        *,
+        crs: Any = None,
+        max_distance: Any,
+        std: bool,
+        covariates: Any,
+        **layout: Any,
+    ) -> LabelledGrid:
+        """`to_xarray` without its last step."""
         self._require_fitted()
         crs, fields = chosen_crs(crs, self.crs_), None
         if self._covariates is not None and self._trend is not None:
@@ -122,7 +149,7 @@ class MapMaker:
             fields = Fields(grids, self._covariates.labels, self._trend)
         elif covariates is not None:
             raise ValueError("covariates is given, but the model was fitted without any.")
-        return to_dataset(
+        return labelled_grid(
             self._surface,
             self._footprint,
             self._coordinates,
@@ -131,15 +158,10 @@ class MapMaker:
             spacing=self._coordinates.steps(spacing, "spacing"),
             region=self._coordinates.region(region),
             crs=crs,
-            derivatives=derivatives,
             max_distance=self._coordinates.steps(max_distance, "max_distance"),
-            chunks=chunks,
-            registration=registration,
-            like=like,
-            z_factor=z_factor,
-            fill_edges=fill_edges,
             error=self._standard_error().spline if std else None,
             fields=fields,
+            **layout,
         )
 
     def contours(

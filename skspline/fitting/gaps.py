@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial import KDTree
 
 from skspline._arrays import Array, mesh
+from skspline._deferred import ndimage
 from skspline.domains.extension import touched
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Domain

@@ -5,10 +5,10 @@ from functools import partial, reduce
 from math import prod
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from skspline._arrays import Array
+from skspline._deferred import ndimage
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box, Domain, Hull, Polygon, Raster
 from skspline.fitting.points.cloud import Cloud

@@ -7,9 +7,9 @@ rim of ``degree`` more is held.
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from skspline._arrays import Array
+from skspline._deferred import ndimage
 from skspline.fitting.solver import local_method
 from skspline.fitting.solver.banded import Factor
 from skspline.fitting.solver.equations import Cells, Equations

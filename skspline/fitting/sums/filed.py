@@ -31,6 +31,8 @@ class _Blocks(NamedTuple):
 
     def read(self, wanted: Array) -> tuple[Array, Array, Array]:
         """The keys, starts and rows of those of the wanted blocks that it has."""
+        if not len(self.keys):
+            return self.keys, self.starts, np.empty((0, *self.row_shape))
         places = self.keys.searchsorted(wanted)
         places = places[self.keys.searchsorted(wanted, "right") > places]
         starts = np.append(0, np.cumsum(self.starts[places + 1] - self.starts[places]))
@@ -81,8 +83,9 @@ class FiledEvidence:
             self._keys.searchsorted(wanted), self._keys.searchsorted(wanted, "right"), strict=True
         )
         for number in np.unique(np.concatenate([self._holders[i:j] for i, j in spans])):
-            rows, (sum_keys, _, sums) = (blocks.read(wanted) for blocks in self._rounds[number])
-            yield Evidence(self.layout, *rows, sum_keys, sums)
+            keys, starts, rows = self._rounds[number].rows.read(wanted)
+            sum_keys, _, sums = self._rounds[number].sums.read(wanted)
+            yield Evidence(self.layout, keys, starts, rows, sum_keys, sums)
 
     def _load(self, wanted: Array) -> Evidence:
         held: list[Evidence] = []

@@ -5,9 +5,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from skspline._arrays import Array
+from skspline._deferred import xr
 from skspline._labelled import dimension_direction, match_dims
 from skspline._names import direction
 from skspline.coordinates.covariates import Covariates
@@ -82,7 +82,7 @@ def at_nodes(
     return values
 
 
-def _dims_of(field: xr.DataArray, label: str, system: Coordinates) -> list[Any]:
+def _dims_of(field: "xr.DataArray", label: str, system: Coordinates) -> list[Any]:
     """For each coordinate of the model, the field's dimension, or None."""
     names = list(system.names or LETTERS[: len(system.kinds)])
     ways = {dim: dimension_direction(field, dim) for dim in field.dims if dim in field.coords}

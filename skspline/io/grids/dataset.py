@@ -7,7 +7,6 @@ from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from skspline._arrays import Array, describe_size, is_dask, per_axis
 from skspline._limits import require_memory
@@ -23,6 +22,7 @@ from skspline.globe.spline import GlobeSpline
 from skspline.io.grids import cf, units
 from skspline.io.grids.axes import matching_dims, regular_axes
 from skspline.io.grids.covariates import at_nodes, leading_grid
+from skspline.io.grids.labelled import LabelledGrid, Variable
 from skspline.io.grids.layers import LETTERS, TERRAIN, Recipe, parse_layers
 from skspline.io.readers.crs import is_same_place
 from skspline.splines.base import Order, Spline
@@ -39,7 +39,7 @@ class Fields(NamedTuple):
     trend: Trend
 
 
-def to_dataset(
+def labelled_grid(
     surface: Surface,
     footprint: Footprint | list[Footprint] | None,
     system: Coordinates,
@@ -58,7 +58,7 @@ def to_dataset(
     fill_edges: bool = False,
     error: Spline | None = None,
     fields: Fields | None = None,
-) -> xr.Dataset:
+) -> LabelledGrid:
     """The work behind ``to_xarray``, which documents the arguments. Here times are in days."""
     spline, crs = surface.spline, cf.parse_crs(crs)
     if registration not in ("node", "cell"):
@@ -126,30 +126,27 @@ def to_dataset(
         )
     data = [variable for own in by_output for variable in own]
 
-    coords: dict[Any, Any] = {}
+    coords = {}
     for role, axis in reversed(list(enumerate(roles))):
         attrs = cf.axis_attrs(role, labels[axis], crs)
         if kinds[axis]:
             attrs = cf.time_attrs(labels[axis], kinds[axis] == "date")
         elif like is not None and crs is None:
             attrs |= like[dims[axis]].attrs
-        coords[dims[axis]] = xr.Variable(dims[axis], coordinates[axis], attrs, {"_FillValue": None})
-    order, pointer = list(coords), {}
-    if crs is not None:
-        coords[cf.GRID_MAPPING] = xr.Variable((), np.int32(0), cf.grid_mapping_attrs(crs))
-        # In the attributes, unlike in the encoding, it survives arithmetic.
-        pointer = {"grid_mapping": cf.GRID_MAPPING}
+        coords[dims[axis]] = Variable(coordinates[axis], attrs)
+    # In the attributes, unlike in the encoding, it survives arithmetic.
+    pointer = {} if crs is None else {"grid_mapping": cf.GRID_MAPPING}
     outputs = value_names or (
         [f"value_{i}" for i in range(spline.n_outputs)] if spline.value_shape else ["value"]
     )
     described = [_label(name, layer, len(outputs) > 1) for name in outputs for layer in layers]
-    names = distinct([*coords, *(cf.storable(name) for name, _ in described)])[len(coords) :]
+    taken = [*coords, *pointer.values()]
+    names = distinct([*taken, *(cf.storable(name) for name, _ in described)])[len(taken) :]
     variables = {
-        name: xr.Variable(order, data[number], attrs | pointer)
-        for number, (name, (_, attrs)) in enumerate(zip(names, described, strict=True))
+        name: Variable(values, attrs | pointer)
+        for name, values, (_, attrs) in zip(names, data, described, strict=True)
     }
-    offset = np.int32(registration == "cell")
-    return xr.Dataset(variables, coords, {"Conventions": "CF-1.8", "node_offset": offset})
+    return LabelledGrid(coords, variables, crs, registration)
 
 
 def _held_as(data: Any, values: Any) -> Any:

@@ -6,27 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from skspline.io.grids import cf
+from skspline.io.grids.labelled import LabelledGrid
 
 # Chunks that are computed together and then written by the client.
 CHUNKS_PER_STEP = 8
 
 
-def write_geotiff(grid: Any, path: Path) -> None:
-    """Write a Dataset from ``to_xarray``, with a band for each variable."""
-    import dask
+def write_geotiff(grid: LabelledGrid, path: Path) -> None:
+    """Write a band for each variable."""
     import rasterio
 
-    bands = list(grid.data_vars.values())
-    y, x = (grid[dim].values for dim in bands[0].dims)
+    bands, (y, x), crs = [own.data for own in grid.variables.values()], grid.nodes, grid.crs
     if min(len(x), len(y)) < 2:
         raise ValueError(
             f"A grid of {len(x)} x {len(y)} nodes is too small for a GeoTIFF. "
             "Use a finer resolution."
         )
     dx, dy = np.ptp(x) / (len(x) - 1), np.ptp(y) / (len(y) - 1)
-    crs = cf.crs_of(grid)
-    rows, columns = bands[0].chunks or ((len(y),), (len(x),))
+    rows, columns = bands[0].chunks if grid.is_lazy else ((len(y),), (len(x),))
     windows = [
         (slice(*down), slice(*across))
         for down in list(pairwise(np.cumsum([0, *rows])))[::-1]
@@ -50,11 +47,15 @@ def write_geotiff(grid: Any, path: Path) -> None:
         zlevel=1,
         bigtiff="if_safer",
     ) as raster:
-        raster.update_tags(AREA_OR_POINT="Area" if grid.attrs["node_offset"] else "Point")
-        raster.descriptions = [band.name for band in bands]
+        raster.update_tags(AREA_OR_POINT="Area" if grid.registration == "cell" else "Point")
+        raster.descriptions = list(grid.variables)
         for first in range(0, len(windows), CHUNKS_PER_STEP):
             step = windows[first : first + CHUNKS_PER_STEP]
-            blocks = dask.compute(*([band.data[window] for band in bands] for window in step))
+            blocks = [[band[window] for band in bands] for window in step]
+            if grid.is_lazy:
+                import dask
+
+                (blocks,) = dask.compute(blocks)
             for (down, across), block in zip(step, blocks, strict=True):
                 # North is up in a raster, so its rows run against y.
                 window = (len(y) - down.stop, len(y) - down.start), (across.start, across.stop)

@@ -1,29 +1,57 @@
 """Writing a grid as netCDF."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from skspline._arrays import is_dask
+from skspline.io.grids.labelled import LabelledGrid, Variable
 
-def write_netcdf(grid: Any, path: Path) -> None:
-    """Write a Dataset from ``to_xarray``."""
-    grid = grid.copy()
-    # GMT reads its header from actual_range, and does not scan the values.
-    for dim in grid.dims:
-        nodes = grid[dim].values
+
+def write_netcdf(grid: LabelledGrid, path: Path) -> None:
+    grid = _with_ranges(grid)
+    if grid.is_lazy or any(nodes.dtype.kind in "Mm" for nodes in grid.nodes):
+        grid.as_dataset().to_netcdf(path, engine="netcdf4")
+    else:
+        _write_numbers(grid, path)
+
+
+def _with_ranges(grid: LabelledGrid) -> LabelledGrid:
+    """GMT reads its header from actual_range, and does not scan the values."""
+    axes, variables = dict(grid.axes), dict(grid.variables)
+    for name, (nodes, attrs) in grid.axes.items():
         if nodes.dtype.kind == "M":  # stored as numbers in a unit that xarray has yet to choose
             continue
-        margin = grid.attrs["node_offset"] * np.ptp(nodes) / max(len(nodes) - 1, 1) / 2
-        grid[dim].attrs["actual_range"] = [nodes.min() - margin, nodes.max() + margin]
-    for variable in grid.data_vars.values():
-        if variable.chunks is None and variable.count():
-            variable.attrs["actual_range"] = [float(variable.min()), float(variable.max())]
-    if grid.chunks:
-        grid.to_netcdf(path, engine="netcdf4")
-        return
-    # to_netcdf would import all of Dask's cluster machinery, only to look for a client.
-    from xarray.backends import NetCDF4DataStore
+        margin = (grid.registration == "cell") * np.ptp(nodes) / max(len(nodes) - 1, 1) / 2
+        span = [nodes.min() - margin, nodes.max() + margin]
+        axes[name] = Variable(nodes, attrs | {"actual_range": span})
+    for name, (values, attrs) in grid.variables.items():
+        if not is_dask(values) and not np.isnan(values).all():
+            span = [float(np.nanmin(values)), float(np.nanmax(values))]
+            variables[name] = Variable(values, attrs | {"actual_range": span})
+    return grid._replace(axes=axes, variables=variables)
 
-    with NetCDF4DataStore.open(str(path), "w", lock=False) as store:
-        grid.dump_to_store(store)
+
+def _write_numbers(grid: LabelledGrid, path: Path) -> None:
+    """The file that xarray would write, without the half second that its imports take."""
+    import netCDF4
+
+    with netCDF4.Dataset(path, "w") as file:
+
+        def add(name: str, own: Variable, dims: tuple[str, ...], fill: float | None = None) -> None:
+            stored = file.createVariable(name, own.data.dtype, dims, fill_value=fill)
+            stored.setncatts(own.attrs)
+            stored.set_auto_maskandscale(False)
+            stored[...] = own.data
+
+        file.setncatts(grid.attrs)
+        for name, count in zip(grid.axes, grid.shape, strict=True):
+            file.createDimension(name, count)
+        scalars = grid.scalars
+        pointer = {"coordinates": " ".join(scalars)} if scalars else {}
+        for name, (values, attrs) in grid.variables.items():
+            add(name, Variable(values, attrs | pointer), tuple(grid.axes), np.nan)
+        for name, axis in grid.axes.items():
+            add(name, axis, (name,))
+        for name, scalar in scalars.items():
+            add(name, scalar, ())

@@ -1,17 +1,17 @@
-"""Choosing the writer of a grid from ``to_xarray``. Each writes a lazy grid chunk by chunk."""
+"""Choosing the writer of a grid. Each writes a lazy grid chunk by chunk."""
 
 import shutil
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 from skspline._arrays import describe_size
 from skspline._optional import require
+from skspline.io.grids.labelled import LabelledGrid
 from skspline.io.writers.geotiff import write_geotiff
 from skspline.io.writers.netcdf import write_netcdf
 from skspline.io.writers.zarr import write_zarr
 
-Writer = Callable[[Any, Path], None]
+Writer = Callable[[LabelledGrid, Path], None]
 
 
 def raster_writer(path: Path, ndim: int, dates: Sequence[int] = ()) -> Writer:
@@ -32,12 +32,13 @@ def raster_writer(path: Path, ndim: int, dates: Sequence[int] = ()) -> Writer:
     raise ValueError(f"Cannot tell the format of {path.name}. End its name in .nc, .tif or .zarr.")
 
 
-def require_disk(grid: Any, folder: Path) -> None:
+def require_disk(grid: LabelledGrid, folder: Path) -> None:
     """Refuse a grid that, uncompressed, is larger than the free space."""
     free = shutil.disk_usage(folder).free
-    if grid.nbytes > free:
+    nbytes = sum(variable.data.nbytes for variable in grid.variables.values())
+    if nbytes > free:
         raise ValueError(
-            f"A grid of {describe_size(list(grid.sizes.values())[::-1])} nodes takes up to "
-            f"{grid.nbytes / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB free. "
+            f"A grid of {describe_size(grid.shape[::-1])} nodes takes up to "
+            f"{nbytes / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB free. "
             "Use a coarser resolution or a smaller region."
         )

@@ -2,12 +2,12 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
+
+from skspline.io.grids.labelled import LabelledGrid
 
 
-def write_zarr(grid: Any, path: Path) -> None:
-    """Write a Dataset from ``to_xarray``."""
+def write_zarr(grid: LabelledGrid, path: Path) -> None:
     with warnings.catch_warnings():
         # xarray warns on reading a store without it, and zarr on writing one with it.
         warnings.filterwarnings("ignore", "Consolidated metadata")
-        grid.to_zarr(path, mode="w-")
+        grid.as_dataset().to_zarr(path, mode="w-")

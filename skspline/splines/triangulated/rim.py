@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from skspline._arrays import Array
+from skspline._deferred import ndimage
 from skspline.splines.base import Order, Spline
 from skspline.splines.tensor_product.spline import BLOCK_BITS, TensorSpline
 from skspline.splines.triangulated.continuation import taylor_term
@@ -40,7 +41,6 @@ class Rim:
         cls, source: TensorSpline, coverage: Callable[[Sequence[Array]], Array], reach: int
     ) -> Self:
         """The places within ``reach`` cells of a domain, where the source has its finest cells."""
-        from scipy import ndimage
 
         lattice = Lattice.of(source.bounds[:, 0], source.spacing, source._grid.cells)
         finest = source._blocks[source._levels == 0] << BLOCK_BITS[1]

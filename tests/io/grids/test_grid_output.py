@@ -19,11 +19,22 @@ from surveys import CORNER, terrain
 
 from skspline import PowellSabinQI, SibsonThomsonQI, TwoStageEBSplineRegressor
 from skspline.domains.footprint import Footprint
+from skspline.io.grids.cf import crs_of
+from skspline.io.grids.labelled import LabelledGrid, Variable
 from skspline.io.writers.rasters import raster_writer
 
 FIXED = {"smoothing": 1e-3, "tension": 0, "anisotropy": False}
 REGION = (CORNER[0], CORNER[0] + 100, CORNER[1], CORNER[1] + 60)
 needs_gmt = pytest.mark.skipif(not shutil.which("gmt"), reason="GMT is not installed")
+
+
+def write(dataset, path):
+    """Write as the command does."""
+    dims = next(iter(dataset.values())).dims
+    axes = {dim: Variable(dataset[dim].values, dataset[dim].attrs) for dim in dims}
+    variables = {name: Variable(own.data, own.attrs) for name, own in dataset.items()}
+    registration = "cell" if dataset.attrs["node_offset"] else "node"
+    raster_writer(path, 2)(LabelledGrid(axes, variables, crs_of(dataset), registration), path)
 
 
 def exact(f, region, spacing=0.5, **options):
@@ -152,7 +163,7 @@ def test_slope_in_a_geographic_crs_uses_metres():
 
 def test_like_a_raster_from_rioxarray(dem, tmp_path):
     grid = dem.to_xarray(4.0, crs=2949, registration="cell")
-    raster_writer(tmp_path / "a.tif", 2)(grid, tmp_path / "a.tif")
+    write(grid, tmp_path / "a.tif")
     with rioxarray.open_rasterio(tmp_path / "a.tif") as raster:
         assert raster.dims == ("band", "y", "x")
         assert raster.y[0] > raster.y[-1]
@@ -206,7 +217,7 @@ def test_errors(dem, options, message):
 
 def written(model, path, **options):
     grid = model.to_xarray(2.0, REGION, **options)
-    raster_writer(path, 2)(grid, path)
+    write(grid, path)
     return grid
 
 
@@ -274,7 +285,7 @@ def test_lazy_grids_stream_the_same_values(rng, tmp_path, kind, name):
     with dask.config.set(scheduler=lambda *args, **kwargs: pytest.fail("computed")):
         lazy = model.to_xarray(chunks={"x": 40, "y": 30}, **options)
     assert lazy.value.data.chunksize == (30, 40)
-    raster_writer(tmp_path / name, 2)(lazy, tmp_path / name)
+    write(lazy, tmp_path / name)
     with xr.open_dataset(tmp_path / name) as stored:
         xr.testing.assert_allclose(stored, model.to_xarray(**options), rtol=1e-11, atol=1e-9)
         assert stored.value.rio.crs.to_epsg() == 2949
@@ -306,7 +317,7 @@ def test_each_task_gets_its_own_slice_and_the_graph_stays_small(rng, tmp_path):
         warnings.filterwarnings("error", ".*large graph")
         grid = model.to_xarray(4.0, chunks=50)
         pieces = [size for key, size in client.nbytes(summary=False).items() if "coeff" in key]
-        raster_writer(tmp_path / "a.zarr", 2)(grid, tmp_path / "a.zarr")
+        write(grid, tmp_path / "a.zarr")
     assert len(pieces) == 25
     assert max(pieces) < total / 20
     xr.testing.assert_allclose(xr.load_dataset(tmp_path / "a.zarr"), model.to_xarray(4.0))

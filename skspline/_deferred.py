@@ -1,0 +1,30 @@
+"""Libraries that are slow to import, and that a plain run of the command never uses."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__all__ = ["csgraph", "ndimage", "pd", "xr"]
+
+
+class _Deferred:
+    """Stands for a module, which is imported when one of its names is first needed."""
+
+    def __init__(self, module: str) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # tools that look a module over must not set off the import
+            raise AttributeError(name)
+        return getattr(importlib.import_module(self._module), name)
+
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from scipy import ndimage
+    from scipy.sparse import csgraph
+else:
+    pd = _Deferred("pandas")
+    xr = _Deferred("xarray")
+    ndimage = _Deferred("scipy.ndimage")
+    csgraph = _Deferred("scipy.sparse.csgraph")
