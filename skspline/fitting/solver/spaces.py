@@ -19,7 +19,7 @@ from skspline.domains.splitting import Splits
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.frames import Frame, Strip, own_box, strips
 from skspline.splines.tensor_product.basis import along_axes
-from skspline.splines.tensor_product.grid import Index, paste
+from skspline.splines.tensor_product.grid import Index
 from skspline.splines.tensor_product.hierarchy import Hierarchy
 from skspline.splines.tensor_product.pieces import key_cells
 
@@ -27,11 +27,22 @@ Stack: TypeAlias = list[Array]
 
 # Tiles that are subdivided at once: the matrices are dense, so more would waste arithmetic.
 RUN_TILES = 4
+# As the first row of a tile, it keeps all its rows negative.
+ABSENT = -(2**62)
 
 
 @lru_cache(32)
-def _counting(shape: Index) -> Array:
-    return frozen(np.arange(prod(shape)).reshape(shape), np.int64)
+def _pattern(sides: tuple[Index, ...], inset: Index, shape: Index) -> tuple[Array, Array]:
+    """For a box that starts ``inset`` into some tiles, with these ``sides`` along each axis: the
+    number among them of each coefficient's tile, and its row within that. Boxes are much alike.
+    """
+    tile = row = np.zeros((), dtype=np.int64)
+    for own, first, count in zip(sides, inset, shape, strict=True):
+        along = np.repeat(np.arange(len(own)), own)[first : first + count]
+        within = np.arange(first, first + count) - np.cumsum([0, *own])[along]
+        tile = tile[..., None] * len(own) + along
+        row = row[..., None] * np.take(own, along) + within
+    return frozen(tile, np.int64), frozen(row, np.int64)
 
 
 class _Run(NamedTuple):
@@ -57,6 +68,10 @@ class Space:
         stored = {tile for box in boxes for tile in product(*tiling.spans(level, *box))}
 
         self.tiles: dict[Index, tuple[int, Index, Index]] = {}  # first row, corner and shape
+        self._sides = [  # of the tiles along each axis; the last takes all that remain
+            (tiling.size,) * (count - 1) + (length - (count - 1) * tiling.size,)
+            for count, length in zip(tiling.counts(level), self.grid.coefficients, strict=True)
+        ]
         self._strips = strips(stored, RUN_TILES)
         self.first_copy = 0
         for tile in (tile for strip in self._strips for tile in strip):
@@ -82,12 +97,15 @@ class Space:
 
     def box_rows(self, low: Index, high: Index) -> Array:
         """The rows of a box of coefficients, in its shape; -1 for those that are not stored."""
-        rows = np.full([j - i for i, j in zip(low, high, strict=True)], -1)
-        for tile in product(*self.problem.tiling.spans(self.level, low, high)):
-            if tile in self.tiles:
-                first, corner, shape = self.tiles[tile]
-                paste(rows, low, _counting(shape), corner, first)
-        return rows
+        size, spans = self.problem.tiling.size, self.problem.tiling.spans(self.level, low, high)
+        sides = tuple(
+            sides[span.start : span.stop] for sides, span in zip(self._sides, spans, strict=True)
+        )
+        inset = tuple([i - span.start * size for i, span in zip(low, spans, strict=True)])
+        tile, row = _pattern(sides, inset, tuple([j - i for i, j in zip(low, high, strict=True)]))
+        firsts = [self.tiles[t][0] if t in self.tiles else ABSENT for t in product(*spans)]
+        rows = np.take(firsts, tile) + row
+        return rows if min(firsts) >= 0 else np.maximum(rows, -1)
 
     def rows(self, frame: Frame) -> Array:
         """The rows of a frame's unknowns."""

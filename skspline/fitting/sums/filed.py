@@ -35,13 +35,13 @@ class _Blocks(NamedTuple):
             return self.keys, self.starts, np.empty((0, *self.row_shape))
         places = self.keys.searchsorted(wanted)
         places = places[self.keys.searchsorted(wanted, "right") > places]
-        starts = np.append(0, np.cumsum(self.starts[places + 1] - self.starts[places]))
-        rows = np.empty((starts[-1], *self.row_shape))
+        firsts, lasts = self.starts[places], self.starts[places + 1]
+        starts = np.append(0, np.cumsum(lasts - firsts))
+        rows, width = np.empty((starts[-1], *self.row_shape)), prod(self.row_shape)
         # Blocks that follow one another in the file are read at once.
-        firsts = np.flatnonzero(np.diff(places, prepend=-2) > 1).tolist()
-        for first, last in pairwise([*firsts, len(places)]):
-            skipped = prod(self.row_shape) * int(self.starts[places[first]])
-            self.scratch.read_into(self.pages, skipped, rows[starts[first] : starts[last]])
+        breaks = (np.flatnonzero(firsts[1:] != lasts[:-1]) + 1).tolist()
+        for i, j in pairwise([0, *breaks, len(places)] if len(places) else []):
+            self.scratch.read_into(self.pages, width * int(firsts[i]), rows[starts[i] : starts[j]])
         return self.keys[places], starts, rows
 
 

@@ -108,10 +108,10 @@ def _in_boxes(X: Array, centres: Array, reach: Array, out: Array) -> None:
     for i in range(len(X)):
         found = False
         for k in range(len(centres)):
-            inside = True
-            for a in range(X.shape[1]):
-                inside &= abs(X[i, a] - centres[k, a]) <= reach[k, a]
-            found |= inside
+            a = 0
+            while a < X.shape[1] and abs(X[i, a] - centres[k, a]) <= reach[k, a]:
+                a += 1
+            found |= a == X.shape[1]
         out[i] = found
 
 

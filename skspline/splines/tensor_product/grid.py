@@ -22,10 +22,8 @@ def box_slices(low: Index, high: Index, origin: Index) -> tuple[slice, ...]:
     return tuple([slice(a - o if a > o else 0, b - o if b > o else 0) for a, b, o in ends])
 
 
-def paste(
-    target: Array, target_low: Index, source: Array, source_low: Index, plus: int = 0
-) -> None:
-    """Copy the overlap of two arrays that start at the given grid indices, adding ``plus``."""
+def paste(target: Array, target_low: Index, source: Array, source_low: Index) -> None:
+    """Copy the overlap of two arrays that start at the given grid indices."""
     into, out_of = [], []
     for a, m, b, n in zip(target_low, target.shape, source_low, source.shape, strict=False):
         low, high = max(a, b), min(a + m, b + n)
@@ -33,7 +31,7 @@ def paste(
             return
         into.append(slice(low - a, high - a))
         out_of.append(slice(low - b, high - b))
-    target[tuple(into)] = source[tuple(out_of)] + plus if plus else source[tuple(out_of)]
+    target[tuple(into)] = source[tuple(out_of)]
 
 
 def outer_rows(first: Array, second: Array) -> Array:
