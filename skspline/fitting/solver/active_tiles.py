@@ -1,26 +1,20 @@
-"""Which tiles of each level are worth solving, and how densely the data surround them."""
+"""Which tiles of each level are worth solving."""
 
 from itertools import product
 
 import numpy as np
 
-from skspline._arrays import Array, mesh
+from skspline._arrays import Array
 from skspline._limits import require_memory
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver.occupancy import GROUP_BITS, Occupancy, distinct, pooled
+from skspline.fitting.solver.occupancy import Occupancy, distinct, pooled
 from skspline.splines.tensor_product.grid import Index
-from skspline.splines.tensor_product.pieces import cell_keys, is_among
 
 # A level with more tiles than this is solved only where the data crowd: isolated points are
 # resolved well enough by a coarser level.
 MANY_TILES = 200
 # By dimension: cells from the data beyond which the surface is smooth enough for the next level.
 DETAIL_REACH = (32, 10, 3, 2)
-# A group of cells of which a smaller share is occupied counts as a gap, however heavy it is.
-LEAST_OCCUPIED = 0.15
-# In an even cloud, each patch of two groups a side has this share of its cells occupied, and of the
-# mean weight. Chance alone keeps to that down to about one point a cell.
-EVEN_SHARE = 0.25
 
 
 def _tiles_over(problem: Problem, level: int, first: Array, last: Array) -> Array:
@@ -74,47 +68,3 @@ def plan_tiles(problem: Problem, occupancy: Occupancy) -> list[frozenset[Index]]
         occupancy, which = occupancy.coarser()
         refined = np.bincount(which, refined, len(occupancy.blocks)) > 0
     return [*plan, frozenset([(0,) * ndim])]
-
-
-def is_even(problem: Problem, occupancy: Occupancy) -> bool:
-    """Whether the data cover the whole grid with much the same weight."""
-    grid, side, patch = problem.grid, occupancy.cells.shape[1], 2 << GROUP_BITS
-    counts = occupancy.cells.astype(np.uint16)
-    for _ in range(GROUP_BITS + 1):
-        counts = pooled(counts)
-    # Patches that the grid's far edges cut short are too small to judge.
-    whole = np.floor_divide(grid.cells, patch)
-    patches = occupancy.blocks[:, None] * (side // patch) + mesh([range(side // patch)] * grid.ndim)
-    judged = (patches < whole).all(axis=2).reshape(counts.shape)
-    if not judged.any() or judged.sum() < whole.prod(dtype=float):
-        return False
-    weights = pooled(occupancy.weights)[judged]
-    filled = counts[judged].min() >= EVEN_SHARE * patch**grid.ndim
-    return bool(filled and weights.min() >= EVEN_SHARE * weights.mean())
-
-
-def least_weights(problem: Problem, occupancy: Occupancy, level: int, tiles: Array) -> Array:
-    """For each tile, the weight of a finest cell in the lightest group of cells around it."""
-    grid, side, group = problem.grid, occupancy.cells.shape[1], 1 << GROUP_BITS
-    counts = occupancy.cells.astype(np.uint16)
-    for _ in range(GROUP_BITS):
-        counts = pooled(counts)
-    weights = occupancy.weights * (counts >= LEAST_OCCUPIED * group**grid.ndim) / group**grid.ndim
-    # Groups that the grid's far edges cut short are too small to judge.
-    whole = np.maximum(np.floor_divide(grid.cells, group), 1)
-    groups = occupancy.blocks[:, None] * (side // group) + mesh([range(side // group)] * grid.ndim)
-    weights = np.where((groups < whole).all(axis=2), weights.reshape(groups.shape[:2]), np.inf)
-    lightest = weights.min(axis=1)
-
-    blocks = tuple(-(-n // side) for n in grid.cells)
-    keys, size, reach = cell_keys(occupancy.blocks, blocks), problem.tiling.size, problem.margin()
-    first = np.maximum(tiles * size - reach - grid.degree << level, 0) // side
-    last = np.minimum((tiles + 1) * size + reach << level, whole * group - 1) // side
-    least = np.full(len(tiles), np.inf)
-    for step in product(*map(range, (last - first).max(axis=0, initial=0) + 1)):
-        wanted = cell_keys(np.minimum(first + step, last), blocks)
-        found = lightest.take(keys.searchsorted(wanted), mode="clip")
-        least = np.minimum(least, np.where(is_among(keys, wanted), found, 0))
-        if not least.any():
-            break
-    return least

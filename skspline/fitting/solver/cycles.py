@@ -11,7 +11,6 @@ small, and so heeds far corners, where a large error has little energy.
 
 from collections import defaultdict
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -75,7 +74,10 @@ class _Mixer:
 
 
 class Cycles:
-    """The whole system. The ``settled`` tiles of the finest level stay as they are."""
+    """The whole system. The ``settled`` tiles of the finest level stay as they are.
+
+    ``margins`` are those of the windows, whose factors are kept for the next cycle if ``keep``.
+    """
 
     def __init__(
         self,
@@ -84,18 +86,25 @@ class Cycles:
         workers: Workers,
         metric: Metric | None,
         settled: frozenset[Index] = frozenset(),
+        margins: Index | None = None,
+        *,
+        keep: bool = True,
     ) -> None:
         self.problem, self.spaces, self.workers, self.metric = problem, spaces, workers, metric
         self.settled, self.held = settled, spaces.levels[0].owned_by(settled)
         # How much each coefficient shapes the surface, from 0 to 1; set by ``residual``.
         self.relevance: Stack = []
         self._passed: Array | float = 1.0  # the share of each finest load that goes down a level
-        self._frames: dict[tuple[Any, ...], tuple[Frame, Array]] = {}
+        self.margins, self.keep = margins, keep
+        self._frames: dict[tuple[bool, int, Strip], tuple[Frame, Array]] = {}
 
-    def _frame(self, kind: Any, level: int, strip: Strip) -> tuple[Frame, Array]:
-        """``kind(problem, level, strip)``, and its rows."""
-        if (key := (kind, level, strip)) not in self._frames:
-            frame = kind(self.problem, level, strip)
+    def _frame(self, level: int, strip: Strip, *, window: bool) -> tuple[Frame, Array]:
+        """A strip's window or its own cells, and the rows of their unknowns."""
+        if (key := (window, level, strip)) not in self._frames:
+            if window:
+                frame = Frame.around(self.problem, level, strip, self.margins)
+            else:
+                frame = Frame.of_cells(self.problem, level, strip)
             self._frames[key] = frame, self.spaces.levels[level].rows(frame)
         return self._frames[key]
 
@@ -134,13 +143,13 @@ class Cycles:
         for level, leaves in enumerate(self.leaves):
 
             def job(strip: Strip, level: int = level) -> Job:
-                frame, rows = self._frame(Frame.of_cells, level, strip)
+                frame, rows = self._frame(level, strip, window=False)
                 metric = self.metric.on(level, frame) if self.metric else None
                 return Job(strip, stack[level][rows], metric, counted=self.leaves[level][strip])
 
             results = self.workers.map(task, level, list(leaves), job)
             for strip, result in zip(leaves, results, strict=True):
-                totals[level][self._frame(Frame.of_cells, level, strip)[1]] += result
+                totals[level][self._frame(level, strip, window=False)[1]] += result
         totals[0][self.held] = 0
         return totals
 
@@ -249,13 +258,14 @@ class Cycles:
         free = free & ~self.held if level == 0 else free
 
         def rows_of(strip: Strip) -> Array:
-            return self._frame(Frame.around, level, strip)[1]
+            return self._frame(level, strip, window=True)[1]
 
         def job(strip: Strip) -> Job:
-            frame, rows = self._frame(Frame.around, level, strip)
+            frame, rows = self._frame(level, strip, window=True)
             metric = self.metric.on(level, frame) if self.metric else None
             own = pins[rows, 0] if pins is not None and pins[rows].any() else None
-            return Job(strip, change[rows], metric, free[rows], load[rows], own, again=True)
+            arrays = change[rows], metric, free[rows], load[rows], own
+            return Job(strip, *arrays, margins=self.margins, again=self.keep)
 
         # Above settled tiles there is no load.
         loaded = [strip for strip in colour if level == 0 or load[rows_of(strip)].any()]

@@ -31,13 +31,12 @@ def own_box(problem: Problem, level: int, strip: Strip) -> tuple[Index, Index]:
     return problem.tiling.box(level, strip[0])[0], problem.tiling.box(level, strip[-1])[1]
 
 
-def solved_box(problem: Problem, level: int, strip: Strip, between: bool) -> tuple[Index, Index]:
-    """The coefficients of a strip and of its margin.
-
-    One that lies ``between`` finished strips has no margin along the second axis.
-    """
+def solved_box(
+    problem: Problem, level: int, strip: Strip, margins: Index | None
+) -> tuple[Index, Index]:
+    """The coefficients of a strip and of its margin along each axis, by default the problem's."""
     (low, high), grid = own_box(problem, level, strip), problem.grid.at_level(level)
-    margins = [0 if between and axis == 1 else problem.margin() for axis in range(grid.ndim)]
+    margins = margins or (problem.margin(),) * grid.ndim
     return (
         tuple([max(i - margin, 0) for i, margin in zip(low, margins, strict=True)]),
         tuple(map(min, map(add, high, margins), grid.coefficients)),
@@ -68,9 +67,11 @@ class Frame:
         return cls(problem, level, low, tuple(map(min, high, problem.grid.at_level(level).cells)))
 
     @classmethod
-    def around(cls, problem: Problem, level: int, strip: Strip, *, between: bool = False) -> Self:
+    def around(
+        cls, problem: Problem, level: int, strip: Strip, margins: Index | None = None
+    ) -> Self:
         """All cells under the B-splines of ``solved_box``."""
-        (low, high), grid = solved_box(problem, level, strip, between), problem.grid.at_level(level)
+        (low, high), grid = solved_box(problem, level, strip, margins), problem.grid.at_level(level)
         first = tuple([max(i - grid.degree, 0) for i in low])
         return cls(problem, level, first, tuple(map(min, high, grid.cells)))
 

@@ -20,7 +20,7 @@ from skspline.splines.tensor_product.basis import bernstein_pieces, multiply, po
 from skspline.splines.tensor_product.grid import Grid, Index
 
 # The rows that a block may have: few enough for the registers, and few kinds to compile.
-BLOCK_ROWS = (11, 7, 5, 4, 3, 2, 1)
+BLOCK_ROWS = (11, 7, 9, 5, 4, 3, 2, 1)
 _NOTHING = frozen([])
 
 

@@ -47,12 +47,13 @@ def _cells(stage: Stage, job: Job) -> tuple[Cells, tuple[slice, ...], Array]:
     a fit with free edges, which does not inherit the error of the rim.
     """
     problem, level = stage.problem, stage.level
-    frame = Frame.around(problem, level, job.strip, between=job.between)
+    frame = Frame.around(problem, level, job.strip, job.margins)
     cells = Cells(stage, frame, job.metric)
-    low, high = solved_box(problem, level, job.strip, job.between)
+    low, high = solved_box(problem, level, job.strip, job.margins)
     inner = box_slices(low, tuple([j - cells.grid.degree for j in high]), frame.low)
-    if job.between:  # the rim on these two sides is right, so its data count in full
-        inner = inner[0], slice(0, frame.cells[1]), *inner[2:]
+    if job.margins:  # a side without a margin has finished neighbours, and its data count in full
+        sides = zip(inner, job.margins, frame.cells, strict=True)
+        inner = tuple([part if margin else slice(0, count) for part, margin, count in sides])
     if job.detached:
         cells.fade_data(inner, FADING if problem.smoothing else 0.0)
     return cells, inner, job.free & frame.within(low, high) & cells.reached()

@@ -12,6 +12,7 @@ from skspline.fitting.problem import Problem
 from skspline.fitting.solver.census import LooseParts
 from skspline.fitting.solver.frames import Strip
 from skspline.fitting.sums.cell_sums import Evidence, Sums
+from skspline.splines.tensor_product.grid import Index
 
 # Equations and factors that one process keeps between cycles; the others are made anew each time.
 KEPT_BYTES = 2**30
@@ -36,7 +37,7 @@ class Job(NamedTuple):
     pins: Array | None = None  # added to the diagonal
     counted: Array | None = None  # the cells that take part
     detached: bool = False  # whether the data on the rim fade out
-    between: bool = False  # whether the strips on both sides are finished
+    margins: Index | None = None  # along each axis, if narrower than the problem's
     again: bool = False  # whether the same equations will be asked for again
 
 
