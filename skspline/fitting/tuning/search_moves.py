@@ -11,6 +11,8 @@ from skspline.fitting.points.rows import Points
 from skspline.fitting.tuning.density import count_cells
 from skspline.fitting.tuning.judge import Judge, Verdict
 
+# Smoothing and tension are walked in steps of this power of two; the score is flat within one.
+STRIDE = 2
 # Tensions scanned first, as powers of two in the units of the cells at hand.
 TENSIONS = (-2, 2)
 SLACK = -200  # stands for no tension
@@ -21,6 +23,8 @@ USUAL_STIFFNESS = -5.0
 TRIFLE = 0.002
 # A loss of score that is no accident.
 CLEAR_LOSS = 0.02
+# Oblong cells make a map look combed, so they must gain this much.
+SHAPE_GAIN = 0.03
 # Limits of the smoothing in cell units, relative to the weight of a typical site.
 SMOOTHING_RANGE = (1e-7, 1e7)
 
@@ -173,14 +177,14 @@ class Search:
     def unsmoothed(self, step: Step) -> Step:
         return step._replace(stiffness=float(self._stiffness_range(step)[0]), tension=SLACK)
 
-    def settle_smoothing(self, step: Step, stride: float, limit: float = 1.0) -> Step:
+    def settle_smoothing(self, step: Step, limit: float = 1.0) -> Step:
         """Walk to the best stiffness, and then try the lowest point of a parabola through it."""
         if self.options.smoothing is not None:
             return step
         low, high = self._stiffness_range(step)
 
         def move(step: Step, strides: float) -> Step:
-            stiffness = float(np.clip(step.stiffness + strides * stride, low, high))
+            stiffness = float(np.clip(step.stiffness + strides * STRIDE, low, high))
             return step._replace(stiffness=stiffness)
 
         step = self.walk(move(step, 0), move, limit, gain=min(1e-4, self.noise / 40))
@@ -197,45 +201,35 @@ class Search:
     def tension_is_free(self) -> bool:
         return self.options.tension is None and self.options.smoothing != 0
 
-    def _retuned(self, step: Step) -> Step:
-        return self.settle_smoothing(step, 0.5) if self.judge.any_smoothing else step
-
-    def scan_tension(self, step: Step, limit: float = 1.0) -> Step:
+    def scan_tension(self, step: Step) -> Step:
         """Scan, since near zero tension changes too little for a walk to get started."""
         if not self.tension_is_free:
             return step
         best, unit = step, 2 * max(step.mean_size, 0)
         for tension in (SLACK, *(power - unit for power in TENSIONS)):
-            trial = self._retuned(step._replace(tension=tension))
-            best = self.better(best, trial, limit)
-            if self.score(trial, limit) > self.score(best, limit) + CLEAR_LOSS:
-                break
+            best = self.better(best, step._replace(tension=tension))
         if best != step and not self.judge.any_smoothing:
-            best = self.settle_smoothing(best, 2, limit)
+            best = self.settle_smoothing(best)
         return best
 
-    def adjust_tension(self, step: Step, stride: float, limit: float = 1.0) -> Step:
+    def adjust_tension(self, step: Step, limit: float) -> Step:
         if not self.tension_is_free or step.tension <= SLACK:
             return step
 
         def move(step: Step, sign: int) -> Step:
-            tension = min(step.tension + sign * stride, MOST_TENSION)
-            return self._retuned(step._replace(tension=tension))
+            return step._replace(tension=min(step.tension + sign * STRIDE, MOST_TENSION))
 
         return self.walk(step, move, limit, gain=max(1e-3, self.noise / 4))
 
-    def settle_shape(self, step: Step, limit: float = 1.0) -> Step:
+    def settle_shape(self, step: Step) -> Step:
         """Narrow the cells along one axis at a time, keeping their volume."""
         ndim = len(step.size)
-        if self.target is not None or ndim == 1 or self.score(step, limit) == np.inf:
+        if self.target is not None or ndim == 1 or self.score(step) == np.inf:
             return step
         for axis in self.judge.rough_axes(self.choice(step)):
-            moved = step
             while True:
-                narrower = self._retuned(moved.resized(-1, axis).resized(1 / ndim))
-                if self.better(moved, narrower, limit, 0.03 + 2 * self.noise) == moved:
+                narrower = step.resized(-1, axis).resized(1 / ndim)
+                if self.better(step, narrower, gain=SHAPE_GAIN + 2 * self.noise) == step:
                     break
-                moved = narrower
-            if moved != step and self.loss_at_sites(step, moved) < 0:
-                step = moved
+                step = narrower
         return step
