@@ -36,6 +36,20 @@ def main(data):
         row(
             f"{resolution} m", *next(figures), *next(figures), f"{peer.seconds / ours.seconds:.2f}×"
         )
+    growth(terrain)
+
+
+def growth(terrain):
+    table("The same ground flown once and ten times, to 1 m.", "returns", "time", "memory", "RMSE")
+    rng = np.random.default_rng(0)
+    surface = terrain["ground"](rng)
+    with tempfile.TemporaryDirectory() as folder:
+        for flight in range(10):
+            terrain["write_tile"](Path(folder, f"{flight}.laz"), surface, rng)
+        for count, files in (("10⁷", "0.laz"), ("10⁸", "*.laz")):
+            command = f"skspline grid {files} out.nc --resolution 1 --quiet"
+            run = terrain["run"](command, Path(folder), surface)
+            row(count, f"{run.seconds:.1f} s", f"{run.megabytes:,.0f} MB", f"{run.rmse:.3f}")
 
 
 if __name__ == "__main__":

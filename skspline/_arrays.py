@@ -50,6 +50,12 @@ def parse_region(region: ArrayLike, ndim: int | None = None) -> Array:
     return bounds
 
 
+def in_unit_box(X: Array, bounds: Array) -> Array:
+    """Points with ``bounds`` (ndim, 2) scaled to 0 and 1, along the axes that have an extent."""
+    extent = np.ptp(bounds, axis=1)
+    return (X - bounds[:, 0]) / np.where(extent > 0, extent, 1)
+
+
 def describe_size(counts: Iterable[float]) -> str:
     """The size of a grid, for a message."""
     return " x ".join(f"{count:,.0f}" if count < 1e15 else f"{count:.1e}" for count in counts)

@@ -16,7 +16,7 @@ PIECE = 1 / 200
 def shapes_in(layer: Any, crs: Any, name: str) -> list[Any]:
     """A layer's geometries as (east, north). They are projected if both CRSs are known."""
     array = geometries(layer)[0]
-    shapes = [shape for shape in array if shape is not None and not shape.is_empty]
+    shapes = _present(array)
     if not shapes or crs is None or array.crs is None or is_same_place(array.crs, crs):
         return shapes
     west, south, east, north = shapely.total_bounds(shapes)
@@ -32,6 +32,10 @@ def shapes_in(layer: Any, crs: Any, name: str) -> list[Any]:
     return shapes
 
 
+def _present(array: Any) -> list[Any]:
+    return [shape for shape in array if shape is not None and not shape.is_empty]
+
+
 def _jumps(shape: Any) -> bool:
     return bool(shape.area and shape.bounds[2] - shape.bounds[0] > 180)
 
@@ -40,7 +44,7 @@ def polygon_in(layer: Any, crs: Any) -> Any:
     """All the polygons of a layer as one."""
     # Before projecting, which would open slivers along the edges that neighbours share.
     array = geometries(layer)[0]
-    shapes = [shape for shape in array if shape is not None and not shape.is_empty]
+    shapes = _present(array)
     if not shapes:
         raise ValueError("The layer that is given as domain has no geometry.")
     for shape in shapes:

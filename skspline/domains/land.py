@@ -43,7 +43,8 @@ class Land(Domain):
         """None if the grid is too large to be divided."""
         if self.plane is None and prod(grid.cells) > MOST_PROBED_CELLS:
             return None
-        key = grid.start.tobytes(), grid.step.tobytes(), grid.cells, grid.uneven is None
+        placing = (numbers.tobytes() for numbers in (grid.start, grid.step, *(grid.uneven or ())))
+        key = grid.cells, grid.degree, *placing
         if len(self._divisions) > KEPT_GRIDS and key not in self._divisions:
             self._divisions.clear()
         return self._divisions.setdefault(key, Division(self, grid))

@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
-from skspline._arrays import Array
+from skspline._arrays import Array, in_unit_box
 from skspline._deferred import ndimage
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box, Domain, Hull, Polygon, Raster
@@ -79,8 +79,7 @@ def convex_hull(cloud: Cloud) -> Domain:
 
 
 def _corners(bounds: Array, points: Points) -> Array:
-    extent = np.ptp(bounds, axis=1)
-    return _joint_corners([(points.X - bounds[:, 0]) / np.where(extent > 0, extent, 1)])
+    return _joint_corners([in_unit_box(points.X, bounds)])
 
 
 def _joint_corners(parts: Sequence[Array]) -> Array:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from skspline._arrays import Array
+from skspline._arrays import Array, in_unit_box
 from skspline.fitting.points.rows import Points
 from skspline.fitting.tuning.density import cell_numbers
 
@@ -34,11 +34,9 @@ def validation_weights(sites: Points) -> Array:
 
 def near_repeats(held: Points, fitted: Points, bounds: Array, skip: int = 0) -> Array:
     """Which held sites nearly repeat a fitted one, other than the ``skip`` nearest."""
-    low, extent = bounds[:, 0], np.ptp(bounds, axis=1)
-    unit = np.where(extent > 0, extent, 1)
-    tree = KDTree((fitted.X - low) / unit, balanced_tree=False, compact_nodes=False)
+    tree = KDTree(in_unit_box(fitted.X, bounds), balanced_tree=False, compact_nodes=False)
     ranks = np.minimum([1 + skip, NEIGHBOURS + skip], fitted.size)
-    nearest, further = tree.query((held.X - low) / unit, ranks)[0].T
+    nearest, further = tree.query(in_unit_box(held.X, bounds), ranks)[0].T
     return CLOSER * nearest < further
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from skspline._arrays import Array
+from skspline._arrays import Array, in_unit_box
 from skspline.domains.surface import Surface
 from skspline.fitting.points.rows import Points, least_rows
 
@@ -68,7 +68,7 @@ def plausible_range(rows: Points, bounds: Array) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         for values in rows.y.T:
             real = ~_are_stand_ins(values)
-            sites, values = _in_unit_box(rows.X[real], bounds), values[real]
+            sites, values = in_unit_box(rows.X[real], bounds), values[real]
             near = KDTree(sites).query(sites, np.arange(min(NEIGHBOURS, len(sites))) + 1)[1]
             # The second median removes what chance clusters of outliers leave of the first.
             local = _median(_median(values[near])[near])
@@ -82,11 +82,6 @@ def plausible_range(rows: Points, bounds: Array) -> Array:
 def _distinct(rows: Points) -> Points:
     table = np.unique(np.hstack([rows.X, rows.y]), axis=0)
     return Points.of(*np.hsplit(table, [rows.X.shape[1]]))
-
-
-def _in_unit_box(X: Array, bounds: Array) -> Array:
-    extent = np.ptp(bounds, axis=1)
-    return (X - bounds[:, 0]) / np.where(extent > 0, extent, 1)
 
 
 def _median(values: Array) -> Array:
@@ -115,8 +110,8 @@ def missed_ground(rows: Points, residuals: Array, ignored: Array, bounds: Array)
     suspects = np.flatnonzero(ignored)
     if len(suspects) < 3 or len(sites) < 5:
         return squares
-    tree = KDTree(_in_unit_box(sites, bounds))
-    near = first[tree.query(_in_unit_box(rows.X[suspects], bounds), [2, 3, 4, 5])[1]]
+    tree = KDTree(in_unit_box(sites, bounds))
+    near = first[tree.query(in_unit_box(rows.X[suspects], bounds), [2, 3, 4, 5])[1]]
     for output, (values, errors) in enumerate(zip(rows.y.T, residuals[suspects].T, strict=True)):
         alike = abs(values[near] - values[suspects, None]) < errors[:, None] / 2
         real, weight = alike.sum(axis=1) >= 2, rows.counts[suspects]
