@@ -14,6 +14,7 @@ from skspline.fitting.points.rows import BadRow, Points, Summary
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.levels import Pyramid
 from skspline.fitting.solver.solution import Solution
+from skspline.fitting.solver.workers import KEPT_BYTES, Threads
 from skspline.fitting.sums.cell_sums import Sums
 
 
@@ -65,6 +66,8 @@ class Cloud(ABC):
 class LocalCloud(Cloud):
     """A cloud that threads of this process work on."""
 
+    kept_bytes = KEPT_BYTES
+
     def __init__(self, batches: Batches, value_shape: tuple[int, ...], sample: bool) -> None:
         self.batches, self.value_shape = batches, value_shape
         self.n_jobs, self.verbose = batches.n_jobs, batches.verbose
@@ -83,7 +86,9 @@ class LocalCloud(Cloud):
         with self._evidence(problem) as evidence:
             pyramid = Pyramid.of(problem, evidence, self.n_jobs)
             with progress(self.verbose, "solve tiles", None) as tick:
-                workers = pyramid.workers(problem, self.n_jobs, tick)
+                workers = Threads(
+                    problem, pyramid.plan.aids, pyramid.evidence, self.n_jobs, tick, self.kept_bytes
+                )
                 solution = pyramid.plan.fit(problem, workers, anisotropic, self.n_jobs)
         return solution, result
 

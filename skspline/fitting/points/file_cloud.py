@@ -26,6 +26,9 @@ MOST_WRITERS = 4
 class FileCloud(LocalCloud):
     """Columns of one pile that is on disk. Memory does not grow with the number of points."""
 
+    # Dense surveys need two or three cycles, which do not repay the memory for more.
+    kept_bytes = 2**27
+
     def __init__(
         self,
         X: Selection,

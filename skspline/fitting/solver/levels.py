@@ -1,6 +1,5 @@
 """The whole solve: a first guess from coarse to fine, correction cycles, and the limits."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -194,7 +193,5 @@ class Pyramid:
             evidence.append(problem.coarser_evidence(level, means, n_jobs))
         return cls(evidence, plan)
 
-    def workers(
-        self, problem: Problem, n_jobs: int | None = 1, tick: Callable[[], object] = lambda: None
-    ) -> Threads:
-        return Threads(problem, self.plan.aids, self.evidence, n_jobs, tick)
+    def workers(self, problem: Problem, n_jobs: int | None = 1) -> Threads:
+        return Threads(problem, self.plan.aids, self.evidence, n_jobs)

@@ -81,7 +81,7 @@ class Workers(ABC):
 
 
 class Threads(Workers):
-    """The threads of this process."""
+    """The threads of this process, which keep up to ``room`` bytes between cycles."""
 
     def __init__(
         self,
@@ -90,13 +90,14 @@ class Threads(Workers):
         evidence: Sequence[Sums],
         n_jobs: int | None = 1,
         tick: Callable[[], object] = lambda: None,
+        room: float = KEPT_BYTES,
     ) -> None:
         self.problem, self.aids, self.evidence = problem, aids, evidence
-        self.n_jobs, self.tick = n_jobs, tick
+        self.n_jobs, self.tick, self.room = n_jobs, tick, room
         self.forget()
 
     def forget(self) -> None:
-        self.shelf = Shelf(0 if self.problem.trial else min(KEPT_BYTES, memory_limit() / 16))
+        self.shelf = Shelf(0 if self.problem.trial else min(self.room, memory_limit() / 16))
 
     def map(
         self, function: Task, level: int, strips: Sequence[Strip], job: Callable[[Strip], Job]
