@@ -26,6 +26,7 @@ TIMED = (
     "argo_temperature",
     "lidar_autzen",
     "baja_bathymetry",
+    "heaton_satellite",
     "ozone_spacetime",
     "babbitt_copper_3d",
 )
@@ -129,7 +130,8 @@ def cost(data, _):
         *("set", "points", "RBF", "skspline", "ratio"),
     )
     for name in TIMED:
-        X, y, *_ = splits(data, name)["random"]
+        cases = splits(data, name)
+        X, y, *_ = cases.get("random") or cases["official"]
         rng = np.random.default_rng(0)
         X = (X - X.mean(axis=0)) / (np.ptp(X, axis=0).prod() / len(y)) ** (1 / X.shape[1])
         query = X[rng.integers(len(X), size=20_000)] + rng.normal(0, 0.5, (20_000, X.shape[1]))

@@ -37,6 +37,11 @@ def like(length: int) -> tuple[int, ...]:
     return (0,) * length
 
 
+def padded(length: int) -> int:
+    """The power of two that holds so many numbers."""
+    return 1 << (length - 1).bit_length()
+
+
 REGISTER = like(LANES)
 _DOUBLE, _WORD, _INDEX = ir.DoubleType(), ir.IntType(32), types.intp
 _FUSED = ("contract",)
@@ -172,6 +177,18 @@ def load(_: Any, array: Any, at: Any, columns: Any) -> Any:
 
 
 @intrinsic
+def load_padded(_: Any, array: Any, at: Any, columns: Any) -> Any:
+    """As `load`, in one instruction: the array must go on to a power of two numbers."""
+    count = len(columns)
+
+    def emit(code: _Code, array: Any, at: Any, _: Any) -> Any:
+        whole = code.load(array, at, padded(count))
+        return code.pick(whole, whole, list(range(count)))
+
+    return Vector(count)(array, _INDEX, columns), _emitter(emit)
+
+
+@intrinsic
 def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
     return types.void(array, _INDEX, vector), _emitter(_Code.store)
 
@@ -208,7 +225,7 @@ def store_block(_: Any, array: Any, at: Any, stride: Any, block: Any, scale: Any
 @intrinsic
 def store_transposed(_: Any, array: Any, at: Any, block: Any) -> Any:
     """Store the columns one after another, each padded with zeros to a power of two."""
-    lanes, count = block.dtype.lanes, 1 << (len(block) - 1).bit_length()
+    lanes, count = block.dtype.lanes, padded(len(block))
     woven = [k // 2 + k % 2 * lanes for k in range(2 * lanes)]
 
     def emit(code: _Code, array: Any, at: Any, block: Any) -> None:

@@ -84,20 +84,20 @@ def test_any_window_holds_the_sums_of_its_cells(rng, cells, degree, n_outputs):
         np.testing.assert_allclose(evidence.window(low, high), own, rtol=1e-10, atol=1e-11)
 
 
+@pytest.mark.parametrize("count", [500, 3])  # the second leaves most cells empty
 @pytest.mark.parametrize(("cells", "degree"), SHAPES)
-def test_normal_equations_are_those_of_the_design_matrix(rng, cells, degree):
+def test_normal_equations_are_those_of_the_design_matrix(rng, cells, degree, count):
     ndim, low = len(cells), (0,) * len(cells)
     grid, layout = Grid(np.zeros(ndim), np.ones(ndim), cells, degree), Layout(cells, degree, 2)
-    X, y, weight = rng.random((500, ndim)) * cells, rng.normal(size=(500, 2)), rng.random(500)
+    X, y = rng.random((count, ndim)) * cells, rng.normal(size=(count, 2))
+    weight = rng.random(count)
     design = outer_rows(
         BSpline.design_matrix(x, np.arange(-degree, n + degree + 1), degree).toarray()
         for x, n in zip(X.T, cells, strict=True)
     )
     sums, weighted = plain_sums(layout, X, y, weight), design.T * weight
-    stencil, sides = (
-        stencils.data_term(grid, low, sums),
-        stencils.right_sides(grid, low, layout, sums),
-    )
+    stencil = stencils.data_term(grid, low, sums, None, sums.any(axis=-1))
+    sides = stencils.right_sides(grid, low, layout, sums, sums.any(axis=-1))
     np.testing.assert_allclose(dense(stencil, degree), weighted @ design, atol=1e-13)
     np.testing.assert_allclose(sides.reshape(-1, 2), weighted @ y, atol=1e-13)
     values = rng.normal(size=sides.shape)

@@ -8,7 +8,6 @@ import numpy as np
 from skspline._arrays import Array, mesh
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.occupancy import GROUP_BITS, Occupancy, pooled
-from skspline.fitting.solver.spaces import Spaces
 from skspline.splines.tensor_product.grid import Index
 from skspline.splines.tensor_product.pieces import cell_keys, is_among
 
@@ -22,8 +21,10 @@ EVEN_SHARE = 0.25
 class Density:
     """Weights are those of one finest cell. They serve any smoothing on the problem's grid."""
 
-    def __init__(self, problem: Problem, occupancy: Occupancy, spaces: Spaces) -> None:
-        self._problem, self._occupancy, self._spaces = problem, occupancy, spaces
+    def __init__(
+        self, problem: Problem, occupancy: Occupancy, tiles: list[frozenset[Index]]
+    ) -> None:
+        self._problem, self._occupancy, self._tiles = problem, occupancy, tiles
         self.typical_weight = occupancy.typical_weight
 
     @property
@@ -71,10 +72,10 @@ class Density:
         whole = np.maximum(np.floor_divide(grid.cells, 1 << GROUP_BITS), 1)
         shares, weights, judged = self._groups(GROUP_BITS, whole)
         lightest = np.where(judged, weights * (shares >= LEAST_OCCUPIED), np.inf).min(axis=1)
-        for space in self._spaces.levels[: min(self._spaces.top, 2)]:
-            active = sorted(space.active)
+        for level in range(min(self._problem.tiling.top, 2)):
+            active = sorted(self._tiles[level])
             tiles = np.reshape(active, (-1, grid.ndim)).astype(int)
-            least = self._least_around(space.level, tiles, lightest, whole << GROUP_BITS)
+            least = self._least_around(level, tiles, lightest, whole << GROUP_BITS)
             found.append(dict(zip(active, least.tolist(), strict=True)))
         return found
 

@@ -196,11 +196,11 @@ class Cells:
         return stencils.penalty_term(grid, frame.low, field)
 
     def equations(self, smoothing: float) -> Equations:
-        grid, frame = self.grid, self.frame
-        sides = stencils.right_sides(grid, frame.low, self.layout, self.sums)
+        grid, frame, occupied = self.grid, self.frame, self.weight != 0
+        sides = stencils.right_sides(grid, frame.low, self.layout, self.sums, occupied)
         sides = sides.reshape(-1, sides.shape[-1])
         penalty = self._penalty(smoothing) if smoothing else None
-        stencil = stencils.data_term(grid, frame.low, self.sums, penalty)
+        stencil = stencils.data_term(grid, frame.low, self.sums, penalty, occupied)
         if len(frame.copies):
             sides = np.pad(sides, ((0, len(frame.copies)), (0, 0)))
         if not (self.splits and len(self.pieces)):

@@ -1,7 +1,7 @@
 """The whole solve: a first guess from coarse to fine, correction cycles, and the limits."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 from math import prod
 from typing import Self
@@ -49,8 +49,13 @@ class Plan:
             census = Census.combined([census, Census.of(plain, lines[0], lines[0].cell_means())])
         self.occupancy = census.occupancy
         self.aids = Aids(self.data.typical_weight, lines, census.loose_parts(problem))
-        self.spaces = Spaces(problem, plan_tiles(problem, self.occupancy))
-        self.density = Density(problem, self.data, self.spaces)
+        self.tiles = plan_tiles(problem, self.occupancy)
+        self.density = Density(problem, self.data, self.tiles)
+
+    @cached_property
+    def spaces(self) -> Spaces:
+        """A search prices many plans that it never solves."""
+        return Spaces(self.problem, self.tiles)
 
     def solve(
         self,

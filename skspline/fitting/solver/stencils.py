@@ -14,7 +14,17 @@ from scipy import sparse
 
 from skspline._arrays import Array, frozen, mesh
 from skspline._compile import kernel
-from skspline._vectors import add_outer, lane, like, load, load_block, store_block, zero_block
+from skspline._vectors import (
+    add_outer,
+    lane,
+    like,
+    load,
+    load_block,
+    load_padded,
+    padded,
+    store_block,
+    zero_block,
+)
 from skspline.fitting.sums.blocks import Layout
 from skspline.splines.tensor_product.basis import bernstein_pieces, multiply, power_pieces
 from skspline.splines.tensor_product.grid import Grid, Index
@@ -36,9 +46,9 @@ def flat_offsets(shape: Index, degree: int) -> Array:
 
 
 def _by_offset(table: Array) -> Array:
-    """From [cell, a, term, b] for B-splines a and b, to [cell, a, term, degree + b - a]."""
+    """From [cell, a, term, b] for B-splines a and b, to [cell, a, term, degree + b - a], padded."""
     splines = table.shape[1]
-    shifted = np.zeros((*table.shape[:3], 2 * splines - 1))
+    shifted = np.zeros((*table.shape[:3], padded(2 * splines - 1)))
     for a in range(splines):
         shifted[:, a, :, splines - 1 - a : 2 * splines - 1 - a] = table[:, a]
     return shifted
@@ -65,12 +75,20 @@ def _penalty_table(local_knots: Array, mixed: bool) -> Array:
 
 @kernel
 def _contract(
-    source: Array, skip: int, table: Array, rows: Index, width: Index, base: Array, out: Array
+    source: Array,
+    used: Array,
+    skip: int,
+    table: Array,
+    rows: Index,
+    width: Index,
+    base: Array,
+    out: Array,
+    reached: Array,
 ) -> None:
     """Turn one axis of cells into coefficients, and the leading moments into trailing offsets.
 
-    A cell's moments start ``skip`` into its entries. ``out`` becomes the result plus ``base``,
-    unless that is empty.
+    A cell's moments start ``skip`` into its entries, and are zero unless it is ``used``.
+    ``out`` becomes the result plus ``base``, if that is not empty, and ``reached`` its ``used``.
     """
     before, cells, after, stride = source.shape
     splines, terms, rest = table.shape[1], table.shape[2], out.shape[3]
@@ -80,16 +98,20 @@ def _contract(
         for i in range(out.shape[1]):
             for inner in range(after):
                 for r in range(0, rest, len(rows)):
-                    block = zero_block(rows, width)
+                    block, is_reached = zero_block(rows, width), False
                     if len(base):
                         block = load_block(base, at, len(width), rows, width)
                     for cell in range(max(i - splines + 1, 0), min(i + 1, cells)):
-                        start = ((outer * cells + cell) * after + inner) * stride + skip + r
+                        number = (outer * cells + cell) * after + inner
+                        if not used[np.uint64(number)]:
+                            continue
+                        is_reached, start = True, number * stride + skip + r
                         corner = (cell * per_cell + i - cell) * terms * table.shape[3]
                         for k in range(terms):
-                            line = load(table, corner + k * table.shape[3], width)
+                            line = load_padded(table, corner + k * table.shape[3], width)
                             block = add_outer(block, source, start + k * rest, 1, line)
                     store_block(out, at, len(width), block, None)
+                    reached[np.uint64((outer * out.shape[1] + i) * after + inner)] = is_reached
                     at += len(rows) * len(width)
 
 
@@ -97,7 +119,8 @@ def _contract(
 def _steps(cells: Index, shapes: tuple[Index, ...]) -> Sequence[tuple[Index, Index, Index, Index]]:
     """For each axis, the shapes of its input and output, and of the blocks it is worked in."""
     sizes, inner, steps = list(cells), prod(shape[2] for shape in shapes), []
-    for axis, (_, splines, terms, width) in enumerate(shapes):
+    for axis, (_, splines, terms, stored) in enumerate(shapes):
+        width = min(stored, 2 * splines - 1)
         before, after, rest = prod(sizes[:axis]), prod(sizes[axis + 1 :]), inner // terms
         sizes[axis], inner = cells[axis] + splines - 1, rest * width
         rows = next(n for n in BLOCK_ROWS if rest % n == 0)
@@ -107,15 +130,21 @@ def _steps(cells: Index, shapes: tuple[Index, ...]) -> Sequence[tuple[Index, Ind
 
 
 def _assemble(
-    sums: Array, tables: Sequence[Array], skip: int = 0, base: Array | None = None
+    sums: Array,
+    occupied: Array | None,
+    tables: Sequence[Array],
+    skip: int = 0,
+    base: Array | None = None,
 ) -> Array:
     """Contract all axes of ``sums`` (*cells, entries); see ``_contract``."""
     cells = sums.shape[:-1]
     steps = _steps(cells, tuple([table.shape for table in tables]))
     added = [_NOTHING] * (len(cells) - 1) + [_NOTHING if base is None else frozen(base).ravel()]
+    reached = np.ones(prod(cells), dtype=bool) if occupied is None else occupied.flatten()
     for table, (shape, result, rows, width), more in zip(tables, steps, added, strict=True):
         source, sums = np.ascontiguousarray(sums).reshape(shape), np.empty(result)
-        _contract(source, skip, table, rows, width, more, sums)
+        used, reached = reached, np.empty(prod(result[:3]), dtype=bool)
+        _contract(source, used, skip, table, rows, width, more, sums, reached)
         skip = 0
     return sums.reshape(*[result[1] for _, result, _, _ in steps], -1)
 
@@ -124,16 +153,23 @@ def _tables(make: Any, grid: Grid, low: Index, cells: Index, *options: Any) -> l
     return [grid.table(make, a, low[a], low[a] + cells[a], *options) for a in range(grid.ndim)]
 
 
-def data_term(grid: Grid, low: Index, sums: Array, base: Array | None = None) -> Array:
-    """The stencil of the least-squares term on a box of cells, plus ``base``."""
-    return _assemble(sums, _tables(_product_table, grid, low, sums.shape), 0, base)
+def data_term(
+    grid: Grid, low: Index, sums: Array, base: Array | None = None, occupied: Array | None = None
+) -> Array:
+    """The stencil of the least-squares term on a box of cells, plus ``base``.
+
+    If it is known which cells are ``occupied``, the others are passed over.
+    """
+    return _assemble(sums, occupied, _tables(_product_table, grid, low, sums.shape), 0, base)
 
 
-def right_sides(grid: Grid, low: Index, layout: Layout, sums: Array) -> Array:
+def right_sides(
+    grid: Grid, low: Index, layout: Layout, sums: Array, occupied: Array | None = None
+) -> Array:
     """What goes with ``data_term``, shape (*coefficients, n_outputs)."""
     tables = _tables(_value_table, grid, low, sums.shape)
     starts = range(layout.n_weight_sums, layout.n_sums, (grid.degree + 1) ** grid.ndim)
-    sides = [_assemble(sums, tables, start) for start in starts]
+    sides = [_assemble(sums, occupied, tables, start) for start in starts]
     return sides[0] if len(sides) == 1 else np.concatenate(sides, axis=-1)
 
 
@@ -167,7 +203,7 @@ def penalty_field(
 def penalty_term(grid: Grid, low: Index, field: Array) -> Array:
     """The stencil of the integral of a ``penalty_field`` over a box of cells."""
     mixed = field.shape[-1] > 3**grid.ndim
-    return _assemble(field, _tables(_penalty_table, grid, low, field.shape, mixed))
+    return _assemble(field, None, _tables(_penalty_table, grid, low, field.shape, mixed))
 
 
 def piece_terms(

@@ -22,6 +22,7 @@ from skspline._vectors import (
     like,
     load,
     load_block,
+    padded,
     prefetch,
     prefetch_far,
     scratch,
@@ -41,7 +42,7 @@ CHUNK = 128
 def basis_sizes(ndim: int, degree: int) -> tuple[Any, ...]:
     """For ``add_moments``: the terms of a basis, as many padded, and those of one leading axis."""
     terms = degree + 1
-    return like(terms), like(1 << degree.bit_length()), like(terms if ndim > 1 else 1)
+    return like(terms), like(padded(terms)), like(terms if ndim > 1 else 1)
 
 
 @subkernel
@@ -120,8 +121,8 @@ def _add_chunk(
     A cell's moments are a matrix product over its points: of the column times the leading axes'
     bases, and the last axis's basis. Both factors are made for a register of points at a time.
     """
-    (terms, padded, leading), last = sizes, len(cells) - 1
-    begin, left = cuts[0] // CHUNK * CHUNK, len(padded) * CHUNK
+    (terms, wider, leading), last = sizes, len(cells) - 1
+    begin, left = cuts[0] // CHUNK * CHUNK, len(wider) * CHUNK
     for n in range(0, cuts[-1] - begin, LANES):
         for r in range(count):
             store(work, left + r * CHUNK + n, load(columns, (first + r) * CHUNK + n, REGISTER))
@@ -133,13 +134,13 @@ def _add_chunk(
                 store_block(work, left + r * len(terms) * CHUNK + n, CHUNK, basis, scale)
             rows *= len(terms)
         basis = bernstein(load(columns, last * CHUNK + n, REGISTER), terms)
-        store_transposed(work, n * len(padded), basis)
+        store_transposed(work, n * len(wider), basis)
     for r in range(0, count * len(terms) ** last, len(leading)):
         for s in range(len(places)):
             at = places[s] + offset + r * len(terms)
             block = load_block(sums, at, len(terms), leading, terms)
             for n in range(cuts[s] - begin, cuts[s + 1] - begin):
-                right = load(work, n * len(padded), terms)
+                right = load(work, n * len(wider), terms)
                 block = add_outer(block, work, left + r * CHUNK + n, CHUNK, right)
             store_block(sums, at, len(terms), block, None)
 

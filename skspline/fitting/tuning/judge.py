@@ -117,10 +117,10 @@ def fit_work(problem: Problem, pyramid: Pyramid) -> float:
     finest = pyramid.evidence[0]
     assert isinstance(finest, Evidence)  # trial fits are small
     work = WORK_PER_ROW * len(finest.rows) * problem.layout(0).n_sums / 65
-    for level, space in enumerate(pyramid.plan.spaces.levels):
+    for level, tiles in enumerate(pyramid.plan.tiles):
         flops, size = solve_work(problem.window_shape(level), problem.grid.degree)
         each = WORK_PER_SOLVE + flops / FLOPS_PER_UNIT + size / 2e7
-        work += len(space.active) * each * (2 if problem.splits(level) else 1)
+        work += len(tiles) * each * (2 if problem.splits(level) else 1)
     return work
 
 
