@@ -31,9 +31,9 @@ from skspline.splines.tensor_product.grid import Index
 # times smaller. With next to no smoothing the data are exact, and deserve up to the second figure.
 TOLERANCE = 1e-4
 EXACT_TOLERANCE = 1e-8
-# A pilot may stop at a change so many times as large, mostly after one cycle. That leaves a
-# few hundredths of the first guess's seams, which in full would show in the metric.
-ROUGHNESS = 300
+# A pilot may stop at a change so many times as large, which mostly spares it a cycle. At 300 its
+# seams show in the metric, where there is little noise.
+ROUGHNESS = 10
 # A change that stays above this share is no result at all.
 FAILURE = 1e-2
 

@@ -41,7 +41,7 @@ class Schedule:
 
     @property
     def keeps(self) -> bool:
-        """Whether to keep factors for the cycles. For one cycle, their memory costs more time."""
+        """Whether to keep factors for the cycles. A pilot has too few to repay the memory."""
         return not (self.rough or self.problem.trial)
 
     @cached_property

@@ -76,6 +76,16 @@ def test_other_dimensions_show_no_seams(rng, ndim):
     assert departure(X, y, where, 6, spacing=spacing, smoothing=0.1) < NOISE / 10
 
 
+@pytest.mark.parametrize(("noise", "smoothing"), [(0.002, 0.01), (0, 1e-5)])
+def test_drill_holes_show_no_seams(rng, noise, smoothing):
+    """The first takes thin margins and a rough pilot; the second is too exact for either."""
+    X = np.column_stack([rng.random((40, 2)).repeat(100, axis=0), rng.random(4000)])
+    y = np.sin(5 * X).sum(axis=1) + noise * rng.normal(size=len(X))
+    where = rng.uniform(X.min(axis=0), X.max(axis=0), (3000, 3))
+    params = {"spacing": 1 / 12, "smoothing": smoothing, "anisotropy": True}
+    assert departure(X, y, where, 6, **params) < 2e-4
+
+
 @pytest.mark.parametrize("smoothing", [1e-5, 0.1, 10])
 def test_dense_data_around_one_hole_show_no_seams(rng, smoothing):
     X = rng.random((100_000, 2))
