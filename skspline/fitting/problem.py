@@ -220,13 +220,13 @@ class Problem:
     def sums(self, level: int, evidence: Sums, low: Index, high: Index, sheet: int) -> Array:
         """The sums of a box of cells, weighted as in the fit."""
         if level > 0:
-            return evidence.window(low, high, sheet, self._softness(level))
+            return evidence.window(low, high, sheet, self.softness(level))
         if self.weighting == "uniform":
             return evidence.window(low, high, sheet)
         first, last = (tuple(i * self.subcells for i in corner) for corner in (low, high))
         return join_subcells(evidence.layout, evidence.window(first, last, sheet), self.subcells)
 
-    def _softness(self, level: int) -> float:
+    def softness(self, level: int) -> float:
         """The variance of the detail that a coarse level cannot show, per unit of weight.
 
         Without it, a coarse level bends to reach every mean and overshoots in gaps.

@@ -1,6 +1,7 @@
 """Which tiles of each level are worth solving."""
 
 from itertools import product
+from math import prod
 
 import numpy as np
 
@@ -68,3 +69,13 @@ def plan_tiles(problem: Problem, occupancy: Occupancy) -> list[frozenset[Index]]
         occupancy, which = occupancy.coarser()
         refined = np.bincount(which, refined, len(occupancy.blocks)) > 0
     return [*plan, frozenset([(0,) * ndim])]
+
+
+def border_of(problem: Problem, finest: frozenset[Index]) -> frozenset[Index]:
+    """The other tiles of the finest level that share B-splines with these."""
+    size, degree = problem.tiling.size, problem.grid.degree
+    if len(finest) in (0, prod(problem.tiling.counts(0))):
+        return frozenset()
+    first = np.array(list(finest)) * size
+    around = _tiles_over(problem, 0, first - degree, first + size - 1 + degree)
+    return frozenset(map(tuple, around.tolist())) - finest

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import product
 from math import prod
 from typing import Any, Self
 
@@ -16,7 +17,7 @@ from skspline.fitting.solver import banded, stencils
 from skspline.fitting.solver.breaklines import LINE_WEIGHT
 from skspline.fitting.solver.frames import Frame
 from skspline.fitting.solver.workers import Stage
-from skspline.splines.tensor_product.grid import Index
+from skspline.splines.tensor_product.grid import Index, box_slices
 
 # Least share of the penalty that a cut cell carries, which keeps slivers well conditioned.
 LEAST_COVERAGE = 0.01
@@ -113,11 +114,28 @@ class Cells:
     def _sums(self, sheet: int) -> Array:
         stage, where = self.stage, (self.frame.low, self.frame.high, sheet)
         sums = stage.problem.sums(stage.level, stage.evidence, *where)
+        if stage.level == 0 and stage.aids.border:
+            self._soften_along_border(sums)
         if stage.aids.lines:
             stiffness = stage.problem.smoothing * (1 + stage.problem.tension)
             weight = LINE_WEIGHT * max(stage.aids.typical_weight, stiffness)
             sums += weight * stage.aids.lines[stage.level].window(*where)
         return sums
+
+    def _soften_along_border(self, sums: Array) -> None:
+        """Weigh data as the next level does, in the cells where that has some of the B-splines.
+
+        The other B-splines would swing widely to reach such data, and the cycles would diverge.
+        """
+        problem, low, reach = self.stage.problem, self.frame.low, self.grid.degree
+        size, shared = problem.tiling.size, np.zeros(self.frame.cells, dtype=bool)
+        around = tuple([i - reach for i in low]), tuple([j + reach for j in self.frame.high])
+        for tile in self.stage.aids.border.intersection(product(*problem.tiling.spans(0, *around))):
+            first = tuple([t * size - reach for t in tile])
+            shared[box_slices(first, tuple([i + size + 2 * reach for i in first]), low)] = True
+        weight = self.layout.power_sums(sums, [0] * self.grid.ndim)
+        shared &= weight > 0
+        sums[shared] /= 1 + problem.softness(1) * weight[shared][:, None]
 
     def _take_pieces(self, counted: Array | None) -> None:
         """Move the cells that carry split B-splines out of the box, and into a list."""

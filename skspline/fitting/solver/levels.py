@@ -12,7 +12,7 @@ from skspline._arrays import Array
 from skspline._threads import thread_map
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver import bounds, tiles
-from skspline.fitting.solver.active_tiles import plan_tiles
+from skspline.fitting.solver.active_tiles import border_of, plan_tiles
 from skspline.fitting.solver.breaklines import line_evidence
 from skspline.fitting.solver.census import Census
 from skspline.fitting.solver.cycles import Cycles, add
@@ -48,8 +48,9 @@ class Plan:
             plain = replace(problem, weighting="uniform")
             census = Census.combined([census, Census.of(plain, lines[0], lines[0].cell_means())])
         self.occupancy = census.occupancy
-        self.aids = Aids(self.data.typical_weight, lines, census.loose_parts(problem))
         self.tiles = plan_tiles(problem, self.occupancy)
+        border = border_of(problem, self.tiles[0])
+        self.aids = Aids(self.data.typical_weight, lines, census.loose_parts(problem), border)
         self.density = Density(problem, self.data, self.tiles)
 
     @cached_property

@@ -19,11 +19,12 @@ KEPT_BYTES = 2**30
 
 
 class Aids(NamedTuple):
-    """What is added to the data on any tile."""
+    """What is added to the data on any tile, or changes their weight."""
 
     typical_weight: float  # of an occupied finest cell
     lines: list[Evidence]  # of the breaklines, by level
     loose: LooseParts | None
+    border: frozenset[Index]  # the finest tiles that are not solved, beside those that are
 
 
 class Job(NamedTuple):

@@ -125,3 +125,13 @@ def test_not_converging_is_never_silent(rng, monkeypatch):
     monkeypatch.setattr(cycles, "MOST_CYCLES", 2)
     with pytest.warns(RuntimeWarning, match="did not quite converge"):
         model.fit(X, y)
+
+
+def test_lone_points_at_the_edge_of_fine_tiles_converge(rng, monkeypatch):
+    """Only the towns get the finest level, and some of the lone points fall on its last cells."""
+    towns = rng.random((25, 2)).repeat(40, axis=0) + 0.004 * rng.normal(size=(1000, 2))
+    X = np.vstack([rng.random((2500, 2)), towns]).clip(0, 1)
+    y = franke(X) + NOISE * rng.normal(size=len(X))
+    monkeypatch.setattr(cycles, "MOST_CYCLES", 12)
+    model = Regressor(spacing=1 / 700, smoothing=1e-4, tension=0.25, anisotropy=False).fit(X, y)
+    assert abs(model.predict(NODES) - franke(NODES)).max() < 10 * NOISE
