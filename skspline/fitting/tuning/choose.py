@@ -38,8 +38,6 @@ MEANS_BUDGET = 800
 BUDGET = (1000, 2000, 3000, 10_000)
 # By dimension, the work up to which the last fit takes finer cells than were tried.
 LAST_FIT_WORK = (1600, 3200, 4000, 8000)
-# Few sites gain too little from that to be kept waiting for seconds.
-LAST_FIT_WORK_PER_SITE = 0.4
 # The most cells near data that an automatic spacing asks for.
 MOST_CELLS = 2**26
 # Anisotropy more than doubles the time of the last fit. It must lower the error by this share, and
@@ -271,7 +269,6 @@ class _Chooser:
 
     def _settled(self, search: Search) -> Choice:
         allowance = LAST_FIT_WORK[len(search.reference) - 1] * self.effort
-        allowance = min(allowance, LAST_FIT_WORK_PER_SITE * search.sites.size)
         step, limited = search_order.settle(
             search, search_order.first_step(search, 0.0, TRIALS), FINEST
         )

@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from skspline.fitting.problem import RINGING
 from skspline.fitting.tuning.search_moves import CLEAR_LOSS, Search, Step
 
 # By dimension: from this smoothing, relative to a cell's weight, finer cells add nothing.
 RESOLVED_SMOOTHING = (0.06, 0.06, 0.3, 0.3)
 # Finer cells pay only while they part sites: the occupied ones must grow so many times in number.
 LEAST_PARTING = 1.15
+# The work for each site that parting is worth: few sites gain too little to wait seconds for it.
+PARTING_WORK = 0.4
 # The shares of the budget within which moves are made. Adjusting the tension gains little. Finer
 # cells are dear, and must leave enough for anisotropy. Coarser ones are cheap, and may gain much.
 TENSION_SHARE, FINER_SHARE, COARSER_SHARE = 0.3, 0.6, 1.4
@@ -118,9 +121,13 @@ def refined(search: Search, step: Step, finest: float, allowance: float) -> Step
         crowding = search.crowding(step)
         resolved = RESOLVED_SMOOTHING[len(step.size) - 1] * search.weight * crowding
         parts_sites = crowding >= LEAST_PARTING * search.crowding(finer)
-        if choice.smoothing >= resolved or not parts_sites:
+        # A fit that nearly interpolates overshoots beside the few sites that still share a cell.
+        # Held-out points do not show it, but the map does.
+        rings = choice.smoothing < RINGING * search.weight
+        if choice.smoothing >= resolved or not (parts_sites or rings):
             break
-        if not search.allows(finer) or search.judge.fit_cost(search.choice(finer)) > allowance:
+        worth = allowance if rings else min(allowance, PARTING_WORK * search.sites.size)
+        if not search.allows(finer) or search.judge.fit_cost(search.choice(finer)) > worth:
             break
         step = finer
     return step

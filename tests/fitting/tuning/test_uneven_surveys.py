@@ -61,3 +61,19 @@ def test_cells_narrow_along_the_rough_axis(rng):
     model = Regressor().fit(X, y)
     assert model.spacing_[2] < model.spacing_[:2].min() / 3
     assert model.cv_error_ < 0.07
+
+
+def test_close_stations_that_disagree_raise_no_spikes():
+    """Repeated visits reward a fit that interpolates, which needs cells that part the stations."""
+    rng = np.random.default_rng(2)
+
+    def step(X):
+        return np.tanh(20 * (X.sum(axis=1) - 1))
+
+    stations = rng.random((800, 2))
+    stations[:30] = stations[30:60] + 3e-4 * rng.normal(size=(30, 2))
+    y, visits = step(stations) + 0.1 * rng.normal(size=800), rng.integers(800, size=2400)
+    X = stations[visits] + 1e-7 * rng.normal(size=(2400, 2))
+    model = Regressor(anisotropy=False).fit(X, y[visits])
+    near = (stations[:30, None] + rng.uniform(-0.01, 0.01, (30, 400, 2))).reshape(-1, 2).clip(0, 1)
+    assert rmse(model.predict(near), step(near)) < 0.3
