@@ -61,10 +61,15 @@ class Vector(types.Type):
         super().__init__(f"Vector({lanes})")
 
 
+def _held(lanes: int) -> Any:
+    """LLVM's type of a vector. At other lengths it keeps the numbers apart between loop turns."""
+    return ir.VectorType(_DOUBLE, padded(lanes))
+
+
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Vector) -> None:
-        super().__init__(manager, kind, ir.VectorType(_DOUBLE, kind.lanes))
+        super().__init__(manager, kind, _held(kind.lanes))
 
 
 class _Code:
@@ -86,10 +91,16 @@ class _Code:
         return builder.bitcast(pointer, ir.VectorType(_DOUBLE, lanes).as_pointer())
 
     def load(self, array: Any, at: Any, lanes: int | None = None) -> Any:
-        return self.builder.load(self.pointer(array, at, lanes), align=8)
+        """One double, or a vector of them, padded with zeros."""
+        value = self.builder.load(self.pointer(array, at, lanes), align=8)
+        if lanes is None or lanes == padded(lanes):
+            return value
+        return self.pick(value, value.type(None), [min(k, lanes) for k in range(padded(lanes))])
 
-    def store(self, array: Any, at: Any, vector: Any) -> None:
-        self.builder.store(vector, self.pointer(array, at, vector.type.count), align=8)
+    def store(self, array: Any, at: Any, vector: Any, lanes: int) -> None:
+        if lanes < vector.type.count:
+            vector = self.pick(vector, vector, list(range(lanes)))
+        self.builder.store(vector, self.pointer(array, at, lanes), align=8)
 
     def steps(self, at: Any, stride: Any, count: int) -> list[Any]:
         return [self.builder.add(at, self.builder.mul(stride, at.type(k))) for k in range(count)]
@@ -99,7 +110,7 @@ class _Code:
 
     def repeat(self, number: Any, lanes: int) -> Any:
         one = self.builder.insert_element(ir.VectorType(_DOUBLE, 1)(None), number, _WORD(0))
-        return self.pick(one, one, [0] * lanes)
+        return self.pick(one, one, [0] * padded(lanes))
 
     def times(self, a: Any, b: Any) -> Any:
         return self.builder.fmul(a, b, flags=_FUSED)
@@ -179,23 +190,19 @@ def load(_: Any, array: Any, at: Any, columns: Any) -> Any:
 @intrinsic
 def load_padded(_: Any, array: Any, at: Any, columns: Any) -> Any:
     """As `load`, in one instruction: the array must go on to a power of two numbers."""
-    count = len(columns)
-
-    def emit(code: _Code, array: Any, at: Any, _: Any) -> Any:
-        whole = code.load(array, at, padded(count))
-        return code.pick(whole, whole, list(range(count)))
-
-    return Vector(count)(array, _INDEX, columns), _emitter(emit)
+    emit = _emitter(lambda code, array, at, _: code.load(array, at, padded(len(columns))))
+    return Vector(len(columns))(array, _INDEX, columns), emit
 
 
 @intrinsic
 def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
-    return types.void(array, _INDEX, vector), _emitter(_Code.store)
+    emit = _emitter(lambda code, array, at, values: code.store(array, at, values, vector.lanes))
+    return types.void(array, _INDEX, vector), emit
 
 
 @intrinsic
 def zero_block(_: Any, rows: Any, columns: Any) -> Any:
-    zero = ir.VectorType(_DOUBLE, len(columns))(None)
+    zero = _held(len(columns))(None)
     emit = _emitter(lambda code, *_: code.block([zero] * len(rows)))
     return _block_type(rows, columns)(rows, columns), emit
 
@@ -217,7 +224,8 @@ def store_block(_: Any, array: Any, at: Any, stride: Any, block: Any, scale: Any
 
     def emit(code: _Code, array: Any, at: Any, stride: Any, rows: Any, factor: Any) -> None:
         for start, row in zip(code.steps(at, stride, len(block)), code.rows(rows), strict=True):
-            code.store(array, start, row if scale is types.none else code.times(row, factor))
+            scaled = row if scale is types.none else code.times(row, factor)
+            code.store(array, start, scaled, block.dtype.lanes)
 
     return types.void(array, _INDEX, _INDEX, block, scale), _emitter(emit)
 
@@ -235,7 +243,7 @@ def store_transposed(_: Any, array: Any, at: Any, block: Any) -> Any:
             pairs = zip(rows, rows[count // 2 :], strict=False)
             rows = [code.pick(*p, half) for p in pairs for half in (woven[:lanes], woven[lanes:])]
         for start, row in zip(code.steps(at, at.type(lanes), count), rows, strict=True):
-            code.store(array, start, row)
+            code.store(array, start, row, lanes)
 
     return types.void(array, _INDEX, block), _emitter(emit)
 
