@@ -31,6 +31,7 @@ LINE = 8
 _CHOSEN_FEATURES = vars(numba.config)["CPU_FEATURES"]
 _FEATURES = get_host_cpu_features() if _CHOSEN_FEATURES is None else _CHOSEN_FEATURES
 LANES = 8 if "+avx512f" in _FEATURES else 4
+N_REGISTERS = 32 if LANES == 8 else 16
 
 
 def like(length: int) -> tuple[int, ...]:
@@ -40,6 +41,12 @@ def like(length: int) -> tuple[int, ...]:
 def padded(length: int) -> int:
     """The power of two that holds so many numbers."""
     return 1 << (length - 1).bit_length()
+
+
+def most_rows(columns: int) -> int:
+    """Of a block that stays in registers, beside the vector and the number of `add_outer`."""
+    each = -(-padded(columns) // LANES)
+    return (N_REGISTERS - each - 1) // each
 
 
 REGISTER = like(LANES)

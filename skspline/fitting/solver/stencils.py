@@ -21,6 +21,7 @@ from skspline._vectors import (
     load,
     load_block,
     load_padded,
+    most_rows,
     padded,
     store_block,
     zero_block,
@@ -29,7 +30,7 @@ from skspline.fitting.sums.blocks import Layout
 from skspline.splines.tensor_product.basis import bernstein_pieces, multiply, power_pieces
 from skspline.splines.tensor_product.grid import Grid, Index
 
-# The rows that a block may have: few enough for the registers, and few kinds to compile.
+# The rows that a block may have: few kinds, as each is compiled.
 BLOCK_ROWS = (11, 7, 9, 5, 4, 3, 2, 1)
 _NOTHING = frozen([])
 
@@ -93,11 +94,13 @@ def _contract(
     before, cells, after, stride = source.shape
     splines, terms, rest = table.shape[1], table.shape[2], out.shape[3]
     per_cell = splines if len(table) > 1 else 0
-    at = 0
     for outer in range(before):
         for i in range(out.shape[1]):
             for inner in range(after):
-                for r in range(0, rest, len(rows)):
+                place = (outer * out.shape[1] + i) * after + inner
+                for first in range(0, rest, len(rows)):
+                    r = min(first, rest - len(rows))  # the last block may overlap the one before
+                    at = (place * rest + r) * len(width)
                     block, is_reached = zero_block(rows, width), False
                     if len(base):
                         block = load_block(base, at, len(width), rows, width)
@@ -111,8 +114,13 @@ def _contract(
                             line = load_padded(table, corner + k * table.shape[3], width)
                             block = add_outer(block, source, start + k * rest, 1, line)
                     store_block(out, at, len(width), block, None)
-                    reached[np.uint64((outer * out.shape[1] + i) * after + inner)] = is_reached
-                    at += len(rows) * len(width)
+                    reached[np.uint64(place)] = is_reached
+
+
+def _block_rows(rest: int, width: int) -> int:
+    """The height of the blocks that cover ``rest`` rows soonest. Each costs about a row more."""
+    fitting = [rows for rows in BLOCK_ROWS if rows <= min(rest, most_rows(width))]
+    return min(fitting, key=lambda rows: -(-rest // rows) * (rows + 1))
 
 
 @lru_cache(256)
@@ -123,7 +131,7 @@ def _steps(cells: Index, shapes: tuple[Index, ...]) -> Sequence[tuple[Index, Ind
         width = min(stored, 2 * splines - 1)
         before, after, rest = prod(sizes[:axis]), prod(sizes[axis + 1 :]), inner // terms
         sizes[axis], inner = cells[axis] + splines - 1, rest * width
-        rows = next(n for n in BLOCK_ROWS if rest % n == 0)
+        rows = _block_rows(rest, width)
         result = before, sizes[axis], after, rest, width
         steps.append(((before, cells[axis], after, -1), result, like(rows), like(width)))
     return steps
