@@ -22,6 +22,7 @@ from skspline._vectors import (
     like,
     load,
     load_block,
+    load_padded,
     padded,
     prefetch,
     prefetch_far,
@@ -140,7 +141,7 @@ def _add_chunk(
             at = places[s] + offset + r * len(terms)
             block = load_block(sums, at, len(terms), leading, terms)
             for n in range(cuts[s] - begin, cuts[s + 1] - begin):
-                right = load(work, n * len(wider), terms)
+                right = load_padded(work, n * len(wider), terms)
                 block = add_outer(block, work, left + r * CHUNK + n, CHUNK, right)
             store_block(sums, at, len(terms), block, None)
 
