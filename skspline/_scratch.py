@@ -1,5 +1,6 @@
 """A temporary file for arrays that need not stay in memory."""
 
+import os
 import shutil
 import tempfile
 import threading
@@ -62,13 +63,20 @@ class Scratch:
     def read_into(self, pages: Pages, first: int, out: Array) -> None:
         """Fill a contiguous array with the numbers of a flattened one, from ``first`` on."""
         rest, position = out.reshape(-1).view(np.uint8).data, 8 * first
+        while len(rest):
+            number, inset = divmod(position, PAGE_BYTES)
+            count = self._read_at(pages[number] * PAGE_BYTES + inset, rest[: PAGE_BYTES - inset])
+            if not count:
+                raise OSError(f"A temporary file in {tempfile.gettempdir()} was cut short.")
+            rest, position = rest[count:], position + count
+
+    def _read_at(self, offset: int, out: memoryview) -> int:
+        """Threads read side by side, where the system can do so without seeking."""
+        if hasattr(os, "preadv"):
+            return os.preadv(self._file.fileno(), [out], offset)
         with self._lock:
-            while len(rest):
-                number, inset = divmod(position, PAGE_BYTES)
-                self._file.seek(pages[number] * PAGE_BYTES + inset)
-                if not (count := self._file.readinto(rest[: PAGE_BYTES - inset])):
-                    raise OSError(f"A temporary file in {tempfile.gettempdir()} was cut short.")
-                rest, position = rest[count:], position + count
+            self._file.seek(offset)
+            return self._file.readinto(out)
 
     def free(self, pages: Pages) -> None:
         with self._lock:

@@ -30,6 +30,15 @@ def test_it_is_the_array_of_its_rows(sizes, room, rows):
         assert_array_equal(pile.joined(2), kept)
 
 
+def test_a_system_that_must_seek_reads_the_same(monkeypatch, rng):
+    monkeypatch.delattr("os.preadv", raising=False)
+    monkeypatch.setattr(_scratch, "PAGE_BYTES", 128)
+    values = rng.random((2, 50))
+    with closing(Pile(2, 0)) as pile:
+        pile.pieces += [pile.store(values), pile.store(-values)]
+        assert_array_equal(pile.joined(2), np.hstack([values, -values]))
+
+
 def test_rows_that_were_given_up_make_room_and_are_not_read():
     with closing(Pile(1, 0)) as pile:
         pile.pieces += [pile.store(np.full((1, 5), value)) for value in (1.0, 2.0)]
