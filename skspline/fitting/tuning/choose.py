@@ -344,7 +344,6 @@ class _Chooser:
         first = search_order.first_step(
             search, max(finest, 0.0) if search.target is None else 0.0, TRIALS
         )
-        step = search_order.settle_anisotropy(
-            search, search_order.settle(search, first, finest)[0], self.anisotropy_gain
-        )
+        step = search_order.without_cycles(search, search_order.settle(search, first, finest)[0])
+        step = search_order.settle_anisotropy(search, step, self.anisotropy_gain)
         return self._finish(search, step, step)

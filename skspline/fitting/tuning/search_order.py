@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skspline.fitting.problem import RINGING
+from skspline.fitting.problem import LEAST_SETTLING, RINGING
 from skspline.fitting.tuning.search_moves import CLEAR_LOSS, Search, Step
 
 # By dimension: from this smoothing, relative to a cell's weight, finer cells add nothing.
@@ -20,6 +20,8 @@ FINER_GAIN = 0.005
 LOST_DETAIL = 0.15
 # Below this share of a site's weight, the smoothing is all but none, as for exact data.
 SLIGHT_SMOOTHING = 1e-3
+# Correction cycles take a dense cloud several times as long. Sparing them is worth this loss.
+SETTLING_LOSS = 0.01
 
 
 def first_step(search: Search, finest: float, trials: int) -> Step:
@@ -97,6 +99,22 @@ def _coarser(search: Search, start: Step) -> Step:
     for other in skipped:
         best = best_with(search.settle_smoothing(other, limit))
     return best
+
+
+def without_cycles(search: Search, step: Step) -> Step:
+    """Enough smoothing for dense tiles to need no correction, if that loses next to nothing.
+
+    With many sites in a cell the score is flat towards no smoothing, and a walk goes far down it.
+    """
+    if search.options.smoothing is not None or len(step.size) != 2:
+        return step
+    # Twice the least, since a window's outer cells are only partly filled.
+    wanted = 2 * LEAST_SETTLING * search.weight * search.crowding(step)
+    lacking = float(np.log2(wanted / search.choice(step).smoothing))
+    if lacking <= 0:
+        return step
+    stiffer = step._replace(stiffness=step.stiffness + lacking)
+    return search.better(step, stiffer, np.inf, -SETTLING_LOSS)
 
 
 def gains_by_anisotropy(search: Search, step: Step, gain: float) -> bool:

@@ -9,6 +9,7 @@ from skspline import TwoStageEBSplineRegressor as Regressor
 from skspline.fitting.first_stage import fit_cloud
 from skspline.fitting.options import Options
 from skspline.fitting.points.cloud import ArrayCloud
+from skspline.fitting.solver.cycles import Cycles
 from skspline.fitting.tuning.choose import choose
 
 QUERY = np.random.default_rng(5).random((5000, 2))
@@ -101,6 +102,23 @@ def test_an_automatic_spacing_stops_at_the_least(rng, count, least):
     cloud = ArrayCloud(X, np.sin(25 * X[:, 0]) * np.sin(23 * X[:, 1]), None, sample=True)
     spacing = choose(cloud, Options(least_spacing=np.full(2, least)), None).spacing
     assert spacing.min() == least
+
+
+@pytest.mark.parametrize("seed", [1, 4])  # with these, the best score has next to no smoothing
+def test_dense_rough_ground_on_coarse_cells_needs_no_cycle(monkeypatch, seed):
+    X = np.random.default_rng(seed).random((700_000, 2))
+    waves = np.geomspace(15, 2250, 30)
+    y = sum(np.sin(k * (X @ [np.cos(k), np.sin(k)])) * k**-0.8 for k in waves)
+    cloud, options = ArrayCloud(X, y, None, sample=True), Options(least_spacing=np.full(2, 1 / 150))
+    plain = Regressor(1 / 150, smoothing=1e-5, tension=0, anisotropy=False).fit(X, y)
+    monkeypatch.setattr(Cycles, "solve", None)
+    assert rmse(fit_cloud(cloud, options, None).spline(X), y) < 1.01 * rmse(plain.predict(X), y)
+
+
+def test_exact_data_are_not_smoothed_to_spare_the_cycles(rng):
+    X = rng.random((300_000, 2))
+    cloud = ArrayCloud(X, np.sin(9 * X[:, 0]) * np.sin(8 * X[:, 1]), None, sample=True)
+    assert choose(cloud, Options(least_spacing=np.full(2, 0.01)), None).cv_error < 1e-7
 
 
 def test_windows_of_mere_noise_do_not_flatten_the_whole_surface(rng):
