@@ -221,17 +221,21 @@ def in_new_process(code, cache, **environment):
     ).stdout
 
 
+HELP = "from skspline.cli import main; main(['--help'])"
+
+
 def start():
     table("A new process, in five turns.", "work", "best", "worst")
     times = []
     for _ in range(5):
         with tempfile.TemporaryDirectory() as cache:
-            codes = SMALL_FIT, SMALL_FIT, "import sklearn"
+            codes = SMALL_FIT, SMALL_FIT, "import sklearn", HELP
             times.append(in_turns([partial(in_new_process, code, cache) for code in codes], 1))
     labels = (
         "import, compile, and a default fit of 100 points",
         "the same, compiled before",
         "`import sklearn`",
+        "`skspline --help`",
     )
     for label, own in zip(labels, np.hstack(times), strict=True):
         row(label, f"{own.min():.2f} s", f"{own.max():.2f} s")
