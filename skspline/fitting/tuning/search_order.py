@@ -129,7 +129,8 @@ def settle_anisotropy(search: Search, step: Step, gain: float) -> Step:
         return step
     step = step._replace(anisotropy=True)
     search.score(step, np.inf)  # for its error, if the user asked for it untried
-    return step
+    # Stiff along the features, a fit needs less smoothing across them: 5% on sampled terrain.
+    return search.settle_smoothing(step, FINER_SHARE)
 
 
 def refined(search: Search, step: Step, finest: float, allowance: float) -> Step:
