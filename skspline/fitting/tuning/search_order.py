@@ -12,7 +12,7 @@ LEAST_PARTING = 1.15
 # The work for each site that parting is worth: few sites gain too little to wait seconds for it.
 PARTING_WORK = 0.4
 # The shares of the budget within which moves are made. Adjusting the tension gains little. Finer
-# cells are dear, and must leave enough for anisotropy. Coarser ones are cheap, and may gain much.
+# cells and anisotropic trials are dear. Coarser cells are cheap, and may gain much.
 TENSION_SHARE, FINER_SHARE, COARSER_SHARE = 0.3, 0.6, 1.4
 # Finer cells double the cost of all later trials, and so must gain this much.
 FINER_GAIN = 0.005
@@ -59,7 +59,7 @@ def settle(search: Search, step: Step, finest: float) -> tuple[Step, bool]:
         finer = search.finer(step)
         if search.score(finer, FINER_SHARE) == np.inf:
             break
-        if search.loss_at_sites(step, finer) > 0:
+        if search.loss_at_sites(step, finer) > CLEAR_LOSS:
             return step, False
         if search.better(step, finer, FINER_SHARE, FINER_GAIN) == step:
             break
@@ -129,7 +129,7 @@ def settle_anisotropy(search: Search, step: Step, gain: float) -> Step:
         return step
     step = step._replace(anisotropy=True)
     search.score(step, np.inf)  # for its error, if the user asked for it untried
-    # Stiff along the features, a fit needs less smoothing across them: 5% on sampled terrain.
+    # Stiff along the features, a fit needs less smoothing. On sampled terrain that gains 5%.
     return search.settle_smoothing(step, FINER_SHARE)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib import cbook
 from surfaces import fixed, franke, rmse
 
 from skspline import PowellSabinQI, SibsonThomsonQI
@@ -119,6 +120,14 @@ def test_exact_data_are_not_smoothed_to_spare_the_cycles(rng):
     X = rng.random((300_000, 2))
     cloud = ArrayCloud(X, np.sin(9 * X[:, 0]) * np.sin(8 * X[:, 1]), None, sample=True)
     assert choose(cloud, Options(least_spacing=np.full(2, 0.01)), None).cv_error < 1e-7
+
+
+def test_ridges_get_the_lighter_smoothing_that_anisotropy_allows():
+    heights = cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
+    X, y = np.indices(heights.shape).reshape(2, -1).T.astype(float), heights.ravel()
+    kept = np.random.default_rng(1).random(len(y)) < 0.15
+    model = Regressor().fit(X[kept], y[kept])
+    assert rmse(model.predict(X[~kept]), y[~kept]) < 11.6  # 12.1 with the isotropic fit's
 
 
 def test_windows_of_mere_noise_do_not_flatten_the_whole_surface(rng):
