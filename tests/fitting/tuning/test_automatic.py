@@ -111,7 +111,7 @@ def test_dense_rough_ground_on_coarse_cells_needs_no_cycle(monkeypatch, seed):
     waves = np.geomspace(15, 2250, 30)
     y = sum(np.sin(k * (X @ [np.cos(k), np.sin(k)])) * k**-0.8 for k in waves)
     cloud, options = ArrayCloud(X, y, None, sample=True), Options(least_spacing=np.full(2, 1 / 150))
-    plain = Regressor(1 / 150, smoothing=1e-5, tension=0, anisotropy=False).fit(X, y)
+    plain = Regressor(**fixed(1 / 150, 1e-5)).fit(X, y)
     monkeypatch.setattr(Cycles, "solve", None)
     assert rmse(fit_cloud(cloud, options, None).spline(X), y) < 1.01 * rmse(plain.predict(X), y)
 
