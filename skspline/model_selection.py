@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_array, check_random_state
 
-from skspline._arrays import Array, per_axis
 from skspline.coordinates import tables
+from skspline.support.arrays import Array, per_axis
 
 __all__ = ["BlockKFold"]
 

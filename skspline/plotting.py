@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skspline._arrays import Array, is_dask
-from skspline._labelled import dimension_direction, match_axes
-from skspline._names import horizontal
-from skspline._optional import require
 from skspline.coordinates import tables, times
 from skspline.splines.search_limits import check_output
+from skspline.support.arrays import Array, is_dask
+from skspline.support.labelled import dimension_direction, match_axes
+from skspline.support.names import horizontal
+from skspline.support.optional import require
 
 __all__ = ["ResidualDisplay", "SurfaceDisplay"]
 

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from numpy.polynomial import polynomial
 
-from skspline._arrays import mesh
+from skspline.support.arrays import mesh
 
 
 def grid_of(values, x=None, y=None):

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
-from skspline._pile import Pile
 from skspline.io.readers.survey import Survey
+from skspline.support.pile import Pile
 
 # Importing holds the interpreter's lock. At the usual 5 ms, the decoders would wait on full pipes.
 SWITCH_SECONDS = 1e-4

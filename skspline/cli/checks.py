@@ -1,16 +1,20 @@
 """Signs that the columns, their CRS or their units are not what the command was told."""
 
+import argparse
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._names import fold
+from skspline.cli.job import Job
 from skspline.io.readers.crs import can_be_degrees, projection
+from skspline.support.arrays import Array
+from skspline.support.names import fold
+from skspline.support.pile import Pile
+from skspline.support.warn import warn
 
+CHECKED_POINTS = 100_000
 # Projections are often used some way beyond their zone, as UTM 33 is for all of Norway.
 DEGREES_BEYOND_AREA = 20
 _METRES = {
@@ -19,6 +23,25 @@ _METRES = {
     **dict.fromkeys(("ftus", "usft"), 1200 / 3937),
     "km": 1000.0,
 }
+
+
+def check_points(args: argparse.Namespace, job: Job, points: Any) -> Array:
+    """Look for signs of a mistake in a sample of the coordinates, which is returned."""
+    survey, ndim = job.survey, len(job.coordinates)
+    if isinstance(points, Pile):
+        sample = points.thinned(CHECKED_POINTS)[:ndim]
+        for name in job.values if len(points) > 1 else ():
+            check_value(name, *points.span(survey.names.index(name)))
+    else:
+        sample = survey.glimpse()[:ndim]
+    if not sample.size:
+        return np.zeros((ndim, 1))
+    if position := job.position():
+        is_named = survey.sources[0].named or bool(args.columns)
+        check_position(sample[position[0]], sample[position[1]], job.crs, is_named)
+    for axis in set(range(ndim)).difference(survey.columns.dates):
+        check_coordinate(job.coordinates[axis], sample[axis])
+    return sample
 
 
 def check_position(east: Array, north: Array, crs: Any, is_named: bool) -> None:
@@ -35,27 +58,22 @@ def check_position(east: Array, north: Array, crs: Any, is_named: bool) -> None:
                 f"{bounds[2]:g} and the latitudes from {bounds[1]:g} to {bounds[3]:g}. {order}"
             )
     elif crs.is_projected and not _is_near_area(np.median(east), np.median(north), crs):
-        warnings.warn(
-            f"The points lie far outside the area that {crs.name} is meant for. {order}",
-            stacklevel=1,
-        )
+        warn(f"The points lie far outside the area that {crs.name} is meant for. {order}")
 
 
 def _check_without_crs(east: Array, bounds: list[float], is_named: bool) -> None:
     west, south, far_east, north = bounds
     if not is_named and west > 1e6 and far_east < 1e7 and south > 1.6e5 and north < 8.4e5:
-        warnings.warn(
+        warn(
             "The first column looks like a UTM northing and the second like an easting, but they "
-            "were taken as x and y. Give --columns to say which is which.",
-            stacklevel=1,
+            "were taken as x and y. Give --columns to say which is which."
         )
     # Half the globe lies empty between the two sides.
     cut = can_be_degrees(bounds) and west < -170 and 170 < far_east <= 180
     if cut and np.diff(np.sort(east)).max() > 180:
-        warnings.warn(
+        warn(
             "The points seem to lie on both sides of the date line. Give --crs EPSG:4326, or "
-            "they are taken to be 360 degrees apart.",
-            stacklevel=1,
+            "they are taken to be 360 degrees apart."
         )
 
 
@@ -77,20 +95,16 @@ def check_coordinate(name: str, values: Array) -> None:
         return
     months, days = values // 100 % 100, values % 100
     if ((months >= 1) & (months <= 12) & (days >= 1) & (days <= 31) & (days % 1 == 0)).all():
-        warnings.warn(
+        warn(
             f"{name!r} holds numbers such as {values[0]:.0f}, and they were fitted as numbers. "
-            "If they are dates, write them as 2021-03-14.",
-            stacklevel=1,
+            "If they are dates, write them as 2021-03-14."
         )
 
 
 def check_value(name: str, least: float, greatest: float) -> None:
     """Question a column that is the same everywhere, as the z of a flat layer is."""
     if least == greatest:
-        warnings.warn(
-            f"{name!r} is {least:g} at every point. Choose another column with --values.",
-            stacklevel=1,
-        )
+        warn(f"{name!r} is {least:g} at every point. Choose another column with --values.")
 
 
 def z_factor_from_names(values: Sequence[str], east: str, crs: Any) -> float | None:

@@ -1,7 +1,6 @@
 """The lines of ``--contours``."""
 
 import argparse
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,9 +9,10 @@ import numpy as np
 import pyarrow as pa
 import shapely
 
-from skspline._arrays import Array
-from skspline._names import horizontal
 from skspline.io.writers.layers import require_layer_writer, write_layer
+from skspline.support.arrays import Array
+from skspline.support.names import horizontal
+from skspline.support.warn import warn
 
 LAYER = "contours"
 # More than this is a slip in the interval's unit, and would take hours.
@@ -51,10 +51,7 @@ def write_contours(model: Any, grid: Any, args: argparse.Namespace, path: Path) 
 
     write_layer(features(), _SCHEMA, "LineString", path, LAYER, model.crs_)
     if not count:
-        warnings.warn(
-            f"There are no contours, as the surface crosses no multiple of {interval:g}.",
-            stacklevel=1,
-        )
+        warn(f"There are no contours, as the surface crosses no multiple of {interval:g}.")
 
 
 def _levels(low: float, high: float, interval: float) -> list[float]:

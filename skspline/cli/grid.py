@@ -13,8 +13,6 @@ from typing import Any
 import numpy as np
 
 import skspline
-from skspline._arrays import Array, describe_size, is_dask
-from skspline._pile import Pile, Selection
 from skspline.cli import checks, covariates, nodes
 from skspline.cli.arguments import METHODS
 from skspline.cli.background import reading
@@ -25,13 +23,14 @@ from skspline.cli.picture import draw, new_figure, sample_to_plot
 from skspline.io.files import staged
 from skspline.io.readers.survey import as_frame
 from skspline.io.writers.rasters import raster_writer, require_disk
+from skspline.support.arrays import Array, describe_size, is_dask
+from skspline.support.pile import Pile, Selection
 
 # Larger grids are written chunk by chunk.
 NODES_IN_MEMORY = 2**25
 CONNECT_SECONDS = 10
 # So many cells along the longer side cost little, however coarse the raster.
 CHEAP_CELLS = 400
-CHECKED_POINTS = 100_000
 PARAMETERS = ("spacing", "smoothing", "tension", "anisotropy", "loss", "uncertainty")
 
 
@@ -63,7 +62,7 @@ def run(args: argparse.Namespace) -> None:
         resume_collector()
 
         points = load() if load else survey.lazy("64MB")
-        sample = _check_points(args, job, points)
+        sample = checks.check_points(args, job, points)
         if shapes:
             points, shapes = _place_shapes(shapes, points, sample, job)
         model = estimator(**_least_spacing(args, job, sample) | _parameters(args, job) | shapes)
@@ -97,7 +96,7 @@ def _shows_progress(args: argparse.Namespace) -> int:
 
 def _warm_up() -> None:
     """Work that the fit would begin with, while other cores still decode LAZ."""
-    from skspline._vectors import scratch
+    from skspline.support.vectors import scratch
 
     scratch(1)  # the first kernel loads numba's library
     # Once it has freed a block of this size, glibc keeps smaller ones for the next batch.
@@ -165,25 +164,6 @@ def _place_shapes(
     if "domain" in shapes:
         points = outlines.clip(points, job.coordinates, shapes["domain"], job.on_globe)
     return points, shapes
-
-
-def _check_points(args: argparse.Namespace, job: Job, points: Any) -> Array:
-    """Look for signs of a mistake in a sample of the coordinates, which is returned."""
-    survey, ndim = job.survey, len(job.coordinates)
-    if isinstance(points, Pile):
-        sample = points.thinned(CHECKED_POINTS)[:ndim]
-        for name in job.values if len(points) > 1 else ():
-            checks.check_value(name, *points.span(survey.names.index(name)))
-    else:
-        sample = survey.glimpse()[:ndim]
-    if not sample.size:
-        return np.zeros((ndim, 1))
-    if position := job.position():
-        is_named = survey.sources[0].named or bool(args.columns)
-        checks.check_position(sample[position[0]], sample[position[1]], job.crs, is_named)
-    for axis in set(range(ndim)).difference(survey.columns.dates):
-        checks.check_coordinate(job.coordinates[axis], sample[axis])
-    return sample
 
 
 def _fit(model: Any, points: Any, job: Job, report: Callable[[str], None]) -> None:

@@ -2,19 +2,19 @@
 
 import argparse
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from skspline._limits import MAX_DIMENSIONS
-from skspline._names import direction, fold, horizontal
 from skspline.io.grids.cf import parse_crs
 from skspline.io.readers.crs import is_same_place
 from skspline.io.readers.formats import ReadOptions, open_sources
 from skspline.io.readers.las import LasSource
 from skspline.io.readers.source import Source
 from skspline.io.readers.survey import Survey
+from skspline.support.limits import MAX_DIMENSIONS
+from skspline.support.names import direction, fold, horizontal
+from skspline.support.warn import warn
 
 _IDENTIFIER = re.compile(r"(.*[ _.])?(id|fid)|objectid|unnamed: 0")
 # These are labels only as the first column: elsewhere NO is a gas, and an index is a measurement.
@@ -54,9 +54,7 @@ def crs_of_points(given: str | None, survey: Survey, ndim: int) -> Any:
     if crs is None or own is None:
         return crs or own
     if not is_same_place(crs, own):
-        warnings.warn(
-            f"--crs overrides {own.name} in the header; points are not reprojected.", stacklevel=1
-        )
+        warn(f"--crs overrides {own.name} in the header; points are not reprojected.")
         return crs
     # The header may also know the unit of the heights.
     return own if own.is_compound and not crs.is_compound else crs

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from skspline._limits import memory_limit
-from skspline._scratch import scratch_room
 from skspline.cli import covariates
 from skspline.cli.inputs import columns_to_fit, crs_of_points, east_and_north, open_inputs
 from skspline.io.readers.raster import RasterSource
 from skspline.io.readers.survey import Survey
+from skspline.support.limits import memory_limit
+from skspline.support.scratch import scratch_room
 
 # More points than this go to a temporary file, which takes no longer to write than fresh memory.
 HELD_BYTES = 2**24

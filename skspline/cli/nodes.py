@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import parse_region, per_axis
-from skspline._names import horizontal
 from skspline.io.grids.labelled import LabelledGrid
 from skspline.io.readers.raster import RasterSource
 from skspline.io.readers.survey import Survey
+from skspline.support.arrays import parse_region, per_axis
+from skspline.support.names import horizontal
 
 
 def check_options(args: argparse.Namespace, coordinates: list[str], dates: Sequence[int]) -> None:

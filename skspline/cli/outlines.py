@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import shapely
 
-from skspline._arrays import Array
-from skspline._names import horizontal, in_degrees
-from skspline._pile import Pile
 from skspline.domains.shapes import Polygon
 from skspline.io.readers.crs import can_be_degrees
 from skspline.io.readers.missing import warn
 from skspline.io.readers.shapes import read_lines, read_polygons
+from skspline.support.arrays import Array
+from skspline.support.names import horizontal, in_degrees
+from skspline.support.pile import Pile
 
 
 def shape_files(args: argparse.Namespace) -> dict[str, tuple[Path, str | None]]:

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from skspline._optional import require
-from skspline._pile import Pile
 from skspline.io.readers.survey import Survey, as_frame
+from skspline.support.optional import require
+from skspline.support.pile import Pile
 
 PLOTTED_POINTS = 50_000
 

@@ -1,7 +1,6 @@
 """``skspline predict``: evaluate a saved model at points."""
 
 import argparse
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -11,8 +10,6 @@ import pyarrow as pa
 from tqdm import tqdm
 
 import skspline
-from skspline._arrays import Array
-from skspline._names import distinct, fold, horizontal, in_degrees
 from skspline.cli.console import reporter, resume_collector
 from skspline.cli.inputs import (
     columns_to_predict,
@@ -27,6 +24,9 @@ from skspline.io.readers.source import Source
 from skspline.io.readers.survey import Survey
 from skspline.io.writers.delimited import as_text
 from skspline.io.writers.tables import table_writer
+from skspline.support.arrays import Array
+from skspline.support.names import distinct, fold, horizontal, in_degrees
+from skspline.support.warn import warn
 
 
 def run(args: argparse.Namespace) -> None:
@@ -169,7 +169,7 @@ class Evaluator:
             )
         for kind, remark in remarks.items():
             if self.counts[kind]:
-                warnings.warn(f"{self.counts[kind]:,} rows {remark}", stacklevel=1)
+                warn(f"{self.counts[kind]:,} rows {remark}")
 
 
 class OutputTable:
@@ -198,7 +198,7 @@ class OutputTable:
     def _rename(name: str, taken: list[str]) -> str:
         if fold(name) not in map(fold, taken):
             return name
-        warnings.warn(f"The input's own {name!r} is written as '{name}_input'.", stacklevel=1)
+        warn(f"The input's own {name!r} is written as '{name}_input'.")
         return f"{name}_input"
 
     def batch(self, frame: Any, values: Array, source: Source, others: Sequence[Any]) -> Any:

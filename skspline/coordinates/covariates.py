@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from skspline._arrays import Array, is_dask
-from skspline._deferred import pd
-from skspline._labelled import refuse_dates
 from skspline.coordinates import tables
+from skspline.support.arrays import Array, is_dask
+from skspline.support.deferred import pd
+from skspline.support.labelled import refuse_dates
 
 
 class Covariates(NamedTuple):

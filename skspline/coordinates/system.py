@@ -9,9 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array, is_dask, parse_region
-from skspline._deferred import pd
-from skspline._names import direction, horizontal, in_degrees
 from skspline.coordinates import tables, times
 from skspline.coordinates.times import Kind, Kinds
 from skspline.domains.barriers import parse_lines
@@ -20,6 +17,9 @@ from skspline.domains.shapes import Domain
 from skspline.globe.graticule import Graticule
 from skspline.io.grids.cf import found_crs, names_degrees
 from skspline.io.readers.crs import is_same_place, projection
+from skspline.support.arrays import Array, is_dask, parse_region
+from skspline.support.deferred import pd
+from skspline.support.names import direction, horizontal, in_degrees
 
 
 def crs_of_points(X: Any) -> Any:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array, is_dask
-from skspline._deferred import pd
 from skspline.coordinates import times
 from skspline.coordinates.times import Kinds
+from skspline.support.arrays import Array, is_dask
+from skspline.support.deferred import pd
 
 
 def is_layer(value: Any) -> bool:

@@ -9,8 +9,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._deferred import pd
+from skspline.support.arrays import Array
+from skspline.support.deferred import pd
 
 Kind = Literal["date", "duration"]
 Kinds = tuple[Kind | None, ...]  # for each axis; None is a plain number

@@ -10,7 +10,7 @@ import os
 import platform
 from collections.abc import Callable
 
-from skspline._threads import SharedSetting
+from skspline.support.threads import SharedSetting
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 

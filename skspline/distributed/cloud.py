@@ -12,8 +12,6 @@ import pandas as pd
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
-from skspline._arrays import Array, is_dask
-from skspline._progress import progress
 from skspline.distributed import shuffle
 from skspline.distributed.chunks import Chunking, evidence_bytes
 from skspline.distributed.graphs import compute, local_progress, task, tree
@@ -30,6 +28,8 @@ from skspline.fitting.solver.census import Census
 from skspline.fitting.solver.levels import Plan
 from skspline.fitting.solver.solution import Solution
 from skspline.fitting.sums.merging import merge
+from skspline.support.arrays import Array, is_dask
+from skspline.support.progress import progress
 
 
 def can_spread() -> bool:

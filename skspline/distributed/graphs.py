@@ -8,9 +8,9 @@ from typing import Any
 import dask
 from dask.delayed import Delayed
 
-from skspline._threads import single_blas_thread, slices
 from skspline.distributed.allocator import reusing_memory
 from skspline.distributed.shipping import active_client, on_worker, release
+from skspline.support.threads import single_blas_thread, slices
 
 
 def run_task(function: Callable[..., Any], *arguments: Any) -> Any:

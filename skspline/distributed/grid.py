@@ -11,14 +11,14 @@ import dask.array as da
 import numpy as np
 from dask.array.core import normalize_chunks
 
-from skspline._arrays import Array, describe_size
-from skspline._limits import require_memory
 from skspline.distributed.shipping import ship
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Domain
 from skspline.domains.surface import Surface
 from skspline.io.grids.layers import Recipe, box
 from skspline.splines.base import Spline
+from skspline.support.arrays import Array, describe_size
+from skspline.support.limits import require_memory
 
 AUTO_CHUNK_BYTES = 2**25
 MAX_CHUNKS = 2**17

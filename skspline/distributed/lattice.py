@@ -12,7 +12,6 @@ import numpy as np
 from dask.delayed import Delayed
 from numpy.typing import ArrayLike
 
-from skspline._arrays import Array, frozen
 from skspline.distributed.shipping import ship
 from skspline.quasi.fits import grid_plan
 from skspline.quasi.grids import Samples, to_points, value_range
@@ -24,6 +23,7 @@ from skspline.splines.triangulated.functionals import Functionals
 from skspline.splines.triangulated.lattice import Lattice
 from skspline.splines.triangulated.spline import TriangulatedSpline
 from skspline.splines.triangulated.stores import GridRoom, Layout, Store, Stored
+from skspline.support.arrays import Array, frozen
 
 # The side of a task's block follows the grid's chunks, within these numbers of cells.
 BLOCK_CELLS = (128, 2048)

@@ -16,8 +16,8 @@ from dask.core import get_dependencies
 from dask.task_spec import Task, TaskRef
 from dask.utils import key_split
 
-from skspline._arrays import Array, is_dask
-from skspline._labelled import warn_of_reordering
+from skspline.support.arrays import Array, is_dask
+from skspline.support.labelled import warn_of_reordering
 
 
 class Misaligned(ValueError):

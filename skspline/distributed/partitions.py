@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from skspline._arrays import Array, is_dask
-from skspline._labelled import refuse_dates
 from skspline.distributed.fusing import fused
 from skspline.distributed.graphs import run_task
 from skspline.distributed.pairing import (
@@ -22,6 +20,8 @@ from skspline.distributed.pairing import (
     require_same_shuffles,
 )
 from skspline.distributed.shipping import ship
+from skspline.support.arrays import Array, is_dask
+from skspline.support.labelled import refuse_dates
 
 # Rows in a block of an in-memory input.
 BLOCK_ROWS = 2**21

@@ -9,9 +9,9 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
-from skspline._arrays import Array
 from skspline.distributed.partitions import Rows
 from skspline.distributed.shipping import ship
+from skspline.support.arrays import Array
 
 
 def moved_points(move: Callable[[Array], Array], X: Any) -> Any:

@@ -1,18 +1,18 @@
 """Lazy prediction, and scoring in one pass."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.distributed.graphs import compute, tree
 from skspline.distributed.pairing import Misaligned, shuffles
 from skspline.distributed.partitions import Rows
 from skspline.distributed.shipping import release, ship
 from skspline.domains.surface import Surface
+from skspline.support.arrays import Array
+from skspline.support.warn import warn
 
 
 def _evaluate(function: Callable[..., Any], surface: object, partition: int, *blocks: Array) -> Any:
@@ -26,11 +26,10 @@ def map_rows(name: str, function: Callable[..., Array], surface: object, *inputs
     """A Dask array of ``function(surface, *blocks)``, in the blocks of the inputs."""
     rows = Rows(*inputs)
     if shuffles(rows.arrays[0]):
-        warnings.warn(
+        warn(
             "X comes from a shuffle, so its rows may be in another order each time it is "
             "computed, and this result cannot be lined up with them. persist() the frame first, "
-            "or call the model in map_partitions.",
-            stacklevel=4,
+            "or call the model in map_partitions."
         )
     like = function(surface, *(np.empty((0, *array.shape[1:])) for array in rows.arrays))
     return rows.map(name, partial(_evaluate, function), ship([surface], "surface")[0], like)

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array, mesh
-from skspline._deferred import ndimage
-from skspline._limits import require_memory
 from skspline.domains.shapes import WHOLE
 from skspline.splines.tensor_product.grid import Grid, Index
 from skspline.splines.tensor_product.pieces import cell_keys, is_among, key_cells
+from skspline.support.arrays import Array, mesh
+from skspline.support.deferred import ndimage
+from skspline.support.limits import require_memory
 
 WATER = -1
 # In cells. Lines are rounded to this, so that one which runs along a knot line lies exactly on it.

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from skspline._arrays import Array
 from skspline.domains.cutting import corner_offsets
 from skspline.domains.shapes import WHOLE
 from skspline.splines.tensor_product.grid import Grid, Index
 from skspline.splines.tensor_product.pieces import key_cells
+from skspline.support.arrays import Array
 
 # Steps through cut cells within which an inner cell must lie. Continuing a polynomial further is
 # unstable, so in thinner parts of a domain the outer coefficients stay free.

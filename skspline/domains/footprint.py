@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from skspline._arrays import Array, State
+from skspline.support.arrays import Array, State
 
 
 @dataclass(frozen=True)

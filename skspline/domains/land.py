@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array, mesh
-from skspline._deferred import ndimage
 from skspline.domains.cutting import WATER, cut_by_cells, cut_plane
 from skspline.domains.outline import parts_and_lines
 from skspline.domains.shapes import WHOLE, Domain
 from skspline.domains.splitting import Splits, split
 from skspline.splines.tensor_product.grid import Grid
+from skspline.support.arrays import Array, mesh
+from skspline.support.deferred import ndimage
 
 # Outside the plane the domain is looked at in every cell, which takes seconds for so many.
 MOST_PROBED_CELLS = 2**21

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array, mesh
 from skspline.domains.shapes import Box, Clipped, Domain, Hull, Polygon, Raster
+from skspline.support.arrays import Array, mesh
 
 # Pixels along each axis at which a domain given as a function is looked at.
 PROBES = 1024

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._labelled import dimension_direction, match_dims
 from skspline.coordinates.times import Kinds, axis_in_days
 from skspline.domains.shapes import Domain, Polygon, Predicate, Raster
+from skspline.support.arrays import Array
+from skspline.support.labelled import dimension_direction, match_dims
 
 FROM_DATA = ("hull", "data")
 

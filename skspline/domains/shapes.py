@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from skspline._arrays import Array, State, frozen, mesh
+from skspline.support.arrays import Array, State, frozen, mesh
 
 # A cell that is cut by no more than rounding counts as whole.
 WHOLE = 1 - 1e-6

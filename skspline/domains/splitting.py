@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from skspline._arrays import Array
-from skspline._deferred import csgraph
 from skspline.domains.cutting import WATER, Cuts, corner_offsets, grown
 from skspline.splines.tensor_product.grid import Grid, Index
 from skspline.splines.tensor_product.pieces import PieceMap, cell_keys, is_among, key_cells
+from skspline.support.arrays import Array
+from skspline.support.deferred import csgraph
 
 MAIN = -1  # in place of a copy's number
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.domains.shapes import Domain
 from skspline.globe.spline import GlobeSpline
 from skspline.splines.base import Order, Spline
+from skspline.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """What is evaluated at rows of X: values, errors, simulations, derivatives and scores."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -8,8 +7,6 @@ from typing import Any
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import validate_data
 
-from skspline._arrays import Array, is_dask
-from skspline._labelled import warn_of_reordering
 from skspline.coordinates import tables
 from skspline.domains.surface import Surface
 from skspline.estimators import inputs
@@ -20,6 +17,9 @@ from skspline.estimators.predictors import Simulations, values_at
 from skspline.estimators.uncertainty import with_trend
 from skspline.fitting.tuning.outliers import Threshold, beyond_threshold
 from skspline.splines.base import check_order
+from skspline.support.arrays import Array, is_dask
+from skspline.support.labelled import warn_of_reordering
+from skspline.support.warn import warn
 
 
 class PointEvaluator(RegressorMixin, MapMaker, BaseEstimator):
@@ -183,10 +183,9 @@ class PointEvaluator(RegressorMixin, MapMaker, BaseEstimator):
             raise ValueError("Only a fit with loss='huber' or 'tukey' judges outliers.")
         threshold = Threshold(self.outlier_threshold_, self._unit_weight_threshold)
         if threshold.at_unit_weight is not None and sample_weight is None:
-            warnings.warn(
+            warn(
                 "Points of less weight were noisier in this fit. Pass sample_weight here too, or "
-                "they are judged by the threshold of the heavy ones.",
-                stacklevel=2,
+                "they are judged by the threshold of the heavy ones."
             )
         y = self._check_y(X, y)
         judge = partial(beyond_threshold, threshold)

@@ -6,8 +6,6 @@ from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
 
-from skspline._arrays import Array, is_dask, parse_region
-from skspline._labelled import warn_of_reordering
 from skspline.coordinates import tables
 from skspline.coordinates.covariates import Covariates
 from skspline.coordinates.system import entries_of
@@ -25,6 +23,8 @@ from skspline.fitting.function_fit import fit_function
 from skspline.fitting.options import Options
 from skspline.globe.domains import Charted
 from skspline.quasi import grids
+from skspline.support.arrays import Array, is_dask, parse_region
+from skspline.support.labelled import warn_of_reordering
 
 
 class SplineRegressor(PointEvaluator, Fitter):

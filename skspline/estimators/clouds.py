@@ -8,14 +8,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from skspline._arrays import Array, is_dask
-from skspline._pile import Selection
 from skspline.coordinates.covariates import columns_at
 from skspline.fitting.covariates import Opener, less_trend
 from skspline.fitting.points.cloud import ArrayCloud, Cloud
 from skspline.fitting.points.file_cloud import FileCloud
 from skspline.fitting.points.groups import group_codes
 from skspline.fitting.points.rows import MissingValue
+from skspline.support.arrays import Array, is_dask
+from skspline.support.pile import Selection
 
 # With a client active, an in-memory input of this many rows is spread over its workers.
 SPREAD_ROWS = 2_000_000

@@ -6,13 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.domains.footprint import Footprint
 from skspline.domains.surface import Surface
 from skspline.estimators.uncertainty import Uncertainty
 from skspline.fitting.covariates import Trend
 from skspline.fitting.first_stage import FirstStage
 from skspline.splines.stacked import StackedSpline
+from skspline.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """From checked numbers to a fitted surface. It needs no scikit-learn, which is slow to import."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -8,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from skspline._limits import MAX_DIMENSIONS
 from skspline.domains.shapes import Domain
 from skspline.estimators import parameters
 from skspline.estimators.clouds import Data, open_clouds, open_sites, opener
@@ -24,6 +22,8 @@ from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.shapes_of_data import shape_of
 from skspline.fitting.tuning.choose import cell_shape
 from skspline.globe.spline import GlobeSpline
+from skspline.support.limits import MAX_DIMENSIONS
+from skspline.support.warn import warn
 
 
 class Fitter(MapMaker):
@@ -158,11 +158,10 @@ class Fitter(MapMaker):
 
     def _second_stage(self, stage: FirstStage) -> Fitted:
         if stage.n_fallbacks:
-            warnings.warn(
+            warn(
                 f"The data left {stage.n_fallbacks} local fits unstable, and they were smoothed "
                 "lightly. Use a larger spacing or smoothing.",
                 RuntimeWarning,
-                stacklevel=5,
             )
         return Fitted.of_stage(stage, TOO_LARGE if self.uncertainty else DECLINED)
 

@@ -7,8 +7,8 @@ import numpy as np
 from sklearn.metrics import r2_score
 from sklearn.utils import check_array
 
-from skspline._arrays import Array
-from skspline._labelled import refuse_dates
+from skspline.support.arrays import Array
+from skspline.support.labelled import refuse_dates
 
 
 def real_array(values: Any, name: str, **options: Any) -> Array:

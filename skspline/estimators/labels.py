@@ -3,14 +3,14 @@
 import re
 from typing import Any, NamedTuple, Self
 
-from skspline._labelled import match_axes
-from skspline._names import direction, fold, horizontal
 from skspline.coordinates import tables
 from skspline.coordinates.covariates import Covariates
 from skspline.coordinates.system import Coordinates, crs_of_points
 from skspline.coordinates.times import Kinds
 from skspline.io.grids.cf import chosen_crs, crs_of, parse_crs
 from skspline.quasi.grids import Samples
+from skspline.support.labelled import match_axes
+from skspline.support.names import direction, fold, horizontal
 
 
 class Labels(NamedTuple):

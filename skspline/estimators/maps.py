@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._arrays import Array
 from skspline.coordinates.covariates import Covariates
 from skspline.coordinates.system import Coordinates
 from skspline.domains.footprint import Footprint
@@ -26,6 +25,7 @@ from skspline.splines.contours import lines, probing
 from skspline.splines.sibson_thomson.contours import trace as trace_conics
 from skspline.splines.sibson_thomson.spline import SibsonThomsonSpline
 from skspline.splines.stacked import holder_of
+from skspline.support.arrays import Array
 
 if TYPE_CHECKING:
     import xarray as xr

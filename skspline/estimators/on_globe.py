@@ -7,8 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from skspline._arrays import Array, is_dask
-from skspline._threads import slices, thread_map
 from skspline.domains.shapes import Box, Domain, Polygon, Predicate, Raster
 from skspline.estimators.clouds import Data
 from skspline.estimators.fitted import Fitted
@@ -21,6 +19,8 @@ from skspline.globe.choice import atlas_for
 from skspline.globe.domains import Charted, drawn, extent_of_shape, split_off_rims
 from skspline.globe.graticule import Extent, Graticule, extent_of, first_longitude
 from skspline.globe.spline import GlobeSpline
+from skspline.support.arrays import Array, is_dask
+from skspline.support.threads import slices, thread_map
 
 # Few enough that the intermediate arrays stay in the processor's cache.
 ROWS_PER_TASK = 2**14

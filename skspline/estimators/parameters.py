@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array, per_axis
-from skspline._limits import MAX_DEGREE
 from skspline.fitting.options import LeastSpacing, Options
+from skspline.support.arrays import Array, per_axis
+from skspline.support.limits import MAX_DEGREE
 
 MAX_SUBCELLS = 16
 OUTSIDE = ("extend", "nan", "raise")

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.domains.surface import Surface
 from skspline.fitting.covariates import Trend
 from skspline.splines.base import Order, Spline
+from skspline.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """What the two quasi-interpolants share: the three ways in."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -8,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._arrays import Array, is_dask
 from skspline.domains.shapes import Box, Domain
 from skspline.domains.surface import Surface
 from skspline.estimators.base import SplineRegressor
@@ -23,6 +21,8 @@ from skspline.quasi import fits, gathering, grids
 from skspline.quasi.operators import Operator
 from skspline.splines.base import Order, Spline, check_order
 from skspline.splines.triangulated.lattice import Lattice
+from skspline.support.arrays import Array, is_dask
+from skspline.support.warn import warn
 
 # Cells along each axis of a function's region, for spacing="auto".
 FUNCTION_CELLS = 256
@@ -170,12 +170,11 @@ def _warn_of_leaks(stage: FirstStage, spline: Spline) -> None:
     leaks = (misses > np.maximum(2 * error, LEAK * stage.problem.amplitude)).any(axis=1)
     if leaks.any():
         worst = misses.max(axis=1).argmax()
-        warnings.warn(
+        warn(
             f"Values leak across a narrow gap in the domain, by {misses[worst].max():.3g} at "
             f"{shore[worst].tolist()}. TwoStageEBSplineRegressor keeps such shores apart; here "
             "only a smaller spacing does.",
             RuntimeWarning,
-            stacklevel=6,
         )
 
 

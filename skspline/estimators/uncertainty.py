@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.domains.surface import Surface
 from skspline.estimators.predictors import Simulations, StandardError, Trended
 from skspline.fitting.covariates import Trend
@@ -15,6 +14,7 @@ from skspline.fitting.points.rows import FEW_POINTS
 from skspline.fitting.uncertainty.errors import Errors
 from skspline.globe.spline import GlobeDraws, GlobeSpline
 from skspline.splines.stacked import StackedSpline
+from skspline.support.arrays import Array
 
 DECLINED = "It was fitted with uncertainty=False. Refit it with uncertainty=True."
 TOO_LARGE = (

@@ -13,8 +13,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._threads import single_blas_thread
 from skspline.domains.shapes import Domain
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.cloud import Cloud
@@ -24,6 +22,8 @@ from skspline.fitting.points.shapes_of_data import require_inside
 from skspline.fitting.tuning.choose import choose
 from skspline.fitting.tuning.robust import screen
 from skspline.splines.base import Spline
+from skspline.support.arrays import Array
+from skspline.support.threads import single_blas_thread
 
 # Parameters and slopes are settled in turn, until the slopes move by less than their own error.
 MOST_ROUNDS = 3

@@ -1,12 +1,9 @@
 """The whole first stage: choose the parameters, settle the domain, solve."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._threads import single_blas_thread
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box, Domain
 from skspline.fitting.gaps import Corridor, in_gaps, tamed
@@ -20,6 +17,9 @@ from skspline.fitting.tuning.outliers import Threshold
 from skspline.fitting.tuning.robust import screen
 from skspline.fitting.uncertainty.errors import Errors
 from skspline.splines.tensor_product.spline import TensorSpline
+from skspline.support.arrays import Array
+from skspline.support.threads import single_blas_thread
+from skspline.support.warn import warn
 
 # Reported in place of no tension when the surface had to be tamed, so that passing it back does the
 # same. It changes nothing else.
@@ -147,4 +147,4 @@ def warn_of_doubts(solution: Solution) -> None:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=6)
+    warn(message, RuntimeWarning)

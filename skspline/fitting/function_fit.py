@@ -9,9 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array, mesh
-from skspline._limits import require_memory
-from skspline._threads import single_blas_thread
 from skspline.domains.shapes import WHOLE, Box, Clipped, Domain
 from skspline.fitting.first_stage import FirstStage, warn_of_doubts
 from skspline.fitting.options import Choice, Options
@@ -20,6 +17,9 @@ from skspline.fitting.points.passes import Batches
 from skspline.fitting.points.rows import Points
 from skspline.splines.base import Spline
 from skspline.splines.tensor_product.grid import Grid, Index
+from skspline.support.arrays import Array, mesh
+from skspline.support.limits import require_memory
+from skspline.support.threads import single_blas_thread
 
 # By dimension: cells along the side of a batch, parts along the side of a cut cell, and the most
 # cells along an axis that spacing="auto" tries.

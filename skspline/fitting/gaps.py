@@ -4,15 +4,12 @@ Validation never looks far from the points, so it is free to choose one large po
 points such a surface stays exactly as it is. Further out it goes on under tension, and levels off.
 """
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from skspline._arrays import Array, mesh
-from skspline._deferred import ndimage
 from skspline.domains.extension import touched
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Domain
@@ -25,6 +22,9 @@ from skspline.fitting.sums.sorting import cell_indices
 from skspline.splines.base import Spline
 from skspline.splines.tensor_product.grid import Grid
 from skspline.splines.tensor_product.spline import TensorSpline
+from skspline.support.arrays import Array, mesh
+from skspline.support.deferred import ndimage
+from skspline.support.warn import warn
 
 # As shares of the data's range, beyond that range: where a tamed surface starts to flatten, what
 # it never passes, and what is promised, since probes can miss a little of a peak.
@@ -92,11 +92,10 @@ def tamed(
         )
     ):
         return firm
-    warnings.warn(
+    warn(
         "The surface strays beyond the range of the data by more than a quarter of that range. "
         "Use a smaller spacing, more tension, or bounds.",
         RuntimeWarning,
-        stacklevel=7,
     )
     return gentle
 

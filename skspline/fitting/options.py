@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._limits import MAX_CELLS, MAX_CELLS_PER_AXIS, require_memory
 from skspline.domains.land import Land, as_land
 from skspline.domains.shapes import Box, Domain
 from skspline.fitting.points.rows import Summary
 from skspline.fitting.problem import Problem, halo_for
 from skspline.splines.tensor_product.grid import Grid
+from skspline.support.arrays import Array
+from skspline.support.limits import MAX_CELLS, MAX_CELLS_PER_AXIS, require_memory
 
 # Bounds tie the tiles together, so without smoothing they need a trace of it.
 BOUNDED_SMOOTHING = 1e-7

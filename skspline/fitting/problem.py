@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._threads import thread_map
 from skspline.domains.land import Division, Land
 from skspline.domains.shapes import WHOLE, Domain
 from skspline.domains.splitting import Splits
@@ -20,6 +18,8 @@ from skspline.fitting.sums.sorting import EDGE
 from skspline.fitting.sums.subcells import join_subcells
 from skspline.splines.tensor_product.grid import Grid, Index, Indexing
 from skspline.splines.tensor_product.hierarchy import Tiling
+from skspline.support.arrays import Array
+from skspline.support.threads import thread_map
 
 # By dimension, in cells.
 TILE_SIZE = (256, 32, 8, 4)

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._arrays import Array, State, mesh
 from skspline.globe import taylor
 from skspline.globe.graticule import Graticule, near
 from skspline.splines.base import Order
+from skspline.support.arrays import Array, State, mesh
 
 # In degrees, a tenth of a millimetre. Points are drawn at multiples of it east of the meridian, so
 # that a survey is the same bit for bit wherever it lies, and validation draws the same folds.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from skspline._arrays import State
 from skspline.globe.atlas import Atlas, Cylinder
 from skspline.globe.graticule import Extent, Graticule
 from skspline.globe.mercator import Mercator
 from skspline.globe.stereographic import Stereographic, directions_of
+from skspline.support.arrays import State
 
 # The most by which a degree of longitude may vary in length over a cylindrical chart.
 CYLINDER_STRETCH = 1.1

@@ -4,13 +4,13 @@ from typing import Self
 
 import numpy as np
 
-from skspline._arrays import Array, State, frozen
 from skspline.domains.shapes import STORABLE, Domain, Polygon, Raster
 from skspline.globe.atlas import Atlas, Cylinder
 from skspline.globe.choice import atlas_from
 from skspline.globe.graticule import Extent, Graticule, first_longitude, narrowest_span, near
 from skspline.globe.stereographic import Stereographic
 from skspline.splines.nesting import as_bytes, part_of, prefixed
+from skspline.support.arrays import Array, State, frozen
 
 # In degrees on the sheet; more than a drawn outline strays from the true one.
 RIM_SLACK = 0.1

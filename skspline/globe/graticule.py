@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.passes import Reduction
 from skspline.fitting.points.rows import Points
+from skspline.support.arrays import Array
 
 # Gaps in longitude are seen down to 360 degrees over this.
 SECTORS = 2**16

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.globe.graticule import Graticule
 from skspline.quasi.grids import UNEVENNESS, Samples
+from skspline.support.arrays import Array
 
 # Nodes added on each side: an even number, beyond the reach of every functional's edge rules.
 OVERLAP = 8

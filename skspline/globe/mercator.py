@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skspline._arrays import Array, State
 from skspline.globe import taylor
 from skspline.globe.atlas import FAR, Atlas, Reading, shares_of
 from skspline.splines.base import Order
+from skspline.support.arrays import Array, State
 
 # In degrees from the meridian: how far the strip has a share in the surface, and how far it is
 # given points, so that its ends do not show.

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import shapely
 
-from skspline._arrays import Array
 from skspline.globe import mercator
 from skspline.globe.atlas import FAR, Atlas, Cylinder
 from skspline.globe.graticule import Graticule
 from skspline.globe.stereographic import Stereographic
+from skspline.support.arrays import Array
 
 # An edge is straight in degrees, and so curved on a chart: it is drawn in pieces of at most this
 # share of the surface's height in latitude.

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.globe.graticule import near
 from skspline.globe.spline import GlobeSpline
 from skspline.globe.stereographic import Stereographic
 from skspline.splines.base import Spline
 from skspline.splines.geometry import CriticalPoints, selected
+from skspline.support.arrays import Array
 
 # Beyond this latitude only a polar chart has a share, and longitudes are too crowded to search by.
 POLAR = 70.0

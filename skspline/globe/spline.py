@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from skspline._arrays import Array, State, frozen
 from skspline.globe.atlas import Atlas, Cylinder
 from skspline.globe.choice import atlas_from
 from skspline.splines.base import Order, Spline
 from skspline.splines.nesting import part_of, prefixed, spline_from, state_with_kind
+from skspline.support.arrays import Array, State, frozen
 
 
 class GlobeSpline(Spline):

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skspline._arrays import Array, State
 from skspline.globe import taylor
 from skspline.globe.atlas import FAR, Atlas, Reading, shares_of
 from skspline.splines.base import Order
+from skspline.support.arrays import Array, State
 
 # In degrees from its centre. Each of six charts has a share in the surface up to the first, which
 # passes the corners of the cube at 54.7. It is given the points up to the second, so that its own

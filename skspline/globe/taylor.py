@@ -7,7 +7,7 @@ from math import factorial
 
 import numpy as np
 
-from skspline._arrays import Array
+from skspline.support.arrays import Array
 
 
 def cosine_and_sine(degrees: Array, order: int) -> tuple[Array, Array]:

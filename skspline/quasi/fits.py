@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array, frozen, mesh
-from skspline._limits import memory_limit
 from skspline.domains.shapes import Box, Domain
 from skspline.quasi.grids import Samples
 from skspline.quasi.operators import Operator
@@ -17,6 +15,8 @@ from skspline.splines.triangulated.lattice import Lattice
 from skspline.splines.triangulated.rim import Rim
 from skspline.splines.triangulated.spline import TriangulatedSpline
 from skspline.splines.triangulated.stores import Deferred, GridRoom, Stored
+from skspline.support.arrays import Array, frozen, mesh
+from skspline.support.limits import memory_limit
 
 # Coefficients are all formed at once if they take no more than this, or than this many times the
 # first stage's; a sparse survey's are formed where they are asked for.

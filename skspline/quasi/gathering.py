@@ -7,11 +7,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.passes import Reduction
 from skspline.fitting.points.rows import Points
 from skspline.quasi.grids import Samples, is_even
+from skspline.support.arrays import Array
 
 # A larger grid is not brought from the workers to this process.
 MAX_GATHERED_NODES = 2**25

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array, is_dask, mesh
-from skspline._labelled import dimension_direction
 from skspline.coordinates.times import Kinds, axis_in_days, kind_of_type
 from skspline.domains.footprint import Footprint
+from skspline.support.arrays import Array, is_dask, mesh
+from skspline.support.labelled import dimension_direction
 
 # A coordinate may be this share of a step out of place, as rounding in a text file leaves it.
 UNEVENNESS = 1e-3

@@ -10,12 +10,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.polynomial import polynomial
 
-from skspline._arrays import Array
 from skspline.fitting.options import limits_of
 from skspline.splines.base import Order
 from skspline.splines.triangulated.functionals import Functionals, Term
 from skspline.splines.triangulated.spline import TriangulatedSpline
 from skspline.splines.triangulated.stores import Layout
+from skspline.support.arrays import Array
 
 Cells: TypeAlias = tuple[int, int]
 

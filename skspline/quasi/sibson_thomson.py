@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.quasi.operators import Operator, Read, everywhere
 from skspline.splines.sibson_thomson.spline import (
     MONOMIALS,
@@ -20,6 +19,7 @@ from skspline.splines.sibson_thomson.spline import (
     blossoms,
 )
 from skspline.splines.triangulated.pieces import barycentric
+from skspline.support.arrays import Array
 
 NAMES = (
     "hermite",

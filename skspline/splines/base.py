@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._arrays import Array, State, frozen, mesh
-from skspline._limits import require_memory
-from skspline._threads import slices, thread_map
+from skspline.support.arrays import Array, State, frozen, mesh
+from skspline.support.limits import require_memory
+from skspline.support.threads import slices, thread_map
 
 Order = tuple[int, ...]
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._arrays import Array
-from skspline._threads import thread_map
 from skspline.splines.base import Order, Spline
 from skspline.splines.search_limits import BLOCK_CELLS, PROBES_PER_CELL, check_output, probe_lattice
 from skspline.splines.triangulated.bezier import cell_corners
 from skspline.splines.triangulated.lattice import Lattice
+from skspline.support.arrays import Array
+from skspline.support.threads import thread_map
 
 NEWTON_STEPS = 40
 # In probe steps: where Newton's method stops, and how far apart two results are the same point.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skspline._arrays import Array, State
 from skspline.splines.base import Spline
+from skspline.support.arrays import Array, State
 
 
 def prefixed(name: object, state: State) -> State:

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._arrays import Array, parse_region
 from skspline.splines.base import Spline
 from skspline.splines.triangulated.lattice import Lattice
+from skspline.support.arrays import Array, parse_region
 
 BLOCK_CELLS = 512
 MAX_SEARCHED_CELLS = 2**30

@@ -15,8 +15,8 @@ import shapely
 import xarray as xr
 from surveys import FIXED
 
-from skspline import _scratch
 from skspline.fitting.points import file_cloud, passes, rows
+from skspline.support import scratch
 
 PENALTY = "--smoothing 0.05 --tension 0 --no-anisotropy"
 
@@ -32,7 +32,7 @@ def stream(monkeypatch):
     def stream():
         rounds, written = [], file_cloud.Round.written
         monkeypatch.setattr("skspline.cli.job.HELD_BYTES", 40_000)
-        monkeypatch.setattr(_scratch, "PAGE_BYTES", 2**12)
+        monkeypatch.setattr(scratch, "PAGE_BYTES", 2**12)
         monkeypatch.setattr(file_cloud, "HELD_SUMS_BYTES", 0)
         monkeypatch.setattr(
             file_cloud.Round, "written", lambda *args: rounds.append(1) or written(*args)
@@ -91,7 +91,7 @@ def test_values_with_gaps_are_fitted_apart(run, stream):
 def test_memory_does_not_grow_with_the_points(run, monkeypatch):
     monkeypatch.setattr("skspline.cli.job.HELD_BYTES", 1)
     monkeypatch.setattr("skspline.cli.grid._warm_up", lambda: None)
-    monkeypatch.setattr("skspline._threads._cpu_count", lambda: 1)
+    monkeypatch.setattr("skspline.support.threads._cpu_count", lambda: 1)
     monkeypatch.setattr(file_cloud, "HELD_SUMS_BYTES", 0)
     X, peaks = np.random.default_rng(0).random((2**20, 3)) * 1000, []
     for name in "abcd":

@@ -10,8 +10,8 @@ from surfaces import franke
 
 import skspline
 from skspline import PowellSabinQI, SibsonThomsonQI
-from skspline._arrays import mesh
 from skspline.fitting.points import rows as points
+from skspline.support.arrays import mesh
 
 both = pytest.mark.parametrize("QI", [PowellSabinQI, SibsonThomsonQI])
 x, y = np.linspace(0, 1, 300), np.linspace(1, 0, 141)

@@ -15,7 +15,7 @@ from shapely import affinity
 import skspline
 from skspline import PowellSabinQI, SibsonThomsonQI
 from skspline import TwoStageEBSplineRegressor as Regressor
-from skspline._arrays import mesh
+from skspline.support.arrays import mesh
 
 FIXED = {"smoothing": 0.1, "tension": 0, "anisotropy": False}
 SQUARE = shapely.box(0, 0, 1, 1)

@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline, NdBSpline
 from surfaces import fixed, franke, random_polynomial, rmse
 
 from skspline import TwoStageEBSplineRegressor as Regressor
-from skspline._arrays import mesh
+from skspline.support.arrays import mesh
 
 seeds = st.integers(0, 999)
 

@@ -6,7 +6,7 @@ import shapely
 
 from skspline import PowellSabinQI
 from skspline import TwoStageEBSplineRegressor as Regressor
-from skspline._arrays import mesh
+from skspline.support.arrays import mesh
 
 
 def corridor(rng, n):

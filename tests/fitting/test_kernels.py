@@ -16,8 +16,6 @@ from scipy.interpolate import BSpline
 from surfaces import fixed
 
 from skspline import TwoStageEBSplineRegressor
-from skspline._arrays import mesh
-from skspline._compile import subkernel
 from skspline.fitting.points import passes as batches
 from skspline.fitting.points.rows import BadRow, column_ranges
 from skspline.fitting.solver import banded, stencils
@@ -26,6 +24,8 @@ from skspline.fitting.sums.blocks import Layout
 from skspline.fitting.sums.cell_sums import Evidence, Placed
 from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.grid import Grid
+from skspline.support.arrays import mesh
+from skspline.support.compile import subkernel
 
 seeds = st.integers(0, 2**32 - 1)
 SHAPES = [((300,), 5), ((21, 35), 3), ((35, 18), 2), ((17, 5), 1), ((9, 4, 10), 3)]

@@ -13,10 +13,10 @@ from quasi_tools import Polynomial, grid_of, points_in, sampled
 from surfaces import franke, rmse
 
 from skspline import PowellSabinQI, SibsonThomsonQI, TwoStageEBSplineRegressor
-from skspline._arrays import mesh
 from skspline.quasi import fits
 from skspline.quasi.powell_sabin import OPERATORS
 from skspline.quasi.sibson_thomson import NAMES
+from skspline.support.arrays import mesh
 
 both = pytest.mark.parametrize("QI", [PowellSabinQI, SibsonThomsonQI])
 every_rule = pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from quasi_tools import grid_of
 from surfaces import franke
 
 from skspline import PowellSabinQI, SibsonThomsonQI
-from skspline._arrays import mesh
+from skspline.support.arrays import mesh
 
 # Remogna's Tables 3 to 5, for 32, 64, 128 and 256 cells.
 ERRORS = {

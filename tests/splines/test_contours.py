@@ -6,9 +6,9 @@ import shapely
 from numpy.testing import assert_allclose
 
 from skspline import PowellSabinQI, SibsonThomsonQI, TwoStageEBSplineRegressor
-from skspline._arrays import frozen
 from skspline.splines.base import Spline
 from skspline.splines.contours import lines, probing
+from skspline.support.arrays import frozen
 
 every = pytest.mark.parametrize("kind", [TwoStageEBSplineRegressor, PowellSabinQI, SibsonThomsonQI])
 SQUARE = (-2, 2, -2, 2)

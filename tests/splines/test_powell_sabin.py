@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from quasi_tools import Polynomial, grid_of, largest_jump, points_in, sampled
 
 from skspline import PowellSabinQI, PowellSabinSpline
-from skspline._arrays import mesh
 from skspline.quasi.powell_sabin import OPERATORS
+from skspline.support.arrays import mesh
 
 seeds = st.integers(0, 2**31)
 # Normals of the mesh's six directions.

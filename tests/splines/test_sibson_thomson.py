@@ -7,8 +7,8 @@ from quasi_tools import Polynomial, grid_of, largest_jump, points_in, sampled
 from surfaces import franke
 
 from skspline import SibsonThomsonQI, SibsonThomsonSpline
-from skspline._arrays import mesh
 from skspline.quasi.sibson_thomson import NAMES
+from skspline.support.arrays import mesh
 
 seeds = st.integers(0, 2**31)
 Q = np.array([(0, -0.5), (0.75, 0.25), (-0.75, 0.25)])

@@ -6,8 +6,6 @@ from copy import copy
 from dataclasses import replace
 from typing import Any, Self
 
-from skspline._arrays import Array
-from skspline._progress import progress
 from skspline.fitting.points.groups import group_codes
 from skspline.fitting.points.passes import Batches, Reduction, Reweight
 from skspline.fitting.points.rows import BadRow, Points, Summary
@@ -16,6 +14,8 @@ from skspline.fitting.solver.levels import Pyramid
 from skspline.fitting.solver.solution import Solution
 from skspline.fitting.solver.workers import KEPT_BYTES, Threads
 from skspline.fitting.sums.cell_sums import Sums
+from skspline.support.arrays import Array
+from skspline.support.progress import progress
 
 
 class Cloud(ABC):

@@ -5,15 +5,15 @@ from copy import copy
 from math import prod
 from typing import Self
 
-from skspline._pile import Selection
-from skspline._progress import progress
-from skspline._threads import slices, thread_count, thread_map
 from skspline.fitting.points.cloud import LocalCloud
 from skspline.fitting.points.passes import BATCH_ROWS, Batches
 from skspline.fitting.problem import Problem
 from skspline.fitting.sums.cell_sums import Sums
 from skspline.fitting.sums.filed import FiledEvidence, Round
 from skspline.fitting.sums.merging import merge
+from skspline.support.pile import Selection
+from skspline.support.progress import progress
+from skspline.support.threads import slices, thread_count, thread_map
 
 # Sums that are small beside the libraries' own memory are not worth a file.
 HELD_SUMS_BYTES = 2**26

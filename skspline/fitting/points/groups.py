@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array
+from skspline.support.arrays import Array
 
 # Codes survive the conversion to float64 that pairs the columns of a Dask DataFrame.
 CODE_BITS = 53

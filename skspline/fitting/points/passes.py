@@ -6,14 +6,14 @@ from functools import partial
 from math import prod
 from typing import Any, NamedTuple, Self
 
-from skspline._arrays import Array
-from skspline._pile import Selection
-from skspline._progress import progress
-from skspline._threads import slices, thread_map
 from skspline.fitting.points.rows import SAMPLE_SITES, BadRow, Points, Summary
 from skspline.fitting.problem import Problem
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.merging import merge
+from skspline.support.arrays import Array
+from skspline.support.pile import Selection
+from skspline.support.progress import progress
+from skspline.support.threads import slices, thread_map
 
 BATCH_ROWS = 2**18
 # Rows sorted before they are summed: enough to make each block's sums worth loading.

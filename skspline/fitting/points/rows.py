@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from skspline._arrays import Array, frozen
-from skspline._compile import kernel
-from skspline._vectors import LANES, REGISTER, greatest, least, load, store
+from skspline.support.arrays import Array, frozen
+from skspline.support.compile import kernel
+from skspline.support.vectors import LANES, REGISTER, greatest, least, load, store
 
 # A cloud of at most this many rows is kept whole in its summary.
 FEW_POINTS = 200_000

@@ -7,8 +7,6 @@ from math import prod
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
-from skspline._arrays import Array, in_unit_box
-from skspline._deferred import ndimage
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box, Domain, Hull, Polygon, Raster
 from skspline.fitting.points.cloud import Cloud
@@ -16,6 +14,8 @@ from skspline.fitting.points.passes import Reduction
 from skspline.fitting.points.rows import Points
 from skspline.fitting.sums import sorting
 from skspline.splines.tensor_product.grid import Grid
+from skspline.support.arrays import Array, in_unit_box
+from skspline.support.deferred import ndimage
 
 # Most cells in the raster of the domain "data", and in that of a large cloud's footprint.
 DOMAIN_CELLS = 2**22

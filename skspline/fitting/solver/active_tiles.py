@@ -5,11 +5,11 @@ from math import prod
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._limits import require_memory
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.occupancy import Occupancy, distinct, pooled
 from skspline.splines.tensor_product.grid import Index
+from skspline.support.arrays import Array
+from skspline.support.limits import require_memory
 
 # A level with more tiles than this is solved only where the data crowd: isolated points are
 # resolved well enough by a coarser level.

@@ -10,9 +10,10 @@ import numpy as np
 from numba.extending import get_cython_function_address
 from scipy import sparse
 
-from skspline._arrays import Array
-from skspline._compile import kernel
-from skspline._vectors import (
+from skspline.fitting.solver.stencils import flat_offsets, stencil_offsets
+from skspline.support.arrays import Array
+from skspline.support.compile import kernel
+from skspline.support.vectors import (
     LANES,
     LINE,
     REGISTER,
@@ -25,7 +26,6 @@ from skspline._vectors import (
     store,
     zero_block,
 )
-from skspline.fitting.solver.stencils import flat_offsets, stencil_offsets
 
 # Up to this width our kernel is faster than LAPACK's: over twice as fast on 2-D tiles.
 NARROW_BAND = 600

@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.fitting.solver.cycles import Cycles, add, dot
 from skspline.fitting.solver.spaces import Spaces, Stack
+from skspline.support.arrays import Array
 
 # Soft springs find quickly which coefficients press against a limit; stiff ones would find them a
 # few at a time. They start at this share of the penalty, and those that are stretched grow by this

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.fitting.problem import Problem
 from skspline.fitting.sums.cell_sums import Evidence
+from skspline.support.arrays import Array
 
 # Enough to fix the trace of a cubic in every cell that a line crosses.
 SAMPLES_PER_CELL = 8

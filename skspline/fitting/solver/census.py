@@ -7,12 +7,12 @@ from typing import Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from skspline._arrays import Array, mesh
 from skspline.domains.cutting import WATER
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.occupancy import Occupancy
 from skspline.fitting.sums.cell_sums import Sums
 from skspline.fitting.sums.sorting import cell_indices
+from skspline.support.arrays import Array, mesh
 
 # Data whose deviation along some direction is below this share of their part's width lie on a line.
 FLAT = 0.02

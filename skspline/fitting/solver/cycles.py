@@ -14,7 +14,6 @@ from functools import cached_property
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.fitting.problem import SOFTNESS, Problem
 from skspline.fitting.solver import tiles
 from skspline.fitting.solver.frames import Frame, Strip, strips
@@ -23,6 +22,7 @@ from skspline.fitting.solver.spaces import Spaces, Stack
 from skspline.fitting.solver.stencils import even_penalty
 from skspline.fitting.solver.workers import Job, Task, Workers
 from skspline.splines.tensor_product.grid import Index
+from skspline.support.arrays import Array
 
 MOST_CYCLES = 100
 # Earlier cycles that are mixed; each costs two copies of the surface. With four,

@@ -5,11 +5,11 @@ from itertools import product
 
 import numpy as np
 
-from skspline._arrays import Array, mesh
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.occupancy import GROUP_BITS, Occupancy, pooled
 from skspline.splines.tensor_product.grid import Index
 from skspline.splines.tensor_product.pieces import cell_keys, is_among
+from skspline.support.arrays import Array, mesh
 
 # A group of cells of which a smaller share is occupied counts as a gap, however heavy it is.
 LEAST_OCCUPIED = 0.15

@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from skspline._arrays import Array
 from skspline.domains.cutting import WATER
 from skspline.domains.extension import touched
 from skspline.domains.shapes import WHOLE
@@ -18,6 +17,7 @@ from skspline.fitting.solver.breaklines import LINE_WEIGHT
 from skspline.fitting.solver.frames import Frame
 from skspline.fitting.solver.workers import Stage
 from skspline.splines.tensor_product.grid import Index, box_slices
+from skspline.support.arrays import Array
 
 # Least share of the penalty that a cut cell carries, which keeps slivers well conditioned.
 LEAST_COVERAGE = 0.01

@@ -7,9 +7,9 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from skspline._arrays import Array, mesh
 from skspline.fitting.problem import Problem
 from skspline.splines.tensor_product.grid import Index, box_slices
+from skspline.support.arrays import Array, mesh
 
 # Neighbouring tiles along the first axis, which are solved as one.
 Strip: TypeAlias = tuple[Index, ...]

@@ -8,8 +8,6 @@ from typing import Self
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._threads import thread_map
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver import bounds, tiles
 from skspline.fitting.solver.active_tiles import border_of, plan_tiles
@@ -26,6 +24,8 @@ from skspline.fitting.solver.spaces import Spaces, Stack
 from skspline.fitting.solver.workers import Aids, Job, Threads, Workers
 from skspline.fitting.sums.cell_sums import Sums
 from skspline.splines.tensor_product.grid import Index
+from skspline.support.arrays import Array
+from skspline.support.threads import thread_map
 
 # The cycles stop at a change of this share of the values' half-range, and what is left is several
 # times smaller. With next to no smoothing the data are exact, and deserve up to the second figure.

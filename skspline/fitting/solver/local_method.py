@@ -6,7 +6,6 @@ With a penalty nothing needs to be tied, since it steadies the outer B-splines.
 import numpy as np
 from scipy import sparse
 
-from skspline._arrays import Array
 from skspline.domains.extension import REACH, Extension, extend, touched
 from skspline.domains.shapes import WHOLE
 from skspline.fitting.problem import Problem
@@ -16,6 +15,7 @@ from skspline.fitting.solver.workers import Job
 from skspline.splines.tensor_product.basis import along_axes
 from skspline.splines.tensor_product.grid import Index, box_slices
 from skspline.splines.tensor_product.hierarchy import Hierarchy
+from skspline.support.arrays import Array
 
 # Relative to the mean cell weight: the penalty that settles what the data leave open, and the one
 # for coarse levels and for windows whose plain fit is wild.

@@ -4,8 +4,6 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._threads import thread_map
 from skspline.domains.extension import touched
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.frames import Frame, Strip, own_box, strips
@@ -14,6 +12,8 @@ from skspline.fitting.solver.spaces import RUN_TILES, Spaces, Stack
 from skspline.splines.tensor_product.basis import along_axes
 from skspline.splines.tensor_product.grid import Index, box_slices
 from skspline.splines.tensor_product.hierarchy import Hierarchy
+from skspline.support.arrays import Array
+from skspline.support.threads import thread_map
 
 # By dimension, in cells: the width of the Gaussian that averages the pilot's features. It is cut
 # off at twice that. A volume has enough cells within fewer.

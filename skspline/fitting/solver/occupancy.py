@@ -8,12 +8,12 @@ from typing import Self
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.domains.footprint import Footprint
 from skspline.fitting.sums.blocks import BLOCK_BITS
 from skspline.fitting.sums.sorting import cell_indices
 from skspline.splines.tensor_product.grid import Grid, Index, paste
 from skspline.splines.tensor_product.pieces import cell_keys, is_among
+from skspline.support.arrays import Array
 
 # Weights are kept for groups of 2^this cells a side, wide enough for chance to leave none empty.
 GROUP_BITS = 2

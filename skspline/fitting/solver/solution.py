@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._threads import thread_map
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.bounds import clip
 from skspline.fitting.solver.local_method import extend_tile
@@ -13,6 +11,8 @@ from skspline.fitting.solver.occupancy import Occupancy
 from skspline.fitting.solver.spaces import Spaces, Stack
 from skspline.splines.tensor_product.patches import Patches
 from skspline.splines.tensor_product.spline import MARGIN, TensorSpline
+from skspline.support.arrays import Array
+from skspline.support.threads import thread_map
 
 # As a share of the size of the values: coefficients stay this far within a limit, so that rounding
 # cannot carry the surface past it.

@@ -13,7 +13,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from skspline._arrays import Array, frozen
 from skspline.domains.cutting import corner_offsets, grown
 from skspline.domains.splitting import Splits
 from skspline.fitting.problem import Problem
@@ -22,6 +21,7 @@ from skspline.splines.tensor_product.basis import along_axes
 from skspline.splines.tensor_product.grid import Index
 from skspline.splines.tensor_product.hierarchy import Hierarchy
 from skspline.splines.tensor_product.pieces import key_cells
+from skspline.support.arrays import Array, frozen
 
 Stack: TypeAlias = list[Array]
 

@@ -12,9 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skspline._arrays import Array, frozen, mesh
-from skspline._compile import kernel
-from skspline._vectors import (
+from skspline.fitting.sums.blocks import Layout
+from skspline.splines.tensor_product.basis import bernstein_pieces, multiply, power_pieces
+from skspline.splines.tensor_product.grid import Grid, Index
+from skspline.support.arrays import Array, frozen, mesh
+from skspline.support.compile import kernel
+from skspline.support.vectors import (
     add_outer,
     lane,
     like,
@@ -26,9 +29,6 @@ from skspline._vectors import (
     store_block,
     zero_block,
 )
-from skspline.fitting.sums.blocks import Layout
-from skspline.splines.tensor_product.basis import bernstein_pieces, multiply, power_pieces
-from skspline.splines.tensor_product.grid import Grid, Index
 
 # The rows that a block may have: few kinds, as each is compiled.
 BLOCK_ROWS = (11, 7, 9, 5, 4, 3, 2, 1)

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._deferred import ndimage
 from skspline.fitting.solver import local_method
 from skspline.fitting.solver.banded import Factor
 from skspline.fitting.solver.equations import Cells, Equations
 from skspline.fitting.solver.frames import Frame, own_box, solved_box
 from skspline.fitting.solver.workers import Job, Stage
 from skspline.splines.tensor_product.grid import box_slices
+from skspline.support.arrays import Array
+from skspline.support.deferred import ndimage
 
 # Of 0, 0.05, 0.3 and 1, this leaves detached tiles nearest to the single solve.
 FADING = 0.3

@@ -5,14 +5,14 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
-from skspline._arrays import Array
-from skspline._limits import memory_limit
-from skspline._threads import thread_map
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.census import LooseParts
 from skspline.fitting.solver.frames import Strip
 from skspline.fitting.sums.cell_sums import Evidence, Sums
 from skspline.splines.tensor_product.grid import Index
+from skspline.support.arrays import Array
+from skspline.support.limits import memory_limit
+from skspline.support.threads import thread_map
 
 # Equations and factors that one process keeps between cycles; the others are made anew each time.
 KEPT_BYTES = 2**30

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skspline._arrays import Array, frozen, mesh
 from skspline.fitting.sums import moments
 from skspline.splines.tensor_product.basis import powers_in_bernstein
 from skspline.splines.tensor_product.grid import Index
+from skspline.support.arrays import Array, frozen, mesh
 
 # Cells along a block's side, as a power of two, by dimension: a block's sums fit the L2 cache.
 BLOCK_BITS = (8, 4, 3, 2)

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from skspline._arrays import Array, frozen, mesh
-from skspline._threads import slices, thread_map
 from skspline.fitting.sums import moments, sorting
 from skspline.fitting.sums.blocks import Layout
 from skspline.splines.tensor_product.grid import Index, Indexing
+from skspline.support.arrays import Array, frozen, mesh
+from skspline.support.threads import slices, thread_map
 
 # Few enough for a thread's share of the work to be small, and for their sums to take little memory.
 BLOCKS_PER_PIECE = 128

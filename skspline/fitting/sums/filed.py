@@ -8,12 +8,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._scratch import Pages, Scratch
 from skspline.fitting.sums.blocks import Layout
 from skspline.fitting.sums.cell_sums import BLOCKS_PER_PIECE, Evidence
 from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.grid import Index
+from skspline.support.arrays import Array
+from skspline.support.scratch import Pages, Scratch
 
 
 class _Blocks(NamedTuple):

@@ -6,9 +6,9 @@ from math import prod
 
 import numpy as np
 
-from skspline._threads import thread_count, thread_map
 from skspline.fitting.sums import sorting
 from skspline.fitting.sums.cell_sums import Evidence, copy_rows
+from skspline.support.threads import thread_count, thread_map
 
 
 def merge(

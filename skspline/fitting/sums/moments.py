@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._compile import kernel, subkernel
-from skspline._vectors import (
+from skspline.fitting.sums.sorting import EDGE, cell_of
+from skspline.splines.tensor_product.grid import Index
+from skspline.support.arrays import Array
+from skspline.support.compile import kernel, subkernel
+from skspline.support.vectors import (
     LANES,
     LINE,
     REGISTER,
@@ -31,8 +33,6 @@ from skspline._vectors import (
     store_block,
     store_transposed,
 )
-from skspline.fitting.sums.sorting import EDGE, cell_of
-from skspline.splines.tensor_product.grid import Index
 
 # Rows that are sorted by cell at once, to fit the L2 cache, and then summed at once, to fit L1.
 RUN = 2**14

@@ -5,10 +5,10 @@ A row is (index coordinates, values[, weight]).
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._compile import kernel, subkernel
-from skspline._vectors import LINE, prefetch
 from skspline.splines.tensor_product.grid import Index
+from skspline.support.arrays import Array
+from skspline.support.compile import kernel, subkernel
+from skspline.support.vectors import LINE, prefetch
 
 # A point on a knot line belongs to the upper cell, whatever rounding did to it.
 EDGE = 2.0**-20

@@ -4,9 +4,9 @@ from functools import reduce
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.fitting.sums.blocks import Layout
 from skspline.splines.tensor_product.basis import along_axes, multiply
+from skspline.support.arrays import Array
 
 
 def join_subcells(layout: Layout, sums: Array, split: int) -> Array:

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._progress import progress
 from skspline.domains.shapes import Domain
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.cloud import Cloud
@@ -18,6 +16,8 @@ from skspline.fitting.tuning.folds import PARTS, count_groups, make_folds, windo
 from skspline.fitting.tuning.judge import HoldOut, Judge, Setting
 from skspline.fitting.tuning.leave_one_out import LeaveOneOut
 from skspline.fitting.tuning.search_moves import Search, Step
+from skspline.support.arrays import Array
+from skspline.support.progress import progress
 
 # Up to so many distinct sites: nothing can be validated; leave-one-out; means are not worth
 # trying; the search sees them all.

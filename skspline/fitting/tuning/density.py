@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from skspline._arrays import Array
+from skspline.support.arrays import Array
 
 # By dimension: steps of √2 below the extent at which a search for a cell size gives up.
 FINEST_STEP = (54, 52, 33, 24)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from skspline._arrays import Array, in_unit_box
 from skspline.fitting.points.rows import Points
 from skspline.fitting.tuning.density import cell_numbers
+from skspline.support.arrays import Array, in_unit_box
 
 # A fold holds out one site in this many, and as large a share of the blocks.
 PARTS = 8

@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._threads import thread_map
 from skspline.domains.shapes import Domain
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.rows import Summary
@@ -19,6 +17,8 @@ from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.merging import merge
 from skspline.fitting.tuning.folds import Fold, near_repeats, validation_weights
 from skspline.splines.tensor_product.spline import TensorSpline
+from skspline.support.arrays import Array
+from skspline.support.threads import thread_map
 
 # Errors below this share of the values' half-range are rounding, and decide nothing.
 ERROR_FLOOR = 1e-11

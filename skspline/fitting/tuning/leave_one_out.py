@@ -5,7 +5,6 @@ from math import prod
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.domains.splitting import MAIN
 from skspline.fitting.options import Choice
 from skspline.fitting.points.rows import Points
@@ -18,6 +17,7 @@ from skspline.fitting.sums.merging import merge
 from skspline.fitting.sums.sorting import cell_indices
 from skspline.fitting.tuning.folds import near_repeats, validation_weights
 from skspline.fitting.tuning.judge import FLOPS_PER_UNIT, Held, Judge, Setting, Verdict
+from skspline.support.arrays import Array
 
 MOST_COEFFICIENTS = 6000
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from skspline._arrays import Array, in_unit_box
 from skspline.domains.surface import Surface
 from skspline.fitting.points.rows import Points, least_rows
+from skspline.support.arrays import Array, in_unit_box
 
 # The standard deviation of normal errors, over their median size.
 NORMAL_SPREAD = 1.4826

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.domains.shapes import Domain
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.cloud import ArrayCloud, Cloud
@@ -17,6 +16,7 @@ from skspline.fitting.tuning import outliers
 from skspline.fitting.tuning.choose import choose
 from skspline.fitting.tuning.outliers import NORMAL_SPREAD, Threshold, weighted_median
 from skspline.splines.base import Spline
+from skspline.support.arrays import Array
 
 # In units of the scale: where Huber's weights start to fall, and beyond which a point is an
 # outlier. The usual 1.345 and 4.685 suit normal errors; those of terrain have far heavier tails.

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.rows import Points
 from skspline.fitting.tuning.density import count_cells
 from skspline.fitting.tuning.judge import Judge, Verdict
+from skspline.support.arrays import Array
 
 # Smoothing and tension are walked in steps of this power of two; the score is flat within one.
 STRIDE = 2

@@ -9,8 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from skspline._arrays import Array, frozen
-from skspline._compile import kernel
 from skspline.fitting.options import Options
 from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.passes import Reduction
@@ -22,6 +20,8 @@ from skspline.fitting.tuning.folds import PARTS, count_groups
 from skspline.fitting.tuning.judge import ERROR_FLOOR
 from skspline.splines.base import Spline
 from skspline.splines.tensor_product.grid import Grid
+from skspline.support.arrays import Array, frozen
+from skspline.support.compile import kernel
 
 WINDOWS = 6
 WINDOW_SITES = 4000

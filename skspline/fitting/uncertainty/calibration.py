@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from skspline._arrays import Array
 from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.passes import Reduction
 from skspline.fitting.points.rows import Points
 from skspline.fitting.uncertainty.held_out import HeldOut
 from skspline.fitting.uncertainty.noise import Pixels, shrunk_mean, validated_mean
 from skspline.splines.base import Spline
+from skspline.support.arrays import Array
 
 # The factors and the powers of ``Growth`` that are tried. The cost of leaving the model's own 1 and
 # 0 is in residuals' worth of log score, for a factor of e and for a power of 1.

@@ -7,8 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from skspline._arrays import Array, State
-from skspline._threads import single_blas_thread
 from skspline.domains.footprint import Footprint
 from skspline.domains.land import Land, as_land
 from skspline.domains.shapes import Domain
@@ -29,6 +27,8 @@ from skspline.splines.base import Spline
 from skspline.splines.nesting import part_of, prefixed
 from skspline.splines.tensor_product.grid import Grid
 from skspline.splines.tensor_product.spline import TensorSpline
+from skspline.support.arrays import Array, State
+from skspline.support.threads import single_blas_thread
 
 # Fewer distinct sites, or groups, leave nothing to hold out.
 LEAST_SITES = 5

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._threads import thread_map
 from skspline.fitting.points.rows import Points
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.levels import Pyramid
 from skspline.fitting.sums.merging import merge
 from skspline.fitting.tuning import density
 from skspline.fitting.uncertainty.leverage import leverage
+from skspline.support.arrays import Array
+from skspline.support.threads import thread_map
 
 # Few sites are cheap to fit, and can spare few.
 FOLDS, FOLDS_OF_FEW, FEW_SITES = 5, 10, 640

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import solve_triangular
 
-from skspline._arrays import Array
 from skspline.fitting.solver.banded import Factor
+from skspline.support.arrays import Array
 
 
 def quadratic_forms(factor: Factor, size: int, unknowns: Array, weights: Array) -> Array:

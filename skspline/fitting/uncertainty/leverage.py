@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from skspline._arrays import Array, mesh
 from skspline.domains.splitting import MAIN
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.cycles import Cycles
@@ -24,6 +23,7 @@ from skspline.fitting.solver.workers import Aids, Job, Shelf, Stage, Threads
 from skspline.fitting.uncertainty.inverse import quadratic_forms
 from skspline.splines.tensor_product.grid import Grid
 from skspline.splines.tensor_product.spline import TensorSpline
+from skspline.support.arrays import Array, mesh
 
 # By dimension: a fit with fewer cells along its longest side has its variance held on finer ones,
 # since that changes within a cell.

@@ -4,11 +4,11 @@ from typing import Self
 
 import numpy as np
 
-from skspline._arrays import Array, State, frozen
 from skspline.fitting.uncertainty.calibration import Growth
 from skspline.splines.base import Order, Spline
 from skspline.splines.nesting import part_of, prefixed
 from skspline.splines.tensor_product.spline import TensorSpline
+from skspline.support.arrays import Array, State, frozen
 
 _NUMBERS = ("factor", "power", "weight", "usual_noise", "most", "reach")
 # A gap in calm ground may hide rough ground: this share of the usual noise is added there, half of

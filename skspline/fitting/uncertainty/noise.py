@@ -6,12 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.fitting.uncertainty.held_out import HeldOut
 from skspline.splines.tensor_product.basis import along_axes
 from skspline.splines.tensor_product.grid import Grid
 from skspline.splines.tensor_product.hierarchy import Hierarchy, Tiling
 from skspline.splines.tensor_product.spline import TensorSpline
+from skspline.support.arrays import Array
 
 # By dimension, the most pixels along a side; and the pixels that there are for each site.
 MOST_PIXELS = (1024, 400, 40, 14)

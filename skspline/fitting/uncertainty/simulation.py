@@ -6,9 +6,6 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from skspline._arrays import Array
-from skspline._limits import require_memory
-from skspline._threads import slices
 from skspline.domains.splitting import MAIN
 from skspline.fitting.points.rows import Points
 from skspline.fitting.problem import Problem
@@ -20,6 +17,9 @@ from skspline.fitting.solver.solution import spline_of
 from skspline.fitting.solver.workers import Job, Stage
 from skspline.fitting.uncertainty.held_out import pyramid_of
 from skspline.splines.tensor_product.spline import TensorSpline
+from skspline.support.arrays import Array
+from skspline.support.limits import require_memory
+from skspline.support.threads import slices
 
 # Draws that are solved together share their factors, within this much memory for the cycles.
 MOST_TOGETHER, BATCH_BYTES = 50, 2**30

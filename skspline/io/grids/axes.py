@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array, describe_size, parse_region, per_axis
-from skspline._labelled import dimension_direction, match_dims
-from skspline._limits import require_memory
 from skspline.coordinates.times import Kinds, axis_in_days
+from skspline.support.arrays import Array, describe_size, parse_region, per_axis
+from skspline.support.labelled import dimension_direction, match_dims
+from skspline.support.limits import require_memory
 
 # In steps: how far an end may fall short of a node and still reach it.
 SLACK = 1e-6

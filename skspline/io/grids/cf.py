@@ -2,13 +2,13 @@
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
-from skspline._names import is_degrees
-from skspline._optional import require
 from skspline.io.readers.crs import is_same_place
+from skspline.support.names import is_degrees
+from skspline.support.optional import require
+from skspline.support.warn import warn
 
 # The only name under which GMT looks for the CRS.
 GRID_MAPPING = "grid_mapping"
@@ -32,10 +32,9 @@ def chosen_crs(given: Any, inherited: Any) -> Any:
     """The CRS that the user gave, or else the data's own; with a warning if they disagree."""
     given = parse_crs(given)
     if given is not None and inherited is not None and not is_same_place(given, inherited):
-        warnings.warn(
+        warn(
             f"crs={given.name!r} overrides {inherited.name!r}, which the data are labelled with. "
-            "Nothing is reprojected.",
-            stacklevel=3,
+            "Nothing is reprojected."
         )
     return inherited if given is None else given
 
@@ -50,7 +49,7 @@ def found_crs(label: Any) -> Any:
     try:
         return parse_crs(label)
     except (ImportError, ValueError) as error:
-        warnings.warn(f"The data's CRS is ignored: {error}", stacklevel=5)
+        warn(f"The data's CRS is ignored: {error}")
         return None
 
 

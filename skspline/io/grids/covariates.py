@@ -6,10 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._deferred import xr
-from skspline._labelled import dimension_direction, match_dims
-from skspline._names import direction
 from skspline.coordinates.covariates import Covariates
 from skspline.coordinates.system import Coordinates
 from skspline.coordinates.times import axis_in_days, kind_of_type
@@ -18,6 +14,10 @@ from skspline.io.grids import cf
 from skspline.io.grids.axes import SLACK
 from skspline.io.grids.layers import LETTERS
 from skspline.io.readers.crs import is_same_place
+from skspline.support.arrays import Array
+from skspline.support.deferred import xr
+from skspline.support.labelled import dimension_direction, match_dims
+from skspline.support.names import direction
 
 
 def covariate_fields(given: Any, covariates: Covariates, crs: Any) -> list[Any]:

@@ -8,9 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skspline._arrays import Array, describe_size, is_dask, per_axis
-from skspline._limits import require_memory
-from skspline._names import distinct
 from skspline.coordinates.system import Coordinates
 from skspline.coordinates.times import from_days
 from skspline.domains.footprint import Footprint
@@ -27,6 +24,9 @@ from skspline.io.grids.layers import LETTERS, TERRAIN, Recipe, parse_layers
 from skspline.io.readers.crs import is_same_place
 from skspline.splines.base import Order, Spline
 from skspline.splines.stacked import holder_of
+from skspline.support.arrays import Array, describe_size, is_dask, per_axis
+from skspline.support.limits import require_memory
+from skspline.support.names import distinct
 
 STD = "std"
 

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skspline._arrays import Array, is_dask
-from skspline._deferred import xr
 from skspline.io.grids import cf
+from skspline.support.arrays import Array, is_dask
+from skspline.support.deferred import xr
 
 
 class Variable(NamedTuple):

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array, mesh
-from skspline._threads import slices, thread_map
 from skspline.domains.footprint import Footprint
 from skspline.domains.surface import Surface
 from skspline.globe.atlas import Atlas
 from skspline.globe.stereographic import directions_of
 from skspline.splines.base import Order, check_order
 from skspline.splines.geometry import curvatures
+from skspline.support.arrays import Array, mesh
+from skspline.support.threads import slices, thread_map
 
 LETTERS = "xyzt"
 NODES_PER_BLOCK = 2**18

@@ -1,14 +1,14 @@
 """The units of coordinates and heights, which slopes and curvatures depend on."""
 
-import warnings
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.domains.surface import Surface
 from skspline.io.grids.cf import names_degrees
+from skspline.support.arrays import Array
+from skspline.support.warn import warn
 
 # No ground rises this many times its width, but metres over degrees nearly always do.
 IMPOSSIBLE_RELIEF = 30
@@ -52,12 +52,11 @@ def check_not_degrees(names: list[str], surface: Surface, z_factor: float | None
         message = f"Slope and curvature need distances, but {' and '.join(names)} are degrees."
         if z_factor is None:
             raise ValueError(f"{message} {remedy}.")
-        warnings.warn(f"{message} {remedy}.", stacklevel=4)
+        warn(f"{message} {remedy}.")
     elif z_factor is None and surface.value_range is not None:
         relief = np.ptp(surface.value_range, axis=0).max()
         if relief > IMPOSSIBLE_RELIEF * np.ptp(bounds, axis=1).max():
-            warnings.warn(
+            warn(
                 "The values span far more than the coordinates, so slopes are near 90 degrees. "
-                f"Are the coordinates degrees? {remedy}, or else give a z_factor.",
-                stacklevel=4,
+                f"Are the coordinates degrees? {remedy}, or else give a z_factor."
             )

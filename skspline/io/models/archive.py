@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skspline._arrays import Array
-from skspline._limits import require_memory
-from skspline._optional import require
 from skspline.coordinates.tables import geometries, is_layer
 from skspline.io.files import PathLike, staged
 from skspline.io.grids.cf import parse_crs
+from skspline.support.arrays import Array
+from skspline.support.limits import require_memory
+from skspline.support.optional import require
 
 FORMAT = "skspline-model"
 VERSION = 2

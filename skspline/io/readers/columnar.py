@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from skspline._arrays import Array
-from skspline._names import distinct, fold
 from skspline.io.readers.dialect import MISSING
 from skspline.io.readers.source import Batch, Source
+from skspline.support.arrays import Array
+from skspline.support.names import distinct, fold
 
 NULLS = sorted({form for word in MISSING for form in (word, word.upper(), word.title())})
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._optional import require
 from skspline.io.readers.source import Source
+from skspline.support.arrays import Array
+from skspline.support.optional import require
 
 
 def common_crs(sources: Sequence[Source]) -> str | None:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
-from skspline._names import direction, fold, horizontal
+from skspline.support.names import direction, fold, horizontal
 
 BLANKS = " "  # as a delimiter: any run of spaces and tabs
 MISSING = frozenset(

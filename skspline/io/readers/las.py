@@ -11,13 +11,13 @@ from typing import IO, Any
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._optional import require
-from skspline._threads import slices
 from skspline.io.files import compression, open_binary, skip_bytes
 from skspline.io.readers.las_crs import crs_of_las
 from skspline.io.readers.laz import POINTS_PER_RUN, Chunks
 from skspline.io.readers.source import Batch, Source
+from skspline.support.arrays import Array
+from skspline.support.optional import require
+from skspline.support.threads import slices
 
 NOISE_CLASSES = (7, 18)  # low and high
 _NOISE = "are classed as noise (7 or 18) and were left out. Name the classes to keep them"

@@ -4,8 +4,8 @@ import struct
 import warnings
 from typing import IO, Any
 
-from skspline._optional import require
 from skspline.io.files import skip_bytes
+from skspline.support.optional import require
 
 # The numbers of the records. The last three are also the TIFF tags that they copy.
 WKT, KEYS, DOUBLES, TEXT = 2112, 34735, 34736, 34737

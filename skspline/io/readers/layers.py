@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from skspline._optional import require
 from skspline.io.files import compression
 from skspline.io.readers.columnar import ColumnarSource, points_of
 from skspline.io.readers.crs import can_be_degrees
 from skspline.io.readers.source import choose_layer
+from skspline.support.optional import require
 
 # What each geometry is called in a message, and in GDAL's names of types.
 CONTENT = {0: ("points", "Point"), 1: ("lines", "Line"), 2: ("polygons", "Polygon")}

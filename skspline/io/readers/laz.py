@@ -7,11 +7,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._limits import require_memory
-from skspline._optional import require
-from skspline._threads import slices
 from skspline.io.readers.laz_decoder import Run, decode_apart
+from skspline.support.arrays import Array
+from skspline.support.limits import require_memory
+from skspline.support.optional import require
+from skspline.support.threads import slices
 
 # LASzip's compressors: one stream without chunks, and chunks whose fields lie in layers.
 POINTWISE, LAYERED = 1, 3

@@ -1,16 +1,15 @@
 """The rules for missing values, applied to all the rows that were read together."""
 
-import sys
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._pile import Piece, Pile
 from skspline.io.readers.stand_ins import StandIns
+from skspline.support.arrays import Array
+from skspline.support.pile import Piece, Pile
+from skspline.support.warn import warn
 
 
 @dataclass(frozen=True)
@@ -89,11 +88,3 @@ def _count_missing(pile: Pile) -> tuple[int, int, Array]:
             gaps += unknown.sum(axis=1)
         start += piece.size
     return count, first, gaps
-
-
-def warn(message: str) -> None:
-    """A warning that, from a Dask worker, reaches the client too."""
-    if hasattr(sys.modules.get("distributed"), "warn"):
-        sys.modules["distributed"].warn(message, stacklevel=8)
-    else:
-        warnings.warn(message, stacklevel=7)

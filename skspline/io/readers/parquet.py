@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
 
-from skspline._optional import require
 from skspline.io.files import compression, open_binary
 from skspline.io.readers.columnar import ColumnarSource, points_of
 from skspline.io.readers.source import Source
+from skspline.support.optional import require
 
 ROWS_PER_BATCH = 2**20
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"

@@ -1,12 +1,12 @@
 """`read_points`: survey files as a data frame."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from skspline.io.files import PathLike
 from skspline.io.readers.formats import ReadOptions, open_sources
 from skspline.io.readers.survey import Survey
+from skspline.support.warn import warn
 
 
 def read_points(
@@ -80,6 +80,6 @@ def read_points(
     options = ReadOptions(classes, layer, encoding, delimiter, decimal)
     sources = open_sources(path, () if columns is None else list(columns), options)
     if columns is None and (doubt := sources[0].doubt_of_order()):
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt)
     survey = Survey.of(sources, columns, missing, nodata)
     return survey.lazy(partition_size) if lazy else survey.load(n_jobs)

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from skspline._limits import require_memory
-from skspline._names import distinct
-from skspline._optional import require
-from skspline._threads import slices
 from skspline.io.files import compression, open_binary
 from skspline.io.readers.source import Batch, Source, choose_layer
+from skspline.support.limits import require_memory
+from skspline.support.names import distinct
+from skspline.support.optional import require
+from skspline.support.threads import slices
 
 PIXELS_PER_BATCH = 2**20
 

@@ -9,12 +9,12 @@ import numpy as np
 import shapely
 from shapely.geometry import shape
 
-from skspline._optional import require
 from skspline.io.files import open_binary
 from skspline.io.grids.cf import parse_crs
 from skspline.io.readers.crs import can_be_degrees, is_same_place, projection
 from skspline.io.readers.formats import format_of
 from skspline.io.readers.layers import CONTENT, Layer
+from skspline.support.optional import require
 
 LINES, POLYGONS = 1, 2
 # Straight edges bend when projected, so they are first cut to this share of the whole length.

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from skspline._arrays import Array
-from skspline._names import fold
+from skspline.support.arrays import Array
+from skspline.support.names import fold
 
 
 @dataclass

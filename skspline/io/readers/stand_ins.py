@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._pile import Piece, Pile
+from skspline.support.arrays import Array
+from skspline.support.pile import Piece, Pile
 
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 9999.999)
 _LONG_NINES = (99999, 99999.9, 99999.99, 999999, 9999999, 99999999, 999999999)

@@ -1,6 +1,5 @@
 """The chosen columns of some files, as one frame, a stream of frames or a Dask frame."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
@@ -10,17 +9,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._limits import require_memory
-from skspline._names import direction, distinct, horizontal
-from skspline._pile import Piece, Pile
-from skspline._progress import progress
-from skspline._threads import thread_count, thread_map
 from skspline.io.readers.crs import common_crs
 from skspline.io.readers.las import LasSource
-from skspline.io.readers.missing import Columns, warn
+from skspline.io.readers.missing import Columns
 from skspline.io.readers.source import Batch, Source
 from skspline.io.readers.stand_ins import StandIns
+from skspline.support.arrays import Array
+from skspline.support.limits import require_memory
+from skspline.support.names import direction, distinct, horizontal
+from skspline.support.pile import Piece, Pile
+from skspline.support.progress import progress
+from skspline.support.threads import thread_count, thread_map
+from skspline.support.warn import warn
 
 BYTES_PER_TASK = 2**23
 MOST_NOTES = 5  # a thousand tiles may have the same fault
@@ -99,7 +99,7 @@ class Survey:
         doubt = first.doubts([i for i, s in zip(found, spelt, strict=True) if not s])
         notes = [note for source in sources for note in source.notes][:MOST_NOTES]
         for note in filter(None, [doubt, *notes]):
-            warnings.warn(note, stacklevel=3)
+            warn(note)
         dates = [i for i, position in enumerate(found) if position in first.dates]
         positions = [found, *(_same_columns(first, found, names, other) for other in sources[1:])]
         coordinates = [

@@ -19,7 +19,6 @@ import pyarrow as pa
 import pyarrow.compute
 import pyarrow.csv
 
-from skspline._names import fold
 from skspline.io.files import compression, open_binary
 from skspline.io.readers import conventions
 from skspline.io.readers.columnar import NULLS, dates_of_text, stack_columns
@@ -37,6 +36,7 @@ from skspline.io.readers.dialect import (
     wide_encoding,
 )
 from skspline.io.readers.source import Batch, Source
+from skspline.support.names import fold
 
 # The layout is judged from the first bytes, and from more, up to a limit, if they hold few rows.
 SAMPLE_BYTES = 2**17

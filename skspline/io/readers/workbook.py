@@ -10,10 +10,10 @@ from datetime import date
 from pathlib import Path
 from typing import IO, Any
 
-from skspline._optional import require
 from skspline.io.files import ARCHIVE_ERRORS
 from skspline.io.readers.source import choose_layer
 from skspline.io.readers.text import TextSource
+from skspline.support.optional import require
 
 
 class WorkbookSource(TextSource):

@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 import shapely
 
-from skspline._names import distinct, fold
-from skspline._optional import require
 from skspline.io.readers.crs import projection
 from skspline.io.writers.delimited import as_text
+from skspline.support.names import distinct, fold
+from skspline.support.optional import require
 
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".json": "GeoJSON"}
 

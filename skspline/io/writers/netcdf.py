@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from skspline._arrays import is_dask
 from skspline.io.grids.labelled import LabelledGrid, Variable
+from skspline.support.arrays import is_dask
 
 
 def write_netcdf(grid: LabelledGrid, path: Path) -> None:

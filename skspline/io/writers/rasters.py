@@ -4,12 +4,12 @@ import shutil
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from skspline._arrays import describe_size
-from skspline._optional import require
 from skspline.io.grids.labelled import LabelledGrid
 from skspline.io.writers.geotiff import write_geotiff
 from skspline.io.writers.netcdf import write_netcdf
 from skspline.io.writers.zarr import write_zarr
+from skspline.support.arrays import describe_size
+from skspline.support.optional import require
 
 Writer = Callable[[LabelledGrid, Path], None]
 

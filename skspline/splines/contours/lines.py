@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._arrays import Array
-from skspline._compile import kernel
-from skspline._limits import require_memory
+from skspline.support.arrays import Array
+from skspline.support.compile import kernel
+from skspline.support.limits import require_memory
 
 # Tolerances in cells.
 DEFAULT_TOLERANCE = 1 / 200

@@ -8,13 +8,13 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._arrays import Array
-from skspline._threads import thread_map
 from skspline.splines.base import Spline
 from skspline.splines.contours import lines
 from skspline.splines.contours.lines import Arcs
 from skspline.splines.search_limits import BLOCK_CELLS, check_output, probe_lattice
 from skspline.splines.triangulated.lattice import Lattice
+from skspline.support.arrays import Array
+from skspline.support.threads import thread_map
 
 # As a share of the heights: ground this close to a level counts as just above it.
 ROUNDING = 1e-13

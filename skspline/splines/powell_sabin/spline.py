@@ -6,10 +6,10 @@ from itertools import permutations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._arrays import Array
 from skspline.splines import geometry
 from skspline.splines.triangulated.pieces import Element, barycentric, linear_product
 from skspline.splines.triangulated.spline import TriangulatedSpline
+from skspline.support.arrays import Array
 
 HALVES = (((0, 0), (1, 0), (1, 1)), ((0, 0), (0, 1), (1, 1)))
 

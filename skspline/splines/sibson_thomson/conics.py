@@ -7,8 +7,8 @@ from itertools import combinations
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.splines.contours import lines
+from skspline.support.arrays import Array
 
 # By then a chord is shorter than the rounding of its ends.
 MOST_HALVINGS = 59

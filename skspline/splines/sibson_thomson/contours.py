@@ -5,8 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._arrays import Array, parse_region
-from skspline._threads import slices
 from skspline.splines.contours import lines
 from skspline.splines.contours.lines import Arcs
 from skspline.splines.search_limits import BLOCK_CELLS, check_output, require_searchable
@@ -15,6 +13,8 @@ from skspline.splines.triangulated import bezier
 from skspline.splines.triangulated.lattice import Lattice
 from skspline.splines.triangulated.pieces import barycentric
 from skspline.splines.triangulated.stores import Store
+from skspline.support.arrays import Array, parse_region
+from skspline.support.threads import slices
 
 # Cells traced together: their 96 ordinates each stay in the cache.
 BATCH_CELLS = 2048

@@ -6,14 +6,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._arrays import Array, frozen, mesh
-from skspline._limits import require_memory
 from skspline.splines.sibson_thomson.contours import trace
 from skspline.splines.triangulated import bezier
 from skspline.splines.triangulated.lattice import Lattice
 from skspline.splines.triangulated.pieces import Element, barycentric, linear_product
 from skspline.splines.triangulated.spline import TriangulatedSpline
 from skspline.splines.triangulated.stores import Stored
+from skspline.support.arrays import Array, frozen, mesh
+from skspline.support.limits import require_memory
 
 # The paper's triangle, in cells from its vertex.
 TRIANGLE = ((0.0, -0.5), (0.75, 0.25), (-0.75, 0.25))

@@ -11,7 +11,7 @@ from math import comb, prod
 
 import numpy as np
 
-from skspline._arrays import Array
+from skspline.support.arrays import Array
 
 
 def bernstein_pieces(local_knots: Array) -> Array:

@@ -8,8 +8,8 @@ from math import comb, factorial
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.splines.tensor_product.basis import multiply, power_pieces
+from skspline.support.arrays import Array
 
 
 def de_boor_fix(inner_knots: Array, site: Array) -> Array:

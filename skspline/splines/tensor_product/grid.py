@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from skspline._arrays import Array, State, frozen
-from skspline._limits import MAX_DEGREE, MAX_DIMENSIONS
 from skspline.splines.tensor_product.basis import power_pieces
 from skspline.splines.tensor_product.dual import continuation
+from skspline.support.arrays import Array, State, frozen
+from skspline.support.limits import MAX_DEGREE, MAX_DIMENSIONS
 
 Index = tuple[int, ...]
 Indexing = tuple[Array, Array, Array]

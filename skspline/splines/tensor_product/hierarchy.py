@@ -6,9 +6,9 @@ from itertools import product
 
 import numpy as np
 
-from skspline._arrays import Array
 from skspline.splines.tensor_product.basis import along_axes
 from skspline.splines.tensor_product.grid import Grid, Index, paste
+from skspline.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from skspline._arrays import Array, State
 from skspline.splines.nesting import prefixed
 from skspline.splines.tensor_product.grid import Grid, Index
 from skspline.splines.tensor_product.pieces import PieceMap, key_cells
+from skspline.support.arrays import Array, State
 
 
 @dataclass(frozen=True)

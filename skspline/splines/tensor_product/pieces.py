@@ -5,9 +5,9 @@ from itertools import product
 
 import numpy as np
 
-from skspline._arrays import Array, frozen
-from skspline._compile import kernel
 from skspline.splines.tensor_product.grid import Grid
+from skspline.support.arrays import Array, frozen
+from skspline.support.compile import kernel
 
 
 def cell_keys(cells: Array, counts: tuple[int, ...]) -> Array:

@@ -6,15 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from skspline._arrays import Array, State, frozen
-from skspline._compile import kernel
-from skspline._limits import require_memory
-from skspline._vectors import like, polynomials
 from skspline.splines.base import Order, Spline
 from skspline.splines.tensor_product.basis import power_pieces
 from skspline.splines.tensor_product.grid import Grid, Index, paste
 from skspline.splines.tensor_product.hierarchy import Hierarchy
 from skspline.splines.tensor_product.patches import Patches
+from skspline.support.arrays import Array, State, frozen
+from skspline.support.compile import kernel
+from skspline.support.limits import require_memory
+from skspline.support.vectors import like, polynomials
 
 # Cells along a block's side, as a power of two, by dimension.
 BLOCK_BITS = (8, 5, 4, 2)

@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from skspline._arrays import Array
+from skspline.support.arrays import Array
 
 _SQUARE = ((-2, -2), (2, -2), (2, 2), (-2, 2))
 

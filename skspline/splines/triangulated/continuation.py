@@ -6,8 +6,8 @@ from math import factorial, prod
 
 import numpy as np
 
-from skspline._arrays import Array, mesh
 from skspline.splines.base import Order, Spline
+from skspline.support.arrays import Array, mesh
 
 
 def taylor_term(spline: Spline, centres: Array, steps: Array, order: Order, powers: Order) -> Array:

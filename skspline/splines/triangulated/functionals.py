@@ -5,9 +5,9 @@ from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from skspline._arrays import Array, frozen
-from skspline._compile import kernel
 from skspline.splines.base import Order
+from skspline.support.arrays import Array, frozen
+from skspline.support.compile import kernel
 
 # Maps x and y in cell units and a derivative order to samples of shape (nx, ny, n_outputs),
 # which are differentiated in cell units too.

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._arrays import Array, frozen, parse_region, per_axis
+from skspline.support.arrays import Array, frozen, parse_region, per_axis
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,10 +10,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.polynomial import polynomial
 
-from skspline._arrays import Array, frozen
-from skspline._compile import kernel
 from skspline.splines.base import Order
 from skspline.splines.triangulated.lattice import Lattice
+from skspline.support.arrays import Array, frozen
+from skspline.support.compile import kernel
 
 ACTIVE = 12
 SLOTS = 16

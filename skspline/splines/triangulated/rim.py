@@ -10,12 +10,12 @@ from typing import Self
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._deferred import ndimage
 from skspline.splines.base import Order, Spline
 from skspline.splines.tensor_product.spline import BLOCK_BITS, TensorSpline
 from skspline.splines.triangulated.continuation import taylor_term
 from skspline.splines.triangulated.lattice import Lattice
+from skspline.support.arrays import Array
+from skspline.support.deferred import ndimage
 
 # Cells along the side of a block in which the rim is sought.
 BLOCK_CELLS = 128

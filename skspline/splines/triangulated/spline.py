@@ -6,7 +6,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline._arrays import Array, State, frozen, mesh
 from skspline.splines.base import Order, Spline
 from skspline.splines.nesting import part_of
 from skspline.splines.tensor_product.spline import TensorSpline
@@ -16,6 +15,7 @@ from skspline.splines.triangulated.lattice import Lattice
 from skspline.splines.triangulated.pieces import Element
 from skspline.splines.triangulated.rim import Rim
 from skspline.splines.triangulated.stores import Deferred, Layout, Store, Stored
+from skspline.support.arrays import Array, State, frozen, mesh
 
 
 class TriangulatedSpline(Spline):

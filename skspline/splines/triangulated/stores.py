@@ -8,15 +8,15 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from skspline._arrays import Array, State, frozen, mesh
-from skspline._limits import require_memory
-from skspline._threads import slices, thread_map
 from skspline.splines.base import Order, Spline
 from skspline.splines.nesting import prefixed
 from skspline.splines.triangulated.continuation import Continuation
 from skspline.splines.triangulated.functionals import Functionals, Sampler
 from skspline.splines.triangulated.lattice import Lattice
 from skspline.splines.triangulated.rim import Rim
+from skspline.support.arrays import Array, State, frozen, mesh
+from skspline.support.limits import require_memory
+from skspline.support.threads import slices, thread_map
 
 # Nodes formed in one step: their samples stay in the cache.
 NODES_PER_TASK = 2**17

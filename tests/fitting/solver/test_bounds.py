@@ -11,7 +11,7 @@ from surfaces import rmse
 
 import skspline
 from skspline import PowellSabinQI, SibsonThomsonQI, TwoStageEBSplineRegressor
-from skspline._arrays import mesh
+from skspline.support.arrays import mesh
 
 every = pytest.mark.parametrize(
     "estimator", [TwoStageEBSplineRegressor, PowellSabinQI, SibsonThomsonQI]

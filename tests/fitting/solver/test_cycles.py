@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from surfaces import franke
 
 from skspline import TwoStageEBSplineRegressor as Regressor
-from skspline._arrays import mesh
 from skspline.fitting.solver import cycles
+from skspline.support.arrays import mesh
 
 NODES = mesh([np.linspace(0.01, 0.99, 120)] * 2)
 NOISE = 0.01

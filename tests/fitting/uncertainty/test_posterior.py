@@ -6,7 +6,6 @@ import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
-from skspline._arrays import mesh
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.rows import Points, Summary
 from skspline.fitting.solver import banded, stencils
@@ -15,6 +14,7 @@ from skspline.fitting.uncertainty.inverse import quadratic_forms
 from skspline.fitting.uncertainty.leverage import leverage
 from skspline.fitting.uncertainty.simulation import simulate
 from skspline.splines.tensor_product.grid import Grid
+from skspline.support.arrays import mesh
 
 NODES = mesh([np.linspace(0.03, 0.97, 40)] * 2)
 

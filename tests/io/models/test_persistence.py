@@ -18,7 +18,8 @@ from sklearn.pipeline import make_pipeline
 from surfaces import franke
 
 import skspline
-from skspline import PowellSabinQI, SibsonThomsonQI, TwoStageEBSplineRegressor, _limits
+from skspline import PowellSabinQI, SibsonThomsonQI, TwoStageEBSplineRegressor
+from skspline.support import limits
 
 KINDS = [TwoStageEBSplineRegressor, PowellSabinQI, SibsonThomsonQI]
 FIXED = {"smoothing": 0.01, "tension": 0.1, "anisotropy": False}
@@ -179,7 +180,7 @@ def test_pickles_are_never_read(tmp_path, model):
 
 def test_more_than_memory_is_refused(tmp_path, model, monkeypatch):
     path = edited(model, tmp_path, "spline/values.npy", lambda _: bytes(2**26 + 1))
-    monkeypatch.setattr(_limits, "memory_limit", lambda: 2**26)
+    monkeypatch.setattr(limits, "memory_limit", lambda: 2**26)
     with pytest.raises(ValueError, match=r"^Loading b would need"):
         skspline.load(path)
 

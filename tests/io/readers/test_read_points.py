@@ -14,8 +14,9 @@ import pytest
 from numpy.testing import assert_array_equal
 from surveys import write_las
 
-from skspline import _limits, read_points
+from skspline import read_points
 from skspline.io.readers import survey as reader
+from skspline.support import limits
 
 
 @pytest.mark.parametrize("name", ["a.las", "a.laz"])
@@ -115,7 +116,7 @@ def test_lazy_reads_nothing_and_survives_a_change_of_folder(tmp_path, monkeypatc
 
 def test_more_than_memory_is_refused(tmp_path, monkeypatch):
     (tmp_path / "a.csv").write_text("x,y,z\n" + "1,2,3\n" * 2_000_000)
-    monkeypatch.setattr(_limits, "memory_limit", lambda: 10**8)
+    monkeypatch.setattr(limits, "memory_limit", lambda: 10**8)
     monkeypatch.setattr(reader.Pile, "joined", lambda *args: pytest.fail("joined"))
     with pytest.raises(ValueError, match="Read the points lazily"):
         read_points(tmp_path / "a.csv")
@@ -123,7 +124,7 @@ def test_more_than_memory_is_refused(tmp_path, monkeypatch):
 
 def test_a_header_that_announces_too_much_is_refused_unread(tmp_path, monkeypatch):
     pd.DataFrame(np.zeros((2_000_000, 3)), columns=list("xyz")).to_parquet(tmp_path / "a.parquet")
-    monkeypatch.setattr(_limits, "memory_limit", lambda: 10**8)
+    monkeypatch.setattr(limits, "memory_limit", lambda: 10**8)
     monkeypatch.setattr(reader.Part, "read", lambda _: pytest.fail("read"))
     with pytest.raises(ValueError, match="Read the points lazily"):
         read_points(tmp_path / "a.parquet")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from skspline._names import direction, horizontal, in_degrees
+from skspline.support.names import direction, horizontal, in_degrees
 
 
 @pytest.mark.parametrize(

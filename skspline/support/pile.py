@@ -10,9 +10,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from skspline._arrays import Array
-from skspline._scratch import Pages, Scratch
-from skspline._threads import thread_map
+from skspline.support.arrays import Array
+from skspline.support.scratch import Pages, Scratch
+from skspline.support.threads import thread_map
 
 SMALL_PIECE_BYTES = 2**18  # too many maps of this size would pass the system's limit
 

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from skspline import _scratch
-from skspline._pile import Pile, Selection
+from skspline.support import scratch
+from skspline.support.pile import Pile, Selection
 
 
 @settings(derandomize=True, deadline=None, max_examples=40)
@@ -19,7 +19,7 @@ def test_it_is_the_array_of_its_rows(sizes, room, rows):
     parts = [rng.random((3, size)) for size in sizes]
     whole = np.hstack([np.empty((3, 0)), *parts])
     with pytest.MonkeyPatch.context() as patch, closing(Pile(3, room)) as pile:
-        patch.setattr(_scratch, "PAGE_BYTES", 128)
+        patch.setattr(scratch, "PAGE_BYTES", 128)
         pile.pieces += [pile.store(values) for values in parts]
         assert (pile.scratch is not None) == (whole.nbytes > room)
         assert_array_equal(Selection(pile, [2, 0])[rows], whole.T[rows, [2, 0]])
@@ -32,7 +32,7 @@ def test_it_is_the_array_of_its_rows(sizes, room, rows):
 
 def test_a_system_that_must_seek_reads_the_same(monkeypatch, rng):
     monkeypatch.delattr("os.preadv", raising=False)
-    monkeypatch.setattr(_scratch, "PAGE_BYTES", 128)
+    monkeypatch.setattr(scratch, "PAGE_BYTES", 128)
     values = rng.random((2, 50))
     with closing(Pile(2, 0)) as pile:
         pile.pieces += [pile.store(values), pile.store(-values)]

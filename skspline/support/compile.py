@@ -7,7 +7,7 @@ from typing import Any
 import numba
 from numba.core import event
 
-from skspline._kernel_cache import KernelFiles, note_source
+from skspline.support.kernel_cache import KernelFiles, note_source
 
 # Wrappers that nothing calls would take a good part of the time to compile.
 _OPTIONS: dict[str, Any] = {

@@ -24,7 +24,7 @@ from numba.core.serialize import dumps
 # The text of each module that holds compiled code, as it was when it was imported.
 _SOURCES: dict[str, bytes] = {}
 # These shape every kernel, by options and overloaded operators that no kernel names.
-_SHARED = ("skspline._compile", "skspline._vectors")
+_SHARED = ("skspline.support.compile", "skspline.support.vectors")
 
 
 def note_source(module: str, path: str) -> None:
@@ -35,7 +35,7 @@ def note_source(module: str, path: str) -> None:
 
 
 for _name in _SHARED:
-    note_source(_name, str(Path(__file__).with_name(_name.split(".")[1] + ".py")))
+    note_source(_name, str(Path(__file__).with_name(_name.rpartition(".")[2] + ".py")))
 
 
 def _ingredients(module: str) -> list[bytes]:

@@ -7,12 +7,14 @@ import joblib
 import pytest
 
 import skspline
-from skspline import _kernel_cache
-from skspline._threads import thread_count
+from skspline.support import kernel_cache
+from skspline.support.threads import thread_count
 
-CALLEE = "from skspline._compile import subkernel\n@subkernel\ndef callee():\n    return {}\n"
+CALLEE = (
+    "from skspline.support.compile import subkernel\n@subkernel\ndef callee():\n    return {}\n"
+)
 CALLER = """
-from skspline._compile import kernel
+from skspline.support.compile import kernel
 from cached_callee import callee
 from cached_plain import SCALE
 @kernel
@@ -26,14 +28,14 @@ def start(tmp_path, monkeypatch):
     """Write three modules and import them as a new process would: the result, and if cached."""
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    sources = dict(_kernel_cache._SOURCES)
+    sources = dict(kernel_cache._SOURCES)
 
     def start(value=1, plain="SCALE = 1"):
         texts = {"caller": CALLER, "callee": CALLEE.format(value), "plain": plain}
         for name, text in texts.items():
             (tmp_path / f"cached_{name}.py").write_text(text)
             monkeypatch.delitem(sys.modules, f"cached_{name}", raising=False)
-        monkeypatch.setattr(_kernel_cache, "_SOURCES", dict(sources))
+        monkeypatch.setattr(kernel_cache, "_SOURCES", dict(sources))
         importlib.invalidate_caches()
         start.kernel = importlib.import_module("cached_caller").caller
         return start.kernel(), bool(start.kernel.stats.cache_hits)

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from skspline._arrays import Array
+from skspline.support.arrays import Array
 
 # Large enough that a call to the system for each costs nothing, and small beside a batch of points.
 PAGE_BYTES = 2**18

@@ -1,13 +1,13 @@
 """Reading tables and grids by their labels and types, before those are lost."""
 
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from skspline._arrays import is_dask
-from skspline._names import direction, fold
+from skspline.support.arrays import is_dask
+from skspline.support.names import direction, fold
+from skspline.support.warn import warn
 
 
 def refuse_dates(values: Any, name: str) -> None:
@@ -48,10 +48,9 @@ def warn_of_reordering(X: Any, *others: Any) -> None:
         if not hasattr(own, "equals") or len(index) != len(other) or index.equals(own):
             continue
         if index.nlevels == other.index.nlevels and index.isin(own).all():
-            warnings.warn(
+            warn(
                 "The inputs have the same index labels in different orders, but rows are paired "
-                "by position. Reorder them alike, or pass arrays if that is what you mean.",
-                stacklevel=4,
+                "by position. Reorder them alike, or pass arrays if that is what you mean."
             )
             return
 

@@ -20,8 +20,8 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from skspline._arrays import Array
-from skspline._compile import kernel
+from skspline.support.arrays import Array
+from skspline.support.compile import kernel
 
 # It hides the first parameter from callers, which a type checker cannot follow.
 intrinsic: Any = numba.extending.intrinsic

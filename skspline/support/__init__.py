@@ -1,0 +1,1 @@
+"""What every layer shares: arrays, names, limits, threads and compiled kernels."""
