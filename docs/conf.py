@@ -46,5 +46,14 @@ def escape_shapes(app, what, name, obj, options, lines):
     lines[:] = [re.sub(r"(?<=[ (])(?=\*value_shape)|(?<=_in)(?=_,\))", r"\\", s) for s in lines]
 
 
+# What the package's own modules ask of splines. It may change.
+INTERNAL = {"state", "from_state", "restrict", "holder_of", "of_hierarchy", "of_store", "layout"}
+
+
+def skip_internal(app, what, name, obj, skip, options):
+    return skip or name in INTERNAL
+
+
 def setup(app):
+    app.connect("autodoc-skip-member", skip_internal)
     app.connect("autodoc-process-docstring", escape_shapes)

@@ -56,7 +56,7 @@ def lazy_grid(
     count = spline.n_outputs * len(recipe.layers)
     sizes = _chunk_sizes(chunks, [len(axes[axis]) for axis in order], count)
     spans = [[slice(*ends) for ends in pairwise(np.cumsum([0, *size]))] for size in sizes]
-    delayed_piece = getattr(spline, "_delayed_piece", None)
+    delayed_piece = getattr(spline, "delayed_piece", None)
     blocks, pieces = [], []
     for span in product(*spans):
         own = [axes[axis][span[order.index(axis)]] for axis in range(len(axes))]
@@ -65,7 +65,7 @@ def lazy_grid(
             blocks.append(_Block(recipe, own, near, None))
             pieces.append(delayed_piece(*box(own)))
         else:
-            blocks.append(_Block(recipe, own, near, spline._restrict(*box(own))))
+            blocks.append(_Block(recipe, own, near, spline.restrict(*box(own))))
             pieces.append(None)
 
     (shared,) = ship([_Shared(surface.domain)], "grid-domain")

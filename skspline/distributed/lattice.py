@@ -96,22 +96,22 @@ class LazySpline(TriangulatedSpline):
     """Evaluates by one Dask computation for each call, which reads only the chunks it needs."""
 
     _eager: ClassVar[type[TriangulatedSpline]]
-    _store: Chunked
+    store: Chunked
 
     @classmethod
-    def _of(cls, store: Store, value_shape: tuple[int, ...]) -> Any:
+    def of_store(cls, store: Store, value_shape: tuple[int, ...]) -> Any:
         if isinstance(store, Chunked):
-            return super()._of(store, value_shape)
-        return cls._eager._of(store, value_shape)
+            return super().of_store(store, value_shape)
+        return cls._eager.of_store(store, value_shape)
 
-    def _delayed_piece(self, low: ArrayLike, high: ArrayLike) -> Delayed:
+    def delayed_piece(self, low: ArrayLike, high: ArrayLike) -> Delayed:
         """A spline in memory that has the same values in this box."""
-        held = self._store.delayed(self._store.lattice.around(low, high))
+        held = self.store.delayed(self.store.lattice.around(low, high))
         return dask.delayed(self._eager._of, name="spline", pure=False)(held, self.value_shape)
 
     def _compute(self, boxes: Sequence[Any], jobs: Sequence[Callable[[Any], Array]]) -> Any:
         run = dask.delayed(_run, name="evaluate-spline", pure=False)
-        pieces = (self._delayed_piece(*box) for box in boxes)
+        pieces = (self.delayed_piece(*box) for box in boxes)
         return dask.compute(*map(run, ship(jobs, "sites"), pieces))
 
     def __call__(self, X: ArrayLike, order: Any = None, *, n_jobs: int | None = 1) -> Array:
@@ -120,7 +120,7 @@ class LazySpline(TriangulatedSpline):
             return super().__call__(points, order)
         points = frozen(points)
         require_finite(points)
-        _, members = self._store.lattice.group(points, self._store.block_size)
+        _, members = self.store.lattice.group(points, self.store.block_size)
         groups = _runs(members)
         parts = [points[rows] for rows in groups]
         results = self._compute(
@@ -142,7 +142,7 @@ class LazySpline(TriangulatedSpline):
             return super().on_grid(lines, order)
         # The values are held twice: block by block, and put together.
         require_grid_memory([len(line) for line in lines], 16 * self.n_outputs)
-        lattice, size = self._store.lattice, self._store.block_size
+        lattice, size = self.store.lattice, self.store.block_size
         blocks = [lattice.cell_along(line, a) // size[a] for a, line in enumerate(lines)]
         tiles = list(product(*map(_runs, blocks)))
         parts = [(lines[0][rows], lines[1][columns]) for rows, columns in tiles]
@@ -200,7 +200,7 @@ def of_grid(operator: Operator, samples: Samples) -> TriangulatedSpline:
     lattice, functionals, room = grid_plan(operator, samples)
     layout = operator.layout(samples.value_shape)
     store = Chunked(lattice, layout, functionals, room, samples.values.rechunk({2: -1}))
-    return _LAZY[operator.spline]._of(store, samples.value_shape)
+    return _LAZY[operator.spline].of_store(store, samples.value_shape)
 
 
 def to_lazy_points(samples: Samples, keep: Callable[[Array], Array] | None) -> da.Array:

@@ -115,7 +115,7 @@ class Polygon(Domain):
         import shapely
 
         self.wkb = frozen(wkb, np.uint8)
-        self.bounds = frozen(np.reshape(shapely.bounds(self._geometry()), (2, 2)).T)
+        self.bounds = frozen(np.reshape(shapely.bounds(self.geometry()), (2, 2)).T)
 
     @classmethod
     def of(cls, geometry: Any) -> Self:
@@ -124,7 +124,7 @@ class Polygon(Domain):
 
         return cls(np.frombuffer(shapely.to_wkb(geometry, output_dimension=2), np.uint8))
 
-    def _geometry(self) -> Any:
+    def geometry(self) -> Any:
         # A copy for each call: prepared geometries must not be shared between threads.
         import shapely
 
@@ -135,7 +135,7 @@ class Polygon(Domain):
     def contains(self, points: Array) -> Array:
         import shapely
 
-        geometry = self._geometry()
+        geometry = self.geometry()
         inside = shapely.intersects_xy(geometry, points[:, 0], points[:, 1])
         doubtful = np.flatnonzero(~inside & self.in_bounds(points))
         dx, dy = self.tolerance
@@ -147,13 +147,13 @@ class Polygon(Domain):
         """Whether each point is within this distance of the polygon."""
         import shapely
 
-        return shapely.dwithin(self._geometry(), shapely.points(points), distance)
+        return shapely.dwithin(self.geometry(), shapely.points(points), distance)
 
     def nearest(self, points: Array) -> Array:
         """The polygon's nearest point to each point."""
         import shapely
 
-        lines = shapely.shortest_line(self._geometry(), shapely.points(points))
+        lines = shapely.shortest_line(self.geometry(), shapely.points(points))
         return shapely.get_coordinates(lines)[::2]
 
     def coverage(self, edges: Sequence[Array]) -> Array:
@@ -161,7 +161,7 @@ class Polygon(Domain):
 
         x, y = edges
         shape = (len(x) - 1, len(y) - 1)
-        geometry, window = self._geometry(), shapely.box(x[0], y[0], x[-1], y[-1])
+        geometry, window = self.geometry(), shapely.box(x[0], y[0], x[-1], y[-1])
         if geometry.covers(window):
             return np.ones(shape)
         part = shapely.intersection(geometry, window)

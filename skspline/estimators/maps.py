@@ -22,9 +22,9 @@ from skspline.io.grids.labelled import LabelledGrid
 from skspline.splines import geometry
 from skspline.splines.base import Spline
 from skspline.splines.contours import lines, probing
+from skspline.splines.search_limits import check_output
 from skspline.splines.sibson_thomson.contours import trace as trace_conics
 from skspline.splines.sibson_thomson.spline import SibsonThomsonSpline
-from skspline.splines.stacked import holder_of
 from skspline.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -197,7 +197,8 @@ class MapMaker:
             Dates are given as days since 1970, as matplotlib draws them.
         """
         self._require_fitted()
-        spline, output = holder_of(self._surface.spline, output)
+        check_output(output, self._surface.spline.n_outputs)
+        spline, output = self._surface.spline.holder_of(output)
         box = self._search_box(region)
         if not isinstance(spline, GlobeSpline):
             found = self._trace(spline, levels, tolerance, box, output)
@@ -227,7 +228,7 @@ class MapMaker:
     ) -> list[list[Array]]:
         domain = self._surface.domain
         if isinstance(spline, SibsonThomsonSpline):
-            found = trace_conics(spline._store, levels, tolerance, box, output)
+            found = trace_conics(spline.store, levels, tolerance, box, output)
         else:
             # Within the domain's box, so that lines which end on its sides end on the contour.
             box = domain.bounds if box is None and np.ptp(domain.bounds, axis=1).all() else box
@@ -265,7 +266,8 @@ class MapMaker:
             "saddle"), from the highest down.
         """
         self._require_fitted()
-        spline, output = holder_of(self._surface.spline, output)
+        check_output(output, self._surface.spline.n_outputs)
+        spline, output = self._surface.spline.holder_of(output)
         search = partial(geometry.critical_points, output=output, n_jobs=self.n_jobs)
         if isinstance(spline, GlobeSpline):
             found = searches.critical_points(spline, self._search_box(region), search)

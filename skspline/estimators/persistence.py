@@ -18,8 +18,7 @@ from skspline.fitting.uncertainty.errors import Errors
 from skspline.globe.domains import Charted, Drawn
 from skspline.io.files import PathLike
 from skspline.io.models.archive import damaged, read_archive, write_archive
-from skspline.splines.base import Spline
-from skspline.splines.kinds import KINDS, kind_of
+from skspline.splines.base import KINDS, Spline
 from skspline.splines.nesting import spline_from, state_with_kind
 
 ESTIMATORS = ("TwoStageEBSplineRegressor", "PowellSabinQI", "SibsonThomsonQI")
@@ -69,8 +68,8 @@ def save(model: SplineRegressor, path: PathLike) -> None:
             "spacing": model._spacing,
             "fitted": {key: getattr(model, f"{key}_") for key in FITTED}
             | {"unit_weight_threshold": model._unit_weight_threshold},
-            "spline_kind": kind_of(surface.spline),
-            "spline": surface.spline._state(),
+            "spline_kind": surface.spline.kind,
+            "spline": surface.spline.state(),
             "domain_kind": _kind_of_domain(surface.domain),
             "domain": domain,
             "value_range": surface.value_range,
@@ -101,7 +100,7 @@ def load(path: PathLike) -> Any:
     """
     content = read_archive(path)
     try:
-        spline = KINDS[content["spline_kind"]]._from_state(content["spline"])
+        spline = KINDS[content["spline_kind"]].from_state(content["spline"])
         domain = DOMAINS[content["domain_kind"]].from_state(content["domain"])
         features, targets = content["feature_names"], content["target_names"]
         if (

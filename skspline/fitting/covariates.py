@@ -256,8 +256,8 @@ def _remaining_trend(
 
 def _last_outputs(spline: Spline, count: int) -> Spline:
     """A tensor-product spline without its first outputs."""
-    state = spline._state()
+    state = spline.state()
     state |= {"values": state["values"][:, -count:], "value_shape": np.array([count])}
     if "piece_values" in state:
         state["piece_values"] = state["piece_values"][..., -count:]
-    return spline._from_state(state)
+    return spline.from_state(state)

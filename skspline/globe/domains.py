@@ -74,7 +74,7 @@ def drawn(domain: Charted, atlas: Atlas) -> Domain:
     if isinstance(shape, Polygon):
         from skspline.globe.outlines import on_sheet
 
-        return Polygon.of(on_sheet(shape._geometry(), atlas, domain.bounds))
+        return Polygon.of(on_sheet(shape.geometry(), atlas, domain.bounds))
     if isinstance(shape, Raster) and isinstance(atlas, Cylinder):
         edges = list(shape.axes)
         edges[east] = atlas.eastings(edges[east])
@@ -92,7 +92,7 @@ def split_off_rims(shape: Domain, atlas: Atlas) -> tuple[Domain, Domain | None]:
         return shape, None
     import shapely
 
-    parts = shapely.get_parts(shape._geometry())
+    parts = shapely.get_parts(shape.geometry())
     offsets = np.array([atlas.offset(chart) for chart in range(atlas.n_charts)])
     centres = atlas.axes.with_plane(offsets, *offsets.T)  # in the order of the columns
     is_read = shapely.distance(parts, shapely.multipoints(centres)) <= atlas.blended_radius
@@ -109,7 +109,7 @@ def extent_of_shape(shape: Polygon | Raster, points: Extent, axes: Graticule) ->
     if isinstance(shape, Polygon):
         import shapely
 
-        boxes = shapely.bounds(shapely.get_parts(shape._geometry()))
+        boxes = shapely.bounds(shapely.get_parts(shape.geometry()))
         wests, easts = boxes[:, axes.east], boxes[:, 2 + axes.east]
     else:
         others = tuple(set(range(shape.mask.ndim)) - {axes.east})

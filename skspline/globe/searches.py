@@ -37,7 +37,7 @@ def critical_points(
     box = spline.bounds if region is None else region
     found = [CriticalPoints(np.empty((0, 2)), np.empty(0), np.empty(0, dtype=str))]
     if atlas.n_charts == 1:
-        own = search(spline.sheet, np.column_stack(spline._reach(*box.T)))
+        own = search(spline.sheet, np.column_stack(spline.reach(*box.T)))
         points = atlas.locate(own.points)
         # A sheet that overlaps itself shows some points twice.
         once = abs(points[:, east] - atlas.meridian) <= 180 + 1e-6

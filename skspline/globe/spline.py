@@ -12,7 +12,7 @@ from skspline.splines.nesting import part_of, prefixed, spline_from, state_with_
 from skspline.support.arrays import Array, State, frozen
 
 
-class GlobeSpline(Spline):
+class GlobeSpline(Spline, kind="globe"):
     """A spline over longitude and latitude in degrees, in any convention of longitude.
 
     It blends an ordinary spline's values on up to six charts. Derivatives are by degrees.
@@ -62,6 +62,10 @@ class GlobeSpline(Spline):
         """Another spline on the same charts."""
         return type(self)(self.atlas, sheet, self.bounds)
 
+    def holder_of(self, output: int) -> tuple[Spline, int]:
+        sheet, output = self.sheet.holder_of(output)
+        return self.with_sheet(sheet), output
+
     def _evaluate(self, points: Array, order: Order, out: Array) -> None:
         east, north = self.atlas.axes
         at_pole = abs(points[:, north]) == 90
@@ -78,35 +82,35 @@ class GlobeSpline(Spline):
         factor = (self.atlas.scale or 1) ** order[east]
         out[:] = factor * self.sheet.on_grid(lines, order).reshape(out.shape)
 
-    def _reach(self, low: Array, high: Array) -> tuple[Array, Array]:
+    def reach(self, low: Array, high: Array) -> tuple[Array, Array]:
         east, north = self.atlas.axes
         corners = np.array([low, high], dtype=float)
         if abs(corners[:, north]).max() >= 90:  # a pole is read on the meridian
             corners[:, east] = self.atlas.meridian + np.array([-181, 181])
         return self.atlas.reach(*corners)
 
-    def _restrict(self, low: Array, high: Array) -> Self:
-        return self.with_sheet(self.sheet._restrict(*self._reach(low, high)))
+    def restrict(self, low: Array, high: Array) -> Self:
+        return self.with_sheet(self.sheet.restrict(*self.reach(low, high)))
 
     @property
-    def _delayed_piece(self) -> Callable[[Array, Array], Any]:
+    def delayed_piece(self) -> Callable[[Array, Array], Any]:
         """Present only if the sheet reads a Dask-backed grid."""
-        piece_of_sheet = self.sheet._delayed_piece  # type: ignore[attr-defined]
+        piece_of_sheet = self.sheet.delayed_piece  # type: ignore[attr-defined]
         import dask
 
         def piece(low: Array, high: Array) -> Any:
-            sheet = piece_of_sheet(*self._reach(low, high))
+            sheet = piece_of_sheet(*self.reach(low, high))
             return dask.delayed(_assembled)(self.atlas.state(), sheet, self.bounds)
 
         return piece
 
-    def _state(self) -> State:
+    def state(self) -> State:
         own = {"bounds": self.bounds, "value_shape": np.array(self.value_shape, dtype=np.int64)}
         sheet = prefixed("sheet", state_with_kind(self.sheet))
         return own | prefixed("atlas", self.atlas.state()) | sheet
 
     @classmethod
-    def _from_state(cls, state: State) -> Self:
+    def from_state(cls, state: State) -> Self:
         sheet = spline_from(part_of("sheet", state))
         return cls(atlas_from(part_of("atlas", state)), sheet, state["bounds"])
 

@@ -38,7 +38,9 @@ def of_grid(operator: Operator, samples: Samples, n_jobs: int | None) -> Triangu
     lattice, functionals, room = grid_plan(operator, samples)
     layout = operator.layout(samples.value_shape)
     coefficients = layout.form(functionals, room.sampler(samples.values), lattice, n_jobs)
-    return operator.spline._of(Stored(lattice, layout, frozen(coefficients)), samples.value_shape)
+    return operator.spline.of_store(
+        Stored(lattice, layout, frozen(coefficients)), samples.value_shape
+    )
 
 
 def of_spline(
@@ -48,7 +50,7 @@ def of_spline(
 
     They are split further if the operator needs more cells.
     """
-    cells = np.array(source._grid.cells)
+    cells = np.array(source.grid.cells)
     parts = np.maximum(split, -(-operator.least_cells // cells))
     lattice = Lattice.of(source.bounds[:, 0], source.spacing / parts, cells * parts)
     layout = operator.layout(source.value_shape)
@@ -60,8 +62,8 @@ def of_spline(
     store = Deferred(lattice, layout, functionals, source, source.bounds, rim)
     affordable = min(max(STORED_BYTES, STORED_RATIO * store.nbytes), memory_limit() / 4)
     if layout.nbytes(lattice.cells) > affordable:
-        return operator.spline._of(store, source.value_shape)
-    return operator.spline._of(store.load(lattice, n_jobs), source.value_shape)
+        return operator.spline.of_store(store, source.value_shape)
+    return operator.spline.of_store(store.load(lattice, n_jobs), source.value_shape)
 
 
 def _name(order: Order) -> str:
@@ -133,4 +135,4 @@ def of_function(operator: Operator, function: Function) -> TriangulatedSpline:
         functionals = operator.functionals(lattice.cells)
     # One thread, as the function need not be safe to call from several.
     coefficients = frozen(layout.form(functionals, function, lattice))
-    return operator.spline._of(Stored(lattice, layout, coefficients), function.value_shape)
+    return operator.spline.of_store(Stored(lattice, layout, coefficients), function.value_shape)

@@ -53,7 +53,7 @@ class Operator:
     limits: Array | None = None  # the user's bounds, as in ``Options``
 
     def layout(self, value_shape: tuple[int, ...]) -> Layout:
-        return self.spline._layout(value_shape, limits_of(self.limits, prod(value_shape)))
+        return self.spline.layout(value_shape, limits_of(self.limits, prod(value_shape)))
 
     @property
     def orders(self) -> list[Order]:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,8 @@ from skspline.support.threads import slices, thread_map
 Order = tuple[int, ...]
 
 POINTS_PER_TASK = 2**16
+# The types of spline, by the names that model files know them under. Those must never change.
+KINDS: dict[str, type["Spline"]] = {}
 
 
 def check_order(order: Any, ndim: int) -> Order:
@@ -62,6 +64,11 @@ class Spline(ABC):
     bounds: Array
     spacing: Array
     value_shape: tuple[int, ...]
+    kind: ClassVar[str]
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        if kind is not None:
+            cls.kind, KINDS[kind] = kind, cls
 
     def _set(self, **fields: Any) -> None:
         vars(self).update(fields)
@@ -70,10 +77,10 @@ class Spline(ABC):
         raise AttributeError(f"{type(self).__name__} is immutable.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._from_state, (self._state(),)
+        return self.from_state, (self.state(),)
 
     def __sizeof__(self) -> int:
-        return sum(array.nbytes for array in self._state().values())
+        return sum(array.nbytes for array in self.state().values())
 
     @property
     def ndim(self) -> int:
@@ -160,6 +167,10 @@ class Spline(ABC):
         )
         return out.reshape(*shape, *self.value_shape)
 
+    def holder_of(self, output: int) -> tuple["Spline", int]:
+        """The spline, not a stacked one, that holds an output, and the output's number in it."""
+        return self, output
+
     def _evaluate_grid(self, axes: list[Array], order: Order, out: Array) -> None:
         self._evaluate(frozen(mesh(axes)), order, out.reshape(-1, self.n_outputs))
 
@@ -168,14 +179,14 @@ class Spline(ABC):
         """Fill ``out`` (n, n_outputs) from finite, contiguous, read-only float64 points."""
 
     @abstractmethod
-    def _restrict(self, low: Array, high: Array) -> Self:
+    def restrict(self, low: Array, high: Array) -> Self:
         """A spline with the same values in this box, holding only the coefficients it needs."""
 
     @abstractmethod
-    def _state(self) -> State:
+    def state(self) -> State:
         """Numeric arrays that describe the spline completely."""
 
     @classmethod
     @abstractmethod
-    def _from_state(cls, state: State) -> Self:
-        """The inverse of ``_state``; inconsistent arrays raise ValueError."""
+    def from_state(cls, state: State) -> Self:
+        """The inverse of ``state``; inconsistent arrays raise ValueError."""

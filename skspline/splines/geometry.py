@@ -135,7 +135,7 @@ def _search(spline: Spline, output: int, block: Lattice, low: Array, high: Array
     step = block.spacing
     near_low = np.maximum(block.position(block.first - 2), low)
     near_high = np.minimum(block.position(block.stop + 2), high)
-    piece = spline._restrict(near_low, near_high)
+    piece = spline.restrict(near_low, near_high)
 
     def at(points: Array, *orders: Order) -> Array:
         """Derivatives in units of probe steps, one column for each order."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skspline.splines.base import Spline
+from skspline.splines.base import KINDS, Spline
 from skspline.support.arrays import Array, State
 
 
@@ -21,14 +21,10 @@ def as_bytes(text: str) -> Array:
 
 
 def state_with_kind(spline: Spline) -> State:
-    from skspline.splines.kinds import kind_of
-
-    return {"kind": as_bytes(kind_of(spline))} | spline._state()
+    return {"kind": as_bytes(spline.kind)} | spline.state()
 
 
 def spline_from(state: State) -> Spline:
     """The inverse of ``state_with_kind``."""
-    from skspline.splines.kinds import KINDS
-
     arrays = dict(state)
-    return KINDS[arrays.pop("kind").tobytes().decode()]._from_state(arrays)
+    return KINDS[arrays.pop("kind").tobytes().decode()].from_state(arrays)

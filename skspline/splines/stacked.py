@@ -5,14 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from skspline.globe.spline import GlobeSpline
 from skspline.splines.base import Order, Spline
 from skspline.splines.nesting import part_of, prefixed, spline_from, state_with_kind
-from skspline.splines.search_limits import check_output
 from skspline.support.arrays import Array, State, frozen
 
 
-class StackedSpline(Spline):
+class StackedSpline(Spline, kind="stacked"):
     """The spline of outputs that were fitted apart, each on cells of its own.
 
     Attributes
@@ -43,6 +41,14 @@ class StackedSpline(Spline):
     def __sizeof__(self) -> int:
         return sum(part.__sizeof__() for part in self.parts)
 
+    @property
+    def degree(self) -> int:
+        """The polynomial degree, if the parts are tensor-product splines."""
+        return int(self.parts[0].degree)  # type: ignore[attr-defined]
+
+    def holder_of(self, output: int) -> tuple[Spline, int]:
+        return self.parts[output], 0
+
     def _evaluate(self, points: Array, order: Order, out: Array) -> None:
         for output, part in enumerate(self.parts):
             out[:, output] = part(points, order)
@@ -51,24 +57,15 @@ class StackedSpline(Spline):
         for output, part in enumerate(self.parts):
             out[..., output] = part.on_grid(axes, order)
 
-    def _restrict(self, low: Array, high: Array) -> Self:
-        return type(self)([part._restrict(low, high) for part in self.parts])
+    def restrict(self, low: Array, high: Array) -> Self:
+        return type(self)([part.restrict(low, high) for part in self.parts])
 
-    def _state(self) -> State:
+    def state(self) -> State:
         state: State = {"value_shape": np.array(self.value_shape, dtype=np.int64)}
         for output, part in enumerate(self.parts):
             state |= prefixed(output, state_with_kind(part))
         return state
 
     @classmethod
-    def _from_state(cls, state: State) -> Self:
+    def from_state(cls, state: State) -> Self:
         return cls([spline_from(part_of(k, state)) for k in range(int(state["value_shape"][0]))])
-
-
-def holder_of(spline: Spline, output: int) -> tuple[Spline, int]:
-    """The spline, not a stacked one, that holds an output, and the output's number in it."""
-    check_output(output, spline.n_outputs)
-    if isinstance(spline, GlobeSpline):
-        sheet, output = holder_of(spline.sheet, output)
-        return spline.with_sheet(sheet), output
-    return (spline.parts[output], 0) if isinstance(spline, StackedSpline) else (spline, output)

@@ -104,7 +104,7 @@ def test_tiles_fit_like_one_solve(rng, kind, anisotropy):
 def test_the_surface_is_smooth_across_tiles_and_levels(rng):
     X = np.vstack([rng.random((2000, 2)) * 0.2, rng.random((30, 2)) ** 0.2])
     model = Regressor(**fixed(1 / 256, 1.0, origin=(0, 0))).fit(X, franke(X))
-    assert len(set(model.spline_._levels.tolist())) > 1
+    assert len(set(model.spline_.levels.tolist())) > 1
     on_knots = mesh([np.arange(1, 250) / 256, rng.random(40)])
     for order in [(0, 0), (1, 0), (2, 0), (1, 1)]:
         left, right = (

@@ -212,13 +212,13 @@ def test_coefficients_formed_on_demand_equal_the_stored_ones(QI, rule, domain, r
     monkeypatch.setattr(fits, "STORED_BYTES", 0)
     monkeypatch.setattr(fits, "STORED_RATIO", 0)
     deferred = model.fit(X, values).spline_
-    assert "coefficients" not in deferred._state()
-    deferred = type(deferred)._from_state(pickle.loads(pickle.dumps(deferred))._state())
+    assert "coefficients" not in deferred.state()
+    deferred = type(deferred).from_state(pickle.loads(pickle.dumps(deferred)).state())
     for probes in (points_in(stored.bounds * 1.1, 8), points_in(stored.bounds, 2000)):
         assert_allclose(deferred(probes), stored(probes), atol=1e-8)
     box = np.array([[0.8, 1.1], [-0.1, 0.2]])
     axes = [np.linspace(*ends, 9) for ends in box]
-    assert_allclose(deferred._restrict(*box.T).on_grid(axes), stored.on_grid(axes), atol=1e-8)
+    assert_allclose(deferred.restrict(*box.T).on_grid(axes), stored.on_grid(axes), atol=1e-8)
 
 
 @both

@@ -33,7 +33,7 @@ def spline_of(grid, coefficients):
     """From the coefficients of the grid's own level, which may be a coarse one."""
     tiles = {(grid.level, (0,) * grid.ndim): coefficients[..., None]}
     hierarchy = Hierarchy(Tiling(grid.at_level(0), 8, grid.level), 1, tiles)
-    return TensorSpline._of_hierarchy(hierarchy, np.zeros(1), ())
+    return TensorSpline.of_hierarchy(hierarchy, np.zeros(1), ())
 
 
 def l2_dual(inner_knots, left, right, nodes):

@@ -68,10 +68,10 @@ class Faulted(Spline):
         x, y = points.T
         out[:, 0] = order == (0, 1) if any(order) else y + 0.3 * (x > 0.513)
 
-    def _restrict(self, low, high):
+    def restrict(self, low, high):
         return self
 
-    _state = _from_state = None
+    state = from_state = None
 
 
 def test_contours_end_where_the_surface_jumps():

@@ -58,7 +58,7 @@ def spline_of(
     if splits := finest.splits:
         values = stack[0][finest.piece_rows(splits.cells, splits.copies)]
         patches = Patches(splits.map, values + offset)
-    return TensorSpline._of_hierarchy(spaces.hierarchy(stack), offset, value_shape, patches, margin)
+    return TensorSpline.of_hierarchy(spaces.hierarchy(stack), offset, value_shape, patches, margin)
 
 
 def _inner_limits(problem: Problem) -> Array:

@@ -121,7 +121,7 @@ class Errors:
             "faults": _to_bytes(lines),
             "breaklines": _to_bytes([] if problem.breaklines is None else [problem.breaklines]),
             **prefixed("grid", problem.grid.state()),
-            **prefixed("map", self.map(n_jobs)._state()),
+            **prefixed("map", self.map(n_jobs).state()),
         }
 
     def _sites_state(self) -> State:
@@ -151,7 +151,7 @@ class Errors:
         if X.shape != (len(weights), grid.ndim):
             raise ValueError("The arrays do not describe the sites of a fit.")
         sites = Points.of(X, np.zeros(len(X)), weights)
-        return cls(problem, sites, ErrorMap._from_state(part_of("map", state)), cells)
+        return cls(problem, sites, ErrorMap.from_state(part_of("map", state)), cells)
 
 
 def _weight(points: Points) -> float:

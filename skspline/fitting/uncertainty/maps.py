@@ -64,21 +64,21 @@ class ErrorMap(Spline):
         noise, surface, _ = self.parts(points)
         out[:] = np.sqrt(noise + surface)
 
-    def _restrict(self, low: Array, high: Array) -> Self:
-        variance = self._variance._restrict(low, high)
-        log_noise = self._log_noise._restrict(low, high)
+    def restrict(self, low: Array, high: Array) -> Self:
+        variance = self._variance.restrict(low, high)
+        log_noise = self._log_noise.restrict(low, high)
         return type(self)(variance, log_noise, self._numbers, self.value_shape)
 
-    def _state(self) -> State:
+    def state(self) -> State:
         state = self._numbers | {"value_shape": np.array(self.value_shape, dtype=np.int64)}
         for prefix, spline in (("variance", self._variance), ("noise", self._log_noise)):
-            state |= prefixed(prefix, spline._state())
+            state |= prefixed(prefix, spline.state())
         return state
 
     @classmethod
-    def _from_state(cls, state: State) -> Self:
-        variance = TensorSpline._from_state(part_of("variance", state))
-        noise = TensorSpline._from_state(part_of("noise", state))
+    def from_state(cls, state: State) -> Self:
+        variance = TensorSpline.from_state(part_of("variance", state))
+        noise = TensorSpline.from_state(part_of("noise", state))
         return cls(variance, noise, state, tuple(state["value_shape"].tolist()))
 
 
@@ -104,12 +104,12 @@ class Deviations(Spline):
         draws = self._draws(points).reshape(*surface.shape, self.n_outputs // surface.shape[1])
         out[:] = (draws * np.sqrt(surface / modelled)[:, :, None]).reshape(out.shape)
 
-    def _restrict(self, low: Array, high: Array) -> Self:
-        return type(self)(self._errors._restrict(low, high), self._draws._restrict(low, high))
+    def restrict(self, low: Array, high: Array) -> Self:
+        return type(self)(self._errors.restrict(low, high), self._draws.restrict(low, high))
 
-    def _state(self) -> State:
-        return self._errors._state() | prefixed("draws", self._draws._state())
+    def state(self) -> State:
+        return self._errors.state() | prefixed("draws", self._draws.state())
 
     @classmethod
-    def _from_state(cls, state: State) -> Self:
-        return cls(ErrorMap._from_state(state), TensorSpline._from_state(part_of("draws", state)))
+    def from_state(cls, state: State) -> Self:
+        return cls(ErrorMap.from_state(state), TensorSpline.from_state(part_of("draws", state)))

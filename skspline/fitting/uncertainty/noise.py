@@ -65,7 +65,7 @@ class Pixels:
         tiles = {(0, (0,) * grid.ndim): along_axes(between, padded)}
         hierarchy = Hierarchy(Tiling(grid, max(grid.cells), 0), values.shape[1], tiles)
         outputs = values.shape[1]
-        return TensorSpline._of_hierarchy(hierarchy, np.zeros(outputs), (outputs,), margin=0.0)
+        return TensorSpline.of_hierarchy(hierarchy, np.zeros(outputs), (outputs,), margin=0.0)
 
 
 def shrunk_mean(scales: list[Array], trust: float) -> Array:

@@ -23,7 +23,6 @@ from skspline.io.grids.labelled import LabelledGrid, Variable
 from skspline.io.grids.layers import LETTERS, TERRAIN, Recipe, parse_layers
 from skspline.io.readers.crs import is_same_place
 from skspline.splines.base import Order, Spline
-from skspline.splines.stacked import holder_of
 from skspline.support.arrays import Array, describe_size, is_dask, per_axis
 from skspline.support.limits import require_memory
 from skspline.support.names import distinct
@@ -230,11 +229,11 @@ def _evaluate(
     if isinstance(footprint, list):
         # Outputs that were fitted apart have their data in different places.
         parts = [
-            replace(surface, spline=holder_of(surface.spline, n)[0]) for n in range(len(footprint))
+            replace(surface, spline=surface.spline.holder_of(n)[0]) for n in range(len(footprint))
         ]
         pairs = zip(parts, footprint, strict=True)
         return np.concatenate([_evaluate(recipe, *pair, axes, chunks, n_jobs) for pair in pairs])
-    if chunks is not None or hasattr(surface.spline, "_delayed_piece"):
+    if chunks is not None or hasattr(surface.spline, "delayed_piece"):
         from skspline.distributed.grid import lazy_grid
 
         lazy = lazy_grid(recipe, surface, footprint, axes, "auto" if chunks is None else chunks)

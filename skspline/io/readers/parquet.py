@@ -27,7 +27,7 @@ class ParquetSource(ColumnarSource):
         self.path = path
         with self._open() as file:
             schema, metadata = file.schema_arrow, file.metadata
-            self.geometry, self.crs, n_axes = self._geometry(file)
+            self.geometry, self.crs, n_axes = self.geometry(file)
         self.stored = [field.name for field in schema if field.name != self.geometry]
         self.partition = {k: v for k, v in _partition_of(path).items() if k not in schema.names}
         fields = [field for field in schema if field.name != self.geometry]
@@ -50,7 +50,7 @@ class ParquetSource(ColumnarSource):
                     f"{self.path.name} is a truncated or damaged Parquet file: {error}"
                 ) from None
 
-    def _geometry(self, file: Any) -> tuple[str | None, str | None, int]:
+    def geometry(self, file: Any) -> tuple[str | None, str | None, int]:
         """GeoParquet's column of points, their CRS and their number of coordinates."""
         try:
             geo = json.loads((file.schema_arrow.metadata or {})[b"geo"])

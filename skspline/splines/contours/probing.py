@@ -87,7 +87,7 @@ def _block_arcs(
     count: Callable[[int], None],
 ) -> dict[int, Arcs]:
     """The arcs of each of the ascending levels that crosses a block of probes."""
-    piece = spline._restrict(block.position(block.first - 2), block.position(block.stop + 2))
+    piece = spline.restrict(block.position(block.first - 2), block.position(block.stop + 2))
 
     def height(points: Array) -> Array:
         return _select(piece(probes.position(points)), piece, output)

@@ -32,7 +32,7 @@ CUBES = (
 )
 
 
-class PowellSabinSpline(TriangulatedSpline):
+class PowellSabinSpline(TriangulatedSpline, kind="powell_sabin"):
     """A C² piecewise cubic on a lattice whose cells are each cut into 12 triangles.
 
     The diagonal halves a cell, and the medians cut each half. The spline is a sum of shifts of

@@ -27,7 +27,7 @@ def blossoms(triangle: ArrayLike = TRIANGLE) -> Array:
     return np.column_stack([np.ones(3), _check_triangle(triangle), np.zeros((3, 3))])
 
 
-class SibsonThomsonSpline(TriangulatedSpline):
+class SibsonThomsonSpline(TriangulatedSpline, kind="sibson_thomson"):
     """A C¹ piecewise quadratic on a lattice whose cells are each cut into 16 triangles.
 
     The midlines quarter a cell, and both diagonals cut each quarter. The value and the gradient
@@ -138,7 +138,7 @@ class SibsonThomsonSpline(TriangulatedSpline):
         """
         self._require_memory(96 + 137 * self.n_outputs, "The Bézier form")
         ordinates = bezier.ordinates(bezier.cell_corners(self.coefficients))
-        nx, ny = self._store.lattice.cells
+        nx, ny = self.store.lattice.cells
         return self._positions(nx, ny, bezier.TRIANGLES / 8), np.moveaxis(ordinates, (0, 1), (2, 3))
 
     def refine(self, levels: int = 1) -> Self:
@@ -150,7 +150,7 @@ class SibsonThomsonSpline(TriangulatedSpline):
         """
         if not isinstance(levels, int | np.integer) or not 0 <= levels <= 30:
             raise ValueError(f"levels must be an integer from 0 to 30; got {levels!r}.")
-        coarse, layout, factor = self._store.lattice, self._store.layout, 2 ** int(levels)
+        coarse, layout, factor = self.store.lattice, self.store.layout, 2 ** int(levels)
         fine = Lattice(
             coarse.origin, coarse.spacing / factor, coarse.first * factor, coarse.stop * factor
         )
@@ -161,7 +161,7 @@ class SibsonThomsonSpline(TriangulatedSpline):
         data = np.empty(layout.shape(fine.cells))
         for component, order in enumerate(((0, 0), (1, 0), (0, 1))):
             data[..., component] = unit.on_grid(axes, order).reshape(data.shape[:3])
-        return self._of(Stored(fine, layout, frozen(data)), self.value_shape)
+        return self.of_store(Stored(fine, layout, frozen(data)), self.value_shape)
 
     def contours(
         self,
@@ -190,17 +190,17 @@ class SibsonThomsonSpline(TriangulatedSpline):
             For one level, its lines: arrays of shape (n, 2) with higher ground on their left.
             A closed line ends with its first point. For several levels, one such list for each.
         """
-        found = trace(self._store, levels, tolerance, region, output)
+        found = trace(self.store, levels, tolerance, region, output)
         return found if np.ndim(levels) else found[0]
 
     def _positions(self, nx: int, ny: int, offsets: Array) -> Array:
         """``offsets`` (..., 2), in cells, from each of the first nx by ny vertices."""
-        lattice = self._store.lattice
+        lattice = self.store.lattice
         vertices = lattice.first + mesh([np.arange(nx), np.arange(ny)])
         return lattice.position(vertices.reshape(nx, ny, *[1] * (offsets.ndim - 1), 2) + offsets)
 
     def _require_memory(self, numbers_per_cell: int, what: str) -> None:
-        nx, ny = self._store.lattice.cells.tolist()
+        nx, ny = self.store.lattice.cells.tolist()
         require_memory(
             8.0 * numbers_per_cell * nx * ny,
             f"{what} of {nx:,} x {ny:,} cells",

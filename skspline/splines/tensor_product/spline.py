@@ -26,7 +26,7 @@ _LEVELS = 32
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-class TensorSpline(Spline):
+class TensorSpline(Spline, kind="tensor"):
     """A tensor-product spline in one to four dimensions.
 
     Fine coefficients are held only near the data; elsewhere a coarser level stands for the same
@@ -41,9 +41,9 @@ class TensorSpline(Spline):
     """
 
     degree: int
-    _grid: Grid
-    _levels: Array  # (n_blocks,)
-    _blocks: Array  # (n_blocks, ndim): position, counted in blocks of its level
+    grid: Grid
+    levels: Array  # (n_blocks,)
+    blocks: Array  # (n_blocks, ndim): position, counted in blocks of its level
     _values: Array  # (n_blocks, n_outputs, side + degree, ...)
     _strides: Array
     _slots: Array
@@ -68,22 +68,22 @@ class TensorSpline(Spline):
             spacing=frozen(grid.step),
             value_shape=value_shape,
             degree=grid.degree,
-            _grid=grid,
+            grid=grid,
             _patches=patches,
             _margin=float(margin),
-            _levels=frozen(levels, np.int64),
-            _blocks=frozen(blocks, np.int64),
+            levels=frozen(levels, np.int64),
+            blocks=frozen(blocks, np.int64),
             _values=frozen(values),
             _strides=frozen(strides, np.int64),
             _slots=frozen(_hash_table(blocks @ strides + levels), np.int64),
         )
 
     def __repr__(self) -> str:
-        cells = " x ".join(map(str, self._grid.cells))
+        cells = " x ".join(map(str, self.grid.cells))
         return f"<TensorSpline of degree {self.degree} on {cells} cells>"
 
     @classmethod
-    def _of_hierarchy(
+    def of_hierarchy(
         cls,
         hierarchy: Hierarchy,
         offset: Array,
@@ -105,7 +105,7 @@ class TensorSpline(Spline):
         return cls(grid, np.array(levels), np.array(blocks), values, shape, patches, margin)
 
     def _evaluate(self, points: Array, order: Order, out: Array) -> None:
-        grid, size = self._grid, self.degree + 1
+        grid, size = self.grid, self.degree + 1
         rows = 1 if grid.uneven is None else max(grid.cells)
         tables = np.zeros((grid.ndim, rows, size, size))
         for axis, count in enumerate(grid.cells):
@@ -132,21 +132,21 @@ class TensorSpline(Spline):
         if self._patches is not None:
             self._patches.overwrite(grid, points, order, self._margin, out)
 
-    def _restrict(self, low: Array, high: Array) -> Self:
-        indices = self._grid.locate(np.array([low, high], dtype=float))
-        cells = np.clip(indices + np.array([[-1], [1]]), 0, np.add(self._grid.cells, -1))
-        shift = self._levels[:, None] + BLOCK_BITS[self.ndim - 1]
+    def restrict(self, low: Array, high: Array) -> Self:
+        indices = self.grid.locate(np.array([low, high], dtype=float))
+        cells = np.clip(indices + np.array([[-1], [1]]), 0, np.add(self.grid.cells, -1))
+        shift = self.levels[:, None] + BLOCK_BITS[self.ndim - 1]
         first, last = cells.astype(np.int64)
-        keep = ((self._blocks >= first >> shift) & (self._blocks <= last >> shift)).all(axis=1)
-        parts = self._levels[keep], self._blocks[keep], self._values[keep]
-        patches = self._patches and self._patches.within(self._grid, first, last)
-        return type(self)(self._grid, *parts, self.value_shape, patches, self._margin)
+        keep = ((self.blocks >= first >> shift) & (self.blocks <= last >> shift)).all(axis=1)
+        parts = self.levels[keep], self.blocks[keep], self._values[keep]
+        patches = self._patches and self._patches.within(self.grid, first, last)
+        return type(self)(self.grid, *parts, self.value_shape, patches, self._margin)
 
-    def _state(self) -> State:
+    def state(self) -> State:
         return {
-            **self._grid.state(),
-            "levels": self._levels,
-            "blocks": self._blocks,
+            **self.grid.state(),
+            "levels": self.levels,
+            "blocks": self.blocks,
             "values": self._values,
             "value_shape": np.array(self.value_shape, dtype=np.int64),
             "margin": np.array(self._margin),
@@ -154,7 +154,7 @@ class TensorSpline(Spline):
         }
 
     @classmethod
-    def _from_state(cls, state: State) -> Self:
+    def from_state(cls, state: State) -> Self:
         grid, levels = Grid.from_state(state), state["levels"]
         shape, side = tuple(state["value_shape"].tolist()), 1 << BLOCK_BITS[grid.ndim - 1]
         if not (

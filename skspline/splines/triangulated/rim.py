@@ -42,8 +42,8 @@ class Rim:
     ) -> Self:
         """The places within ``reach`` cells of a domain, where the source has its finest cells."""
 
-        lattice = Lattice.of(source.bounds[:, 0], source.spacing, source._grid.cells)
-        finest = source._blocks[source._levels == 0] << BLOCK_BITS[1]
+        lattice = Lattice.of(source.bounds[:, 0], source.spacing, source.grid.cells)
+        finest = source.blocks[source.levels == 0] << BLOCK_BITS[1]
         tables = [cls.empty().table]
         for corner in np.unique(finest // BLOCK_CELLS, axis=0) * BLOCK_CELLS:
             own = lattice.window(corner, corner + BLOCK_CELLS)

@@ -28,7 +28,7 @@ class TriangulatedSpline(Spline):
     _margin: ClassVar[int]
     _components: ClassVar[int]
     _to_bsplines: ClassVar[Array | None] = None
-    _store: Store
+    store: Store
 
     def __init__(
         self, coefficients: ArrayLike, origin: ArrayLike = 0.0, spacing: ArrayLike = 1.0
@@ -46,18 +46,18 @@ class TriangulatedSpline(Spline):
                 f" {self._components}), with nx and ny at least {least}; got {values.shape}."
             )
         lattice = Lattice.of(origin, spacing, np.subtract(values.shape[:2], least - 1))
-        layout = self._layout(values.shape[2:-1])
+        layout = self.layout(values.shape[2:-1])
         stored = Stored(lattice, layout, frozen(values.reshape(layout.shape(lattice.cells))))
         self._hold(stored, values.shape[2:-1])
 
     def __repr__(self) -> str:
-        nx, ny = self._store.lattice.cells
+        nx, ny = self.store.lattice.cells
         return f"<{type(self).__name__} of {nx} x {ny} cells on {self.bounds.tolist()}>"
 
     @property
     def coefficients(self) -> Array:
         """The read-only coefficients, in the shape that the constructor takes."""
-        block = frozen(self._store.block(self._store.lattice))
+        block = frozen(self.store.block(self.store.lattice))
         return block.reshape(*block.shape[:2], *self.value_shape, self._components)
 
     def crop(self, region: ArrayLike) -> Self:
@@ -67,7 +67,7 @@ class TriangulatedSpline(Spline):
         ----------
         region : (xmin, xmax, ymin, ymax)
         """
-        return self._of(self._store.load(self._store.lattice.within(region)), self.value_shape)
+        return self.of_store(self.store.load(self.store.lattice.within(region)), self.value_shape)
 
     @staticmethod
     @abstractmethod
@@ -75,14 +75,14 @@ class TriangulatedSpline(Spline):
         """The basis functions of one cell."""
 
     @classmethod
-    def _layout(cls, value_shape: tuple[int, ...], limits: Array | None = None) -> Layout:
+    def layout(cls, value_shape: tuple[int, ...], limits: Array | None = None) -> Layout:
         n_outputs = int(np.prod(value_shape))
         if limits is not None:
             limits = np.broadcast_to(limits, (2, n_outputs))
         return Layout(cls._margin, n_outputs, cls._components, limits, cls._to_bsplines)
 
     @classmethod
-    def _of(cls, store: Store, value_shape: tuple[int, ...]) -> Self:
+    def of_store(cls, store: Store, value_shape: tuple[int, ...]) -> Self:
         spline = cls.__new__(cls)
         spline._hold(store, value_shape)
         return spline
@@ -90,7 +90,7 @@ class TriangulatedSpline(Spline):
     def _hold(self, store: Store, value_shape: tuple[int, ...]) -> None:
         lattice = store.lattice
         self._set(
-            _store=store,
+            store=store,
             value_shape=value_shape,
             bounds=frozen(lattice.bounds),
             spacing=frozen(lattice.spacing),
@@ -98,15 +98,15 @@ class TriangulatedSpline(Spline):
 
     @property
     def _continuation(self) -> Continuation:
-        degree = 1 if self._store.layout.limits is None else 0
+        degree = 1 if self.store.layout.limits is None else 0
         return Continuation(self, self.bounds, degree, reach=self.spacing)
 
     def _evaluate(self, points: Array, order: Order, out: Array) -> None:
         beyond = False
-        for rows, coefficients, corners in self._store.patches(points):
+        for rows, coefficients, corners in self.store.patches(points):
             values = out[rows]
             beyond |= self._element().evaluate(
-                self._store.lattice, coefficients, corners, points[rows], order, values
+                self.store.lattice, coefficients, corners, points[rows], order, values
             )
             if not isinstance(rows, slice):
                 out[rows] = values
@@ -116,49 +116,49 @@ class TriangulatedSpline(Spline):
     def _evaluate_grid(self, axes: list[Array], order: Order, out: Array) -> None:
         if not out.size:
             return
-        window = self._store.lattice.around([a.min() for a in axes], [a.max() for a in axes])
-        held = self._store.cover(window, out[..., 0].size)
+        window = self.store.lattice.around([a.min() for a in axes], [a.max() for a in axes])
+        held = self.store.cover(window, out[..., 0].size)
         if held is None:
             self._evaluate(frozen(mesh(axes)), order, out.reshape(-1, self.n_outputs))
         else:
             self._element().evaluate_grid(held.lattice, held.coefficients, axes, order, out)
             self._continuation.patch_grid(axes, order, out)
 
-    def _restrict(self, low: Array, high: Array) -> Self:
-        window = self._store.lattice.around(low, high)
-        return self._of(self._store.restrict(window), self.value_shape)
+    def restrict(self, low: Array, high: Array) -> Self:
+        window = self.store.lattice.around(low, high)
+        return self.of_store(self.store.restrict(window), self.value_shape)
 
     def __sizeof__(self) -> int:
-        return self._store.nbytes
+        return self.store.nbytes
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._of, (self._store, self.value_shape)
+        return self._of, (self.store, self.value_shape)
 
-    def _state(self) -> State:
-        lattice, limits = self._store.lattice, self._store.layout.limits
+    def state(self) -> State:
+        lattice, limits = self.store.lattice, self.store.layout.limits
         return {
             "origin": lattice.origin,
             "spacing": lattice.spacing,
             "window": np.array([lattice.first, lattice.stop]),
             "value_shape": np.array(self.value_shape, dtype=np.int64),
-            **self._store.state(),
+            **self.store.state(),
             **({} if limits is None else {"limits": limits}),
         }
 
     @classmethod
-    def _from_state(cls, state: State) -> Self:
+    def from_state(cls, state: State) -> Self:
         try:
             value_shape = tuple(map(int, state["value_shape"]))
             first, stop = np.asarray(state["window"], dtype=np.int64).reshape(2, 2)
             lattice = Lattice.of(state["origin"], state["spacing"], stop).window(first, stop)
-            layout = cls._layout(value_shape, state.get("limits"))
+            layout = cls.layout(value_shape, state.get("limits"))
             read = _read_stored if "coefficients" in state else _read_deferred
             store = read(state, lattice, layout)
         except KeyError as error:
             raise ValueError(f"The spline's array {error} is missing.") from None
         if store is None or (lattice.cells < 1).any() or len(value_shape) > 1:
             raise ValueError("The spline's arrays do not fit together.")
-        return cls._of(store, value_shape)
+        return cls.of_store(store, value_shape)
 
 
 def _read_stored(state: State, lattice: Lattice, layout: Layout) -> Store | None:
@@ -170,7 +170,7 @@ def _read_stored(state: State, lattice: Lattice, layout: Layout) -> Store | None
 def _read_deferred(state: State, lattice: Lattice, layout: Layout) -> Store | None:
     functionals, bounds = Functionals(state["functionals"]), frozen(state["sampled_bounds"])
     rim = Rim(frozen(state["rim"], np.int64))
-    source = TensorSpline._from_state(part_of("source", state))
+    source = TensorSpline.from_state(part_of("source", state))
     fits = (
         np.isin(functionals.components, range(layout.components)).all()
         and source.bounds.shape == bounds.shape == (2, 2)

@@ -195,14 +195,14 @@ class Deferred(Store):
     def restrict(self, window: Lattice) -> Store:
         low, high = self.lattice.position(self.functionals.sites(*self.layout.nodes(window)))
         rim, low, high = self.rim.restrict(self.source, low, high)
-        return replace(self, lattice=window, source=self.source._restrict(low, high), rim=rim)
+        return replace(self, lattice=window, source=self.source.restrict(low, high), rim=rim)
 
     def state(self) -> State:
         return {
             "functionals": self.functionals.table,
             "sampled_bounds": self.source_bounds,
             "rim": self.rim.table,
-            **prefixed("source", self.source._state()),
+            **prefixed("source", self.source.state()),
         }
 
     def patches(self, points: Array) -> Iterator[Patch]:
