@@ -5,15 +5,15 @@ from dataclasses import replace
 from functools import cache, partial, reduce
 from itertools import product
 from math import prod
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from skspline.domains.shapes import WHOLE, Box, Clipped, Domain
 from skspline.fitting.first_stage import FirstStage, warn_of_doubts
 from skspline.fitting.options import Choice, Options
-from skspline.fitting.points.cloud import LocalCloud
-from skspline.fitting.points.passes import Batches
+from skspline.fitting.points.batches import Batches
+from skspline.fitting.points.cloud import Cloud, Reduction
 from skspline.fitting.points.rows import Points
 from skspline.splines.base import Spline
 from skspline.splines.tensor_product.grid import Grid, Index
@@ -33,7 +33,7 @@ KEPT_NODES = 2**22
 
 
 def fit_function(
-    function: Callable[[Array], Any],
+    function: Callable[[Array], ArrayLike],
     bounds: Array,
     options: Options,
     domain: Domain | None,
@@ -57,26 +57,28 @@ def fit_function(
         cloud = _quadrature_cloud(function, grid, shape, n_jobs, verbose)
         problem = options.problem(choice, cloud.summary, bounds, land)
         with single_blas_thread():
-            solution, _ = cloud.solve(problem, choice.anisotropy)
+            solution = cloud.solve(problem, choice.anisotropy)
             spline = solution.spline(cloud.value_shape, n_jobs)
         if len(spacings) > 1 and _is_within_tolerance(spline, cloud, problem.amplitude):
             break
     warn_of_doubts(solution)
-    values = cloud.summary.y_range
+    values = options.value_range(cloud.summary)
     return FirstStage(spline, domain or shape, values, None, choice, problem, solution.n_fallbacks)
 
 
-def _is_within_tolerance(spline: Spline, cloud: LocalCloud, amplitude: Array) -> bool:
+def _is_within_tolerance(spline: Spline, cloud: Cloud, amplitude: Array) -> bool:
     """``amplitude`` is half the range of each output."""
-    batches = (load() for load in cloud.batches.loaders)
-    errors = (spline(batch.X).reshape(batch.y.shape) - batch.y for batch in batches)
-    squares = sum(((error / amplitude) ** 2).sum(axis=0) for error in errors)
+
+    def misses(points: Points) -> Array:
+        return (((spline(points.X).reshape(points.y.shape) - points.y) / amplitude) ** 2).sum(axis=0)
+
+    squares = cloud.reduce(Reduction("measure errors", misses, sum))
     return bool(np.max(squares) <= (2 * TOLERANCE) ** 2 * cloud.summary.size)
 
 
 def _quadrature_cloud(
-    function: Callable[[Array], Any], grid: Grid, domain: Domain, n_jobs: int | None, verbose: int
-) -> LocalCloud:
+    function: Callable[[Array], ArrayLike], grid: Grid, domain: Domain, n_jobs: int | None, verbose: int
+) -> Cloud:
     require_memory(
         16.0 * prod(grid.cells) * (2 * grid.degree + 1) ** grid.ndim,
         f"With spacing {grid.step.tolist()}, the sums of {prod(grid.cells):,} cells",
@@ -106,7 +108,7 @@ def _quadrature_cloud(
     kept = prod(grid.cells) * (grid.degree + 2) ** grid.ndim <= KEPT_NODES
     loader: Callable[[Index], Points] = cache(load) if kept else load
     batches = [partial(loader, low) for low in corners]
-    return LocalCloud(Batches(batches, n_jobs, verbose), value_shape, sample=False)
+    return Cloud.of(Batches(batches, n_jobs, verbose), value_shape, sampled=False)
 
 
 def _nodes(grid: Grid, domain: Domain, low: Index) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from skspline.fitting.problem import Problem
 from skspline.domains.extension import touched
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Domain
@@ -43,12 +44,17 @@ class Corridor:
     """The values that a tame surface may take, from the range (2, n_outputs) of the data."""
 
     value_range: Array
+    width: Array
     ceiling: float = CEILING
 
+    @classmethod
+    def of(cls, value_range: Array, problem: Problem) -> "Corridor":
+        """Around constant values, it is still wider than the rounding of a fit."""
+        rounding = 1e-6 * (abs(value_range).max(axis=0) + problem.amplitude)
+        return cls(value_range, np.maximum(np.ptp(value_range, axis=0), rounding))
+
     def widened(self, share: float) -> Array:
-        low, high = self.value_range
-        width = np.maximum(high - low, 1e-6 * np.maximum(abs(self.value_range).max(axis=0), 1e-30))
-        return self.value_range + np.outer([-share, share], width)
+        return self.value_range + np.outer([-share, share], self.width)
 
     def strays(self, spline: Spline, domain: Domain) -> Array:
         """Those of a lattice of probes in the domain at which the spline leaves it."""
@@ -115,7 +121,7 @@ def in_gaps(points: Array, footprint: Footprint, spacing: Array) -> bool:
 def _levelled(solution: Solution, corridor: Corridor, footprint: Footprint) -> Iterator[Solution]:
     """Surfaces that level off: first one that is the same at the data, then one that is sure to."""
     problem, finer = solution.problem, refined(solution)
-    corridor = Corridor(corridor.value_range - problem.offset)
+    corridor = replace(corridor, value_range=corridor.value_range - problem.offset)
     if finer is None:
         spared = _near_data(solution)
     else:

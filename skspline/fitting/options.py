@@ -2,17 +2,21 @@
 
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from skspline.domains.land import Land, as_land
 from skspline.domains.shapes import Box, Domain
-from skspline.fitting.points.rows import Summary
+from skspline.fitting.points.summary import Summary, spanning
 from skspline.fitting.problem import Problem, halo_for
 from skspline.splines.tensor_product.grid import Grid
 from skspline.support.arrays import Array
 from skspline.support.limits import MAX_CELLS, MAX_CELLS_PER_AXIS, require_memory
+
+if TYPE_CHECKING:
+    from shapely import Geometry
 
 # Bounds tie the tiles together, so without smoothing they need a trace of it.
 BOUNDED_SMOOTHING = 1e-7
@@ -59,8 +63,8 @@ class Options:
     tile_size: int | None = None
     halo: int | None = None
     limits: Array | None = None  # the estimators' bounds: (2, 1), or (2, n_outputs)
-    faults: Any = None  # shapely lines
-    breaklines: Any = None
+    faults: "Geometry | None" = None
+    breaklines: "Geometry | None" = None
     least_spacing: Array | None = None  # for each axis; an automatic spacing is no smaller
 
     @property
@@ -109,21 +113,22 @@ class Options:
                         f"{tuple(bounds.T.ravel().tolist())}. Are they in the coordinates of X?"
                     )
 
-    def of_output(self, output: int, n_outputs: int) -> "Options":
-        """The options for fitting one of several outputs by itself."""
+    def of_outputs(self, outputs: Sequence[int], n_outputs: int) -> "Options":
+        """The options for fitting some of several outputs by themselves."""
+        if self.breaklines is not None and n_outputs > 1:
+            raise ValueError(ONE_HEIGHT)
         limits = limits_of(self.limits, n_outputs)
-        return self if limits is None else replace(self, limits=limits[:, output : output + 1])
+        return self if limits is None else replace(self, limits=limits[:, list(outputs)])
 
     def value_range(self, summary: Summary) -> Array:
-        """The least and the greatest of the values and of the breaklines' heights."""
-        if self.breaklines is None:
-            return summary.y_range
-        import shapely
+        """The range of the values and of the breaklines' heights, brought within the limits."""
+        values = summary.y_range
+        if self.breaklines is not None:
+            import shapely
 
-        heights = np.append(
-            shapely.get_coordinates(self.breaklines, include_z=True)[:, 2], summary.y_range
-        )
-        return np.array([[heights.min()], [heights.max()]])
+            heights = shapely.get_coordinates(self.breaklines, include_z=True)[:, 2]
+            values = spanning([values, np.array([[heights.min()], [heights.max()]])])
+        return values if self.limits is None else np.clip(values, *self.limits)
 
     def _halo(self, grid: Grid, smoothing: float, summary: Summary) -> int | None:
         """For a dense cloud in the plane, one wide enough to spare it the correction cycles."""

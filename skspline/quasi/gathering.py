@@ -7,8 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from skspline.fitting.points.cloud import Cloud
-from skspline.fitting.points.passes import Reduction
+from skspline.fitting.points.cloud import Cloud, Reduction
 from skspline.fitting.points.rows import Points
 from skspline.quasi.grids import Samples, is_even
 from skspline.support.arrays import Array
@@ -22,19 +21,16 @@ Axes: TypeAlias = list[Array] | None
 
 def grid_of(cloud: Cloud) -> Samples | None:
     """The even grid whose nodes are exactly the cloud's sites, with repeats averaged."""
-    points, summary = cloud.points, cloud.summary
-    if points is not None:
-        axes = _axes(points.size, points)
-    else:
-        limit = min(summary.size, MAX_GATHERED_NODES)
-        # The sample spares scattered points a pass.
-        if summary.sample is not None and _axes(limit, summary.sample) is None:
-            return None
-        axes = cloud.reduce(Reduction("find grid", partial(_axes, limit), partial(_union, limit)))
+    summary = cloud.summary
+    limit = min(summary.size, MAX_GATHERED_NODES)
+    # The sample spares scattered points a pass.
+    if summary.sample is not None and _axes(limit, summary.sample) is None:
+        return None
+    axes = cloud.reduce(Reduction("find grid", partial(_axes, limit), partial(_union, limit)))
     if axes is None or min(map(len, axes)) < 2 or not all(map(is_even, axes)):
         return None
-    if points is None:
-        points = cloud.reduce(Reduction("gather grid", Points.merged, _merged))
+    gather = partial(_gathered, len(axes[0]) * len(axes[1]))
+    points = cloud.reduce(Reduction("gather grid", Points.weighted, gather))
     return _arrange(points, axes, cloud.value_shape)
 
 
@@ -55,8 +51,9 @@ def _union(limit: int, parts: Sequence[Axes]) -> Axes:
     return [x, y] if len(x) * len(y) <= limit else None
 
 
-def _merged(parts: Sequence[Points]) -> Points:
-    return Points.joined(parts).merged()
+def _gathered(n_nodes: int, parts: Sequence[Points]) -> Points:
+    points = Points.joined(parts)
+    return points.merged() if points.size > n_nodes else points
 
 
 def _arrange(points: Points, axes: list[Array], value_shape: tuple[int, ...]) -> Samples | None:

@@ -1,122 +1,159 @@
-"""A cloud of points, seen only through passes over its batches."""
+"""A cloud of points, seen only through passes over its batches, wherever these are held."""
 
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager, nullcontext
-from copy import copy
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Generic, NamedTuple, Self, TypeVar
 
-from skspline.fitting.points.groups import group_codes
-from skspline.fitting.points.passes import Batches, Reduction, Reweight
-from skspline.fitting.points.rows import BadRow, Points, Summary
+import numpy as np
+
+from skspline.fitting.points.rows import Points, Step
+from skspline.fitting.points.summary import Summary
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver.levels import Pyramid
+from skspline.fitting.solver.levels import Plan
 from skspline.fitting.solver.solution import Solution
-from skspline.fitting.solver.workers import KEPT_BYTES, Threads
-from skspline.fitting.sums.cell_sums import Sums
+from skspline.fitting.solver.workers import Workers
 from skspline.support.arrays import Array
-from skspline.support.progress import progress
+
+T = TypeVar("T")
 
 
-class Cloud(ABC):
-    """Checked points. Rows of weight zero are left out of every pass."""
+@dataclass(frozen=True)
+class Reduction(Generic[T]):
+    """One pass: a result for each batch, and how any number of results become one."""
 
-    summary: Summary
-    value_shape: tuple[int, ...]
+    name: str
+    of: Callable[[Points], T]
+    combine: Callable[[Sequence[T]], T]
+
+    def __sizeof__(self) -> int:
+        return self.of.__sizeof__()
+
+
+class Summed(NamedTuple):
+    """The sums of one problem, and the results of the reductions that were made beside them."""
+
+    plan: Plan
+    workers: Workers
+    results: list[Array]
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Steps in a row. Rows of weight zero reach none of them."""
+
+    steps: tuple[Step, ...] = ()
+
+    def __sizeof__(self) -> int:
+        return sum(step.__sizeof__() for step in self.steps)
+
+    def __call__(self, points: Points) -> Points:
+        points = points.weighted()
+        for step in self.steps:
+            points = step(points)
+        return points
+
+
+class Holder(ABC):
+    """Where rows are: in memory, in a file or on a cluster. Each method is one pass over them."""
+
     n_jobs: int | None
     verbose: int
-    # Applied to every batch: robust fits change the weights with it.
-    reweight: Reweight = staticmethod(Points.weighted)
 
-    @property
-    def points(self) -> Points | None:
-        """All the rows, if this process holds them."""
-        few = self.summary.points
-        return None if few is None else self.reweight(few)
+    @abstractmethod
+    def summarise(self, steps: Steps, sample: bool) -> Summary:
+        """Check every row."""
 
-    def reweighted(self, reweight: Reweight) -> Self:
-        other = copy(self)
-        other.reweight = reweight
-        return other
+    @abstractmethod
+    def reduce(self, steps: Steps, reduction: Reduction[T]) -> T: ...
 
-    def with_ranges(self, **ranges: Any) -> Self:
-        """The same cloud, with another ``x_range`` or ``y_range`` in its summary."""
-        other = copy(self)
-        other.summary = replace(self.summary, **ranges)
-        return other
+    @abstractmethod
+    def summed(
+        self, steps: Steps, problem: Problem, size: int, beside: Sequence[Reduction[Array]]
+    ) -> AbstractContextManager[Summed]:
+        """Sum about ``size`` rows into the problem's cells."""
 
-    def for_last_solve(self) -> Self:
-        """The cloud for a solve after which it is not used, and which may so use it up."""
+    def for_last_pass(self) -> Self:
+        """A holder that may use the rows up."""
         return self
 
     def close(self) -> None:  # noqa: B027
-        """Give back what the cloud holds outside this process."""
-
-    @abstractmethod
-    def reduce(self, reduction: Reduction) -> Any:
-        """Make one pass."""
-
-    @abstractmethod
-    def solve(
-        self, problem: Problem, anisotropic: bool, beside: Reduction | None = None
-    ) -> tuple[Solution, Any]:
-        """Solve in one pass, which also yields the result of ``beside``."""
+        """Give back what is held outside this process."""
 
 
-class LocalCloud(Cloud):
-    """A cloud that threads of this process work on."""
+@dataclass(frozen=True)
+class Cloud:
+    """Checked rows, after some steps. Whatever a feature does to the points is such a step."""
 
-    kept_bytes = KEPT_BYTES
+    holder: Holder
+    summary: Summary
+    value_shape: tuple[int, ...]
+    steps: Steps = Steps()  # noqa: RUF009
+    sampled: bool = True  # whether a summary of many rows has a sample of them
 
-    def __init__(self, batches: Batches, value_shape: tuple[int, ...], sample: bool) -> None:
-        self.batches, self.value_shape = batches, value_shape
-        self.n_jobs, self.verbose = batches.n_jobs, batches.verbose
-        try:
-            self.summary = batches.summarise(sample)
-        except BadRow as error:
-            raise error.located() from None
-
-    def reduce(self, reduction: Reduction) -> Any:
-        return self.batches.reduce(reduction, self.reweight)
-
-    def solve(
-        self, problem: Problem, anisotropic: bool, beside: Reduction | None = None
-    ) -> tuple[Solution, Any]:
-        result = beside and self.reduce(beside)
-        with self._evidence(problem) as evidence:
-            pyramid = Pyramid.of(problem, evidence, self.n_jobs)
-            with progress(self.verbose, "solve tiles", None) as tick:
-                workers = Threads(
-                    problem, pyramid.plan.aids, pyramid.evidence, self.n_jobs, tick, self.kept_bytes
-                )
-                solution = pyramid.plan.fit(problem, workers, anisotropic, self.n_jobs)
-        return solution, result
-
-    def _evidence(self, problem: Problem) -> AbstractContextManager[Sums]:
-        return nullcontext(self.batches.evidence(problem, self.reweight))
-
-
-class ArrayCloud(LocalCloud):
-    """A cloud in memory. ``groups`` are labels of any kind, one a row."""
-
-    def __init__(
-        self,
-        X: Array,
-        y: Array,
-        weight: Array | None,
-        *,
-        groups: Any = None,
-        sample: bool = False,
-        n_jobs: int | None = 1,
-        verbose: int = 0,
-    ) -> None:
-        codes = None if groups is None else group_codes(groups)
-        if codes is not None and len(codes) != len(X):
-            raise ValueError(f"groups has {len(codes)} labels, but X has {len(X)} rows.")
-        self.arrays = X, y, weight, codes
-        batches = Batches.of_arrays(X, y, weight, n_jobs, verbose, groups=codes)
-        super().__init__(batches, y.shape[1:], sample)
+    @classmethod
+    def of(cls, holder: Holder, value_shape: tuple[int, ...], sampled: bool = True) -> Self:
+        return cls(holder, holder.summarise(Steps(), sampled), value_shape, sampled=sampled)
 
     @property
-    def points(self) -> Points:
-        return self.reweight(Points.of(*self.arrays))
+    def n_jobs(self) -> int | None:
+        return self.holder.n_jobs
+
+    @property
+    def n_outputs(self) -> int:
+        return self.summary.y_range.shape[1]
+
+    def map(self, step: Step) -> Self:
+        """The cloud after a step, which every pass makes anew on each batch.
+
+        The ranges are taken to stay as they were; see `with_ranges` and `surveyed`.
+        """
+        steps = Steps((*self.steps.steps, step))
+        return replace(self, steps=steps, summary=self.summary.mapped(step))
+
+    def with_ranges(self, **ranges: Array) -> Self:
+        """The same cloud, with another ``x_range`` or ``y_range`` in its summary."""
+        return replace(self, summary=replace(self.summary, **ranges))  # type: ignore[arg-type]
+
+    def surveyed(self) -> Self:
+        """The same cloud with a new summary."""
+        if (points := self.summary.points) is not None:
+            summary = Summary.combined([Summary.of(points, 1.0)], self.sampled)
+            return replace(self, summary=summary)
+        return replace(self, summary=self.holder.summarise(self.steps, self.sampled))
+
+    def of_outputs(self, outputs: Sequence[int]) -> Self:
+        """Some outputs that lack the same rows, if any, on the rows that they have."""
+        summary, outputs = self.summary, list(outputs)
+        if len(outputs) == self.n_outputs and not any(summary.gaps):
+            return self
+        has_gaps = bool(summary.gaps[outputs[0]])
+        cloud = self.map(partial(_of_outputs, outputs))
+        if has_gaps:  # all outputs share one domain, and by default that is their common box
+            cloud = cloud.surveyed().with_ranges(x_range=summary.x_range)
+        own = replace(cloud.summary, y_range=summary.y_range[:, outputs], gaps=(b"",) * len(outputs))
+        return replace(cloud, summary=own, value_shape=(len(outputs),) if outputs[1:] else ())
+
+    def reduce(self, reduction: Reduction[T]) -> T:
+        """Make one pass."""
+        if (points := self.summary.points) is not None:
+            return reduction.of(points)
+        return self.holder.reduce(self.steps, reduction)
+
+    def summed(
+        self, problem: Problem, beside: Sequence[Reduction[Array]] = ()
+    ) -> AbstractContextManager[Summed]:
+        """One pass, after which the problem can be solved without the points."""
+        return self.holder.summed(self.steps, problem, self.summary.size, beside)
+
+    def solve(self, problem: Problem, anisotropic: bool = False) -> Solution:
+        with self.summed(problem) as (plan, workers, _):
+            return plan.fit(problem, workers, anisotropic, self.n_jobs)
+
+
+def _of_outputs(outputs: list[int], points: Points) -> Points:
+    points = points.changed(y=points.y[:, outputs])
+    known = ~np.isnan(points.y[:, 0])
+    return points if known.all() else points.take(known)

@@ -1,22 +1,21 @@
-"""A batch of points, and the summary of a cloud that one pass gives."""
+"""A batch of points, and the ways to check it and to draw from it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from skspline.support.arrays import Array, frozen
 from skspline.support.compile import kernel
 from skspline.support.vectors import LANES, REGISTER, greatest, least, load, store
 
-# A cloud of at most this many rows is kept whole in its summary.
-FEW_POINTS = 200_000
-SAMPLE_SITES = 16_384
+# Enough to measure the scale of residuals to about 1%.
 SAMPLE_ROWS = 16_384
 
 
-def _in_rows(values: Any) -> Array:
+def _in_rows(values: ArrayLike) -> Array:
     """``frozen``. NumPy gathers short rows three times as fast column by column."""
     values = np.asarray(values)
     if values.ndim != 2 or values.flags.c_contiguous or values.shape[1] > 4:
@@ -37,21 +36,42 @@ class Points(NamedTuple):
     y: Array
     weight: Array | None = None
     groups: Array | None = None
+    covariates: Array | None = None  # (n, n_covariates)
 
     @classmethod
-    def of(cls, X: Any, y: Any, weight: Any = None, groups: Any = None) -> "Points":
+    def of(
+        cls,
+        X: Array,
+        y: Array,
+        weight: Array | None = None,
+        groups: Array | None = None,
+        covariates: Array | None = None,
+    ) -> "Points":
         values = _in_rows(y)
-        values = values[:, None] if values.ndim == 1 else values
-        codes = None if groups is None else np.asarray(groups, dtype=np.int64)
-        return cls(_in_rows(X), values, None if weight is None else frozen(weight), codes)
+        return cls(
+            _in_rows(X),
+            values[:, None] if values.ndim == 1 else values,
+            None if weight is None else frozen(weight),
+            None if groups is None else np.asarray(groups, dtype=np.int64),
+            None if covariates is None else _in_rows(covariates),
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Points"]) -> "Points":
-        weighted = any(part.weight is not None for part in parts)
-        weight = np.concatenate([part.counts for part in parts]) if weighted else None
-        codes = [part.groups for part in parts if part.groups is not None]
-        X, y = np.vstack([part.X for part in parts]), np.vstack([part.y for part in parts])
-        return cls.of(X, y, weight, np.concatenate(codes) if codes else None)
+        if any(part.weight is not None for part in parts):
+            parts = [part._replace(weight=part.counts) for part in parts]
+        columns = ([own for own in column if own is not None] for column in zip(*parts, strict=True))
+        return cls._of_columns(np.concatenate(own) if own else None for own in columns)
+
+    @classmethod
+    def _of_columns(cls, columns: Iterable[Array | None]) -> "Points":
+        X, y, *others = columns
+        assert X is not None and y is not None
+        return cls.of(X, y, *others)
+
+    def changed(self, **columns: Array | None) -> "Points":
+        """With other arrays in the place of some."""
+        return self.of(**self._asdict() | columns)
 
     @property
     def size(self) -> int:
@@ -61,8 +81,8 @@ class Points(NamedTuple):
     def counts(self) -> Array:
         return np.ones(self.size) if self.weight is None else self.weight
 
-    def take(self, rows: Any) -> "Points":
-        return self.of(*(None if column is None else column[rows] for column in self))
+    def take(self, rows: Array | slice) -> "Points":
+        return self._of_columns(None if column is None else column[rows] for column in self)
 
     def weighted(self) -> "Points":
         """Without the rows of weight zero."""
@@ -75,22 +95,25 @@ class Points(NamedTuple):
     def merged_in_groups(self) -> "Points":
         """Like ``merged``, but a site has a row for each group that measured it."""
         if not self.size:
-            return self.of(self.X, self.y, self.counts, self.groups)
+            return self.changed(weight=self.counts)
         order = np.argsort(self.X[:, 0])
         if (np.diff(self.X[order, 0]) == 0).any():
             order = np.lexsort(self._keys().T[::-1])
         keys = self._keys()[order]
         first = np.flatnonzero(np.r_[True, (keys[1:] != keys[:-1]).any(axis=1)])
-        X, y, weight = self.X[order[first]], self.y[order], self.counts[order]
-        groups = None if self.groups is None else self.groups[order[first]]
+        sites, weight = self.take(order[first]), self.counts[order]
         if len(first) == self.size:
-            return self.of(X, y, weight, groups)
+            return sites.changed(weight=weight)
         total = np.add.reduceat(weight, first)
-        # About the least value, so that equal values keep every digit.
-        lowest = np.minimum.reduceat(y, first)
-        excess = y - np.repeat(lowest, np.diff(first, append=self.size), axis=0)
-        mean = lowest + np.add.reduceat(excess * weight[:, None], first) / total[:, None]
-        return self.of(X, mean, total, groups)
+
+        def mean(values: Array) -> Array:
+            # About the least value, so that equal values keep every digit.
+            lowest = np.minimum.reduceat(values[order], first)
+            excess = values[order] - np.repeat(lowest, np.diff(first, append=self.size), axis=0)
+            return lowest + np.add.reduceat(excess * weight[:, None], first) / total[:, None]
+
+        covariates = None if self.covariates is None else mean(self.covariates)
+        return sites.changed(y=mean(self.y), weight=total, covariates=covariates)
 
     def _keys(self) -> Array:
         """What repeats of a measurement share."""
@@ -108,8 +131,7 @@ class Points(NamedTuple):
         return weight @ (excess - means[site]) ** 2 / weight.sum()
 
 
-class MissingValue(ValueError):
-    """y holds NaN, which is an error unless there are several outputs."""
+Step: TypeAlias = Callable[[Points], Points]
 
 
 class BadRow(ValueError):
@@ -118,10 +140,6 @@ class BadRow(ValueError):
     def __init__(self, problem: str, row: int) -> None:
         super().__init__(problem, row)
         self.problem, self.row = problem, row
-
-    def located(self, place: str = "") -> ValueError:
-        kind = MissingValue if self.problem == "Input y contains NaN" else ValueError
-        return kind(f"{self.problem}, in row {self.row}{place}.")
 
 
 def column_ranges(values: Array, name: str) -> Array:
@@ -201,87 +219,3 @@ def least_rows(points: Points) -> Points:
         low = np.flatnonzero(ranks <= np.partition(ranks, SAMPLE_ROWS)[SAMPLE_ROWS])
         points, ranks = points.take(low), ranks[low]
     return points.take(np.lexsort((site_hash(points.y), ranks))[:SAMPLE_ROWS])
-
-
-@dataclass(frozen=True)
-class Summary:
-    """What one pass learns of the rows that have weight."""
-
-    size: int
-    x_range: Array  # (2, ndim)
-    y_range: Array  # (2, n_outputs)
-    points: Points | None  # all of them, if they are few
-    sample: Points | None = None  # if asked for and they are many, the sites of least hash
-    sample_rows: Points | None = None  # and unmerged rows from the first of those sites
-
-    @classmethod
-    def of(cls, points: Points, sample_share: float = 0.0) -> Self:
-        """Check and summarise a batch. The sample is drawn from hashes below ``sample_share``."""
-        ranges = column_ranges(points.X, "X"), column_ranges(points.y, "y")
-        if points.weight is not None:
-            lightest = column_ranges(points.weight[:, None], "sample_weight")[0, 0]
-            if lightest < 0:
-                raise BadRow("sample_weight is negative", int((points.weight < 0).argmax()))
-            if lightest == 0:
-                return cls.of(points.weighted(), sample_share)
-        if points.size <= FEW_POINTS:
-            return cls(points.size, *ranges, points)
-        if not sample_share:
-            return cls(points.size, *ranges, None)
-        drawn = points.take(np.flatnonzero(site_hash(points.X) < sample_share))
-        if drawn.size < SAMPLE_SITES:
-            return cls(points.size, *ranges, None, drawn, drawn)
-        return cls(points.size, *ranges, None, _sample([drawn]), least_rows(drawn))
-
-    @classmethod
-    def combined(cls, parts: Sequence[Self], sample: bool = False) -> Self:
-        def spanning(ranges: list[Array]) -> Array:
-            return np.array([np.min(ranges, axis=0)[0], np.max(ranges, axis=0)[1]])
-
-        size = sum(part.size for part in parts)
-        ranges = spanning([p.x_range for p in parts]), spanning([p.y_range for p in parts])
-        rows = [rows for part in parts if (rows := part.points or part.sample) is not None]
-        if size <= FEW_POINTS:
-            return cls(size, *ranges, Points.joined(rows))
-        if not sample:
-            return cls(size, *ranges, None)
-        unmerged = [own for part in parts if (own := part.points or part.sample_rows) is not None]
-        return cls(size, *ranges, None, _sample(rows), least_rows(Points.joined(unmerged)))
-
-    @property
-    def rows(self) -> Points:
-        """Unmerged rows: all of them if they are few, and otherwise the sample's."""
-        rows = self.points or self.sample_rows
-        assert rows is not None
-        return rows
-
-    @property
-    def bounds(self) -> Array:
-        return self.x_range.T
-
-    @property
-    def sample_share(self) -> float:
-        """The sample holds every site whose hash is at most this."""
-        assert self.sample is not None
-        return 1.0 if self.sample.size < SAMPLE_SITES else site_hash(self.sample.X[-1:])[0]
-
-    @property
-    def n_sites(self) -> float:
-        """An estimate of the number of distinct sites, each counted once for each group."""
-        assert self.sample is not None
-        return self.sample.size / self.sample_share
-
-    @property
-    def offset(self) -> Array:
-        """Subtracted from the values while fitting, so that a large mean costs no digits."""
-        return self.y_range[0] / 2 + self.y_range[1] / 2
-
-    @property
-    def amplitude(self) -> Array:
-        """Half the range of each output, or 1 for a constant one."""
-        half = self.y_range[1] / 2 - self.y_range[0] / 2
-        return np.where(half > 0, half, 1.0)
-
-
-def _sample(parts: Sequence[Points]) -> Points:
-    return least_sites(Points.joined(parts), site_hash, SAMPLE_SITES)

@@ -9,8 +9,7 @@ from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box, Domain, Hull, Polygon, Raster
-from skspline.fitting.points.cloud import Cloud
-from skspline.fitting.points.passes import Reduction
+from skspline.fitting.points.cloud import Cloud, Reduction
 from skspline.fitting.points.rows import Points
 from skspline.fitting.sums import sorting
 from skspline.splines.tensor_product.grid import Grid
@@ -20,6 +19,11 @@ from skspline.support.deferred import ndimage
 # Most cells in the raster of the domain "data", and in that of a large cloud's footprint.
 DOMAIN_CELLS = 2**22
 FOOTPRINT_CELLS = 2**20
+# Sites count once in each patch of this share of a cell's side, or of the whole box if that is
+# smaller. A dense cluster then cannot outvote the sparse points around it.
+PATCH_OF_CELL, LEAST_PATCHES = 1 / 8, 2**14
+# Even sampling leaves no gap around which this many neighbours of a site would lie.
+NEIGHBOURS = 12
 # A point this share of a polygon's size outside it is on its edge, with a rounded position: a
 # metre in a kilometre, and less than a map of the whole can show.
 ROUNDING = 1e-3
@@ -35,7 +39,7 @@ def require_inside(cloud: Cloud, domain: Domain) -> Cloud:
             f"{first}. Drop them, give them weight 0, or enlarge the domain."
         )
     if rounded and isinstance(domain, Polygon):
-        return cloud.reweighted(partial(_moved_inside, domain))
+        return cloud.map(partial(_moved_inside, domain))
     return cloud
 
 
@@ -53,10 +57,9 @@ def _add_outside(parts: Sequence[tuple[int, int, list[float]]]) -> tuple[int, in
 
 
 def _moved_inside(domain: Polygon, points: Points) -> Points:
-    points = points.weighted()
     X, outside = points.X.copy(), ~domain.contains(points.X)
     X[outside] = domain.nearest(X[outside])
-    return Points.of(X, points.y, points.weight, points.groups)
+    return points.changed(X=X)
 
 
 def shape_of(cloud: Cloud, name: str, spacing: Array) -> Domain:
@@ -97,7 +100,7 @@ def _joint_corners(parts: Sequence[Array]) -> Array:
     return sites[[turned[:, 0].argmin(), turned[:, 0].argmax()]]
 
 
-def presence(grid: Grid) -> Reduction:
+def presence(grid: Grid) -> Reduction[Array]:
     """The pass that marks the cells which hold a point, as packed bits."""
     return Reduction("mark cells", partial(_mark, grid), partial(reduce, np.bitwise_or))
 
@@ -126,26 +129,39 @@ def marked_footprint(grid: Grid, bits: Array) -> Footprint:
 
 def data_domain(cloud: Cloud, spacing: Array) -> Domain:
     """The points' cells, with the gaps closed that even sampling would leave by chance."""
-    summary, ndim = cloud.summary, len(spacing)
-    sample = summary.points or summary.sample
-    assert sample is not None
-    sites = (sample.merged().X - summary.x_range[0]) / spacing
-    radius = 1.0
-    if len(sites) > 1:
-        distances = KDTree(sites).query(sites, [min(13, len(sites))])[0]
-        thinning = 1.0 if summary.points else summary.sample_share
-        radius = 1.1 * np.quantile(distances, 0.95) * thinning ** (1 / ndim)
+    bounds, ndim = cloud.summary.bounds, len(spacing)
+    extent = np.ptp(bounds, axis=1) / spacing  # all lengths are in cells of the fit
+    pixel = _side_for(extent, DOMAIN_CELLS // 2)
+    shape = tuple(map(int, np.floor(extent / pixel) + 1))
+    marks = cloud.reduce(presence(Grid(bounds[:, 0], pixel * spacing, shape, 1)))
+    pixels = np.argwhere(np.unpackbits(marks, count=prod(shape)).reshape(shape))
 
-    extent = np.ptp(summary.bounds, axis=1) / spacing
-    size = radius / (8, 8, 4, 2)[ndim - 1]
-    while prod(extent / size + 2 * radius / size + 6) > DOMAIN_CELLS:
-        size *= 1.1
+    patch = max(min(PATCH_OF_CELL, _side_for(extent, LEAST_PATCHES)) / pixel, 1)
+    patches = np.ravel_multi_index(tuple((pixels / patch).astype(int).T), shape)
+    sites, radius = pixels[np.unique(patches, return_index=True)[1]], 1 / pixel
+    if len(sites) > 1:
+        probes, rank = sites[:: len(sites) // LEAST_PATCHES + 1], min(NEIGHBOURS + 1, len(sites))
+        radius = 1.1 * np.quantile(KDTree(sites, balanced_tree=False).query(probes, [rank])[0], 0.95)
+
+    # The mask's cells are whole numbers of pixels, so that each point stays in its own.
+    size = max(int(radius / (8, 8, 4, 2)[ndim - 1]), 1)
+    while prod(np.add(shape, 2 * radius) / size + 5) > 2 * DOMAIN_CELLS:
+        size += 1
     reach = max(radius / size, 1.0)
-    cells = np.ceil(extent / size + 2 * reach + 3.001)
-    start = summary.bounds.mean(axis=1) - cells * size * spacing / 2
-    grid = Grid(start, size * spacing, tuple(map(int, cells)), 1)
-    marks = np.unpackbits(cloud.reduce(presence(grid)), count=prod(grid.cells))
-    near = ndimage.distance_transform_edt(marks.reshape(grid.cells) == 0) <= reach
+    rim = int(reach) + 2
+    empty = np.ones(np.floor_divide(shape, size) + 1 + 2 * rim, dtype=bool)
+    empty[tuple((pixels // size + rim).T)] = False
+    near = ndimage.distance_transform_edt(empty) <= reach
     # Shrinking by less than was grown leaves a rim around the outermost points.
     mask = ndimage.distance_transform_edt(near) > 0.7 * reach
+    step = size * pixel * spacing
+    grid = Grid(bounds[:, 0] - rim * step, step, mask.shape, 1)
     return Raster(mask, np.concatenate(grid.edges((0,) * ndim, grid.cells)))
+
+
+def _side_for(extent: Array, count: int) -> float:
+    """The side of cubes of which at most about ``count`` cover a box."""
+    side = float(extent.max() or 1.0) / count
+    while prod(extent / side + 1) > count:
+        side *= 1.05
+    return side

@@ -1,6 +1,6 @@
 """The coefficients of a finished solve, and the spline that they make."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,11 @@ class Solution:
     shortfall: float = 0.0  # the last change, as a share of the half-range, if the cycles stalled
     n_empty_parts: int = 0
     pressed: bool = False  # whether the limits changed the fit
+
+    def recombined(self, matrix: Array, problem: Problem) -> "Solution":
+        """The solution of a problem whose outputs are these times a matrix."""
+        shift = self.problem.offset @ matrix - problem.offset
+        return replace(self, problem=problem, stack=[own @ matrix + shift for own in self.stack])
 
     def spline(self, value_shape: tuple[int, ...], n_jobs: int | None = 1) -> TensorSpline:
         """The second stage: extend the inner coefficients, and lay all out for evaluation."""

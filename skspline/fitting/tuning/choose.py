@@ -7,8 +7,7 @@ import numpy as np
 
 from skspline.domains.shapes import Domain
 from skspline.fitting.options import Choice, Options
-from skspline.fitting.points.cloud import Cloud
-from skspline.fitting.points.passes import Reduction
+from skspline.fitting.points.cloud import Cloud, Reduction
 from skspline.fitting.points.rows import Points
 from skspline.fitting.problem import TILE_SIZE
 from skspline.fitting.tuning import density, search_order, stand_ins
@@ -68,36 +67,21 @@ def choose(
         return Choice(*fixed)  # type: ignore[arg-type]
     # A convex domain changes the fit too little to matter here, and takes time.
     inlets = domain if domain is not None and not domain.convex else None
-    with progress(cloud.verbose, "choose parameters", None) as tick:
+    with progress(cloud.holder.verbose, "choose parameters", None) as tick:
         setting = Setting(options, cloud.summary, inlets, cloud.n_jobs)
         choice = _Chooser(cloud, setting, tick, effort).choose(one_pass)
     if choice.cv_error is None:
         return choice
     # Validation saw the mean at each site, about which a single measurement scatters.
-    scatter = cloud.reweight(cloud.summary.rows).scatter()
+    scatter = cloud.summary.rows.scatter()
     return replace(choice, cv_error=np.hypot(choice.cv_error, np.sqrt(scatter)))
-
-
-def cell_shape(cloud: Cloud, options: Options) -> Array:
-    """The cell that a search would start from."""
-    if options.spacing is not None:
-        return options.spacing
-    summary = cloud.summary
-    sites = cloud.reweight(summary.rows).merged()
-    chooser = _Chooser(cloud, Setting(options, summary, None, cloud.n_jobs), lambda: None, 1.0)
-    return density.size_for_cells(sites.X, chooser._cell_shape(sites), sites.size / 2)
 
 
 def _all_sites(cloud: Cloud) -> Points | None:
     """The merged sites, unless they are too many."""
-    summary = cloud.summary
-    if summary.points is None and summary.n_sites > 1.05 * MOST_SITES:
+    if cloud.summary.points is None and cloud.summary.n_sites > 1.05 * MOST_SITES:
         return None
-    if summary.points is not None:
-        sites = cloud.reweight(summary.points).merged_in_groups()
-    else:
-        sites = cloud.reduce(Reduction("merge repeats", Points.merged_in_groups, _merged))
-    return sites
+    return cloud.reduce(Reduction("merge repeats", Points.merged_in_groups, _merged))
 
 
 def _merged(parts: Sequence[Points]) -> Points:
@@ -124,7 +108,7 @@ class _Chooser:
     def choose(self, one_pass: bool) -> Choice:
         cloud, summary = self.cloud, self.cloud.summary
         every = _all_sites(cloud)
-        sites = every or cloud.reweight(summary.sample).merged_in_groups()  # type: ignore[arg-type]
+        sites = every or (summary.sample or summary.rows).merged_in_groups()
         if sites.groups is not None:
             return self._from_groups(sites, complete=every is not None)
         shape = self._cell_shape(sites)

@@ -9,7 +9,7 @@ import numpy as np
 
 from skspline.domains.shapes import Domain
 from skspline.fitting.options import Choice, Options
-from skspline.fitting.points.rows import Summary
+from skspline.fitting.points.summary import Summary
 from skspline.fitting.problem import Problem, solve_work
 from skspline.fitting.solver.levels import Pyramid
 from skspline.fitting.solver.solution import Solution

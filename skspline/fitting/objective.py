@@ -1,0 +1,68 @@
+"""What a fit minimises: a loss at the points, and a penalty on a domain, within any bounds."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import ClassVar, NamedTuple
+
+from skspline.domains.shapes import Domain
+from skspline.fitting import losses
+from skspline.fitting.options import Choice, Options
+from skspline.fitting.points.cloud import Cloud
+from skspline.fitting.problem import Problem
+from skspline.fitting.tuning.choose import choose
+from skspline.fitting.tuning.outliers import Threshold
+from skspline.splines.base import Spline
+
+
+class Working(NamedTuple):
+    """The least-squares problem that has the same minimum as a loss."""
+
+    cloud: Cloud  # with the working weights and responses
+    choice: Choice
+    threshold: Threshold | None = None  # beyond which a point is an outlier, if any is
+
+
+class Loss(ABC):
+    """What a miss costs. Each module of `losses` has one, as ``LOSS``."""
+
+    # Whether the working weights and responses are the data's own, so that outputs can share them.
+    is_quadratic: ClassVar[bool] = False
+
+    @abstractmethod
+    def settle(self, objective: "Objective", cloud: Cloud) -> Working:
+        """For one output, by the objective's ``choose`` and ``fit`` and the cloud's ``map``."""
+
+
+@dataclass(frozen=True)
+class Objective:
+    """``land`` is the domain with its faults, or None for the box around the points."""
+
+    options: Options
+    land: Domain | None
+    effort: float = 1.0  # the share of a full search that its parameters are worth
+
+    @property
+    def loss(self) -> Loss:
+        loss: Loss = import_module(f"{losses.__name__}.{self.options.loss}").LOSS
+        return loss
+
+    def settle(self, cloud: Cloud) -> Working:
+        return self.loss.settle(self, cloud)
+
+    def rough(self, effort: float) -> "Objective":
+        """For parameters that only serve to find something else."""
+        return Objective(replace(self.options, anisotropy=False), self.land, self.effort * effort)
+
+    def choose(self, cloud: Cloud, *, estimate: bool = False, one_pass: bool = False) -> Choice:
+        """The parameters for least squares; see `tuning.choose`."""
+        return choose(
+            cloud, self.options, self.land, effort=self.effort, estimate=estimate, one_pass=one_pass
+        )
+
+    def problem(self, cloud: Cloud, choice: Choice) -> Problem:
+        return self.options.problem(choice, cloud.summary, cloud.summary.bounds, self.land)
+
+    def fit(self, cloud: Cloud, choice: Choice) -> Spline:
+        """The isotropic least-squares spline, with a column for each output."""
+        return cloud.solve(self.problem(cloud, choice)).spline((cloud.n_outputs,), cloud.n_jobs)

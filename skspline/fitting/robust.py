@@ -1,0 +1,142 @@
+"""Robust fits, by reweighting each point from its residual."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from skspline.fitting.objective import Loss, Objective, Working
+from skspline.fitting.options import Choice
+from skspline.fitting.points.batches import in_this_process
+from skspline.fitting.points.cloud import Cloud
+from skspline.fitting.points.rows import Points
+from skspline.fitting.tuning import outliers
+from skspline.fitting.tuning.outliers import NORMAL_SPREAD, Threshold, weighted_median
+from skspline.splines.base import Spline
+from skspline.support.arrays import Array
+
+# In units of the scale, beyond which a point is an outlier. The usual 4.685 suits normal errors;
+# those of terrain have far heavier tails.
+OUTLIER = 8.0
+# A flexible fit passes through an outlier and hides it, so the first is so many times stiffer.
+# Outliers make a search choose a stiff fit by themselves, and it needs only the second figure.
+STIFFENING, STIFFENING_OF_CHOSEN = 16, 4
+# The first error is mostly the outliers' own, so only this share of it is trusted.
+FIRST_SHARE = 0.3
+# The least scale, as a share of the values' half-range.
+LEAST_SCALE = 1e-9
+# Each peel lowers the threshold by about half, if outliers come in all sizes.
+PEELS = 32
+# The share of a full search that is spent on parameters which only serve to find outliers.
+FIRST_EFFORT = 0.3
+# Points with at most this share of the typical weight are light. If they miss by this many times
+# the scale, which holding them out would not explain, the weights are inverse variances.
+LIGHT, NOISIER = 0.5, 1.5
+LEAST_LIGHT_SITES = 8
+
+
+class RobustLoss(Loss):
+    """A loss that ignores points beyond a threshold."""
+
+    @abstractmethod
+    def weight(self, share: Array) -> Array:
+        """The factor on a point's weight, by its residual as a share of the threshold: 0 to 1."""
+
+    def settle(self, objective: Objective, cloud: Cloud) -> Working:
+        """Two searches and three fits. That reads a large cloud five times."""
+        summary = cloud.summary
+        limits = outliers.plausible_range(summary.rows, summary.bounds)
+        # The range sets the offset and the floors of a fit, which a wild value would swamp.
+        cloud = cloud.with_ranges(y_range=np.clip(summary.y_range, *limits))
+        cloud = cloud.map(partial(_within, limits))
+        inliers = plausible = in_this_process(cloud, cloud.n_jobs)
+        rows = plausible.summary.rows
+
+        choice = objective.rough(FIRST_EFFORT).choose(plausible, estimate=True, one_pass=True)
+        for trial in (_stiffened(choice, objective), choice):
+            spline = objective.fit(inliers, trial)
+            weights = self._reweighting(plausible, spline, _peeled_error(spline, rows))
+            inliers = plausible.map(weights)
+
+        choice = objective.choose(inliers, estimate=True, one_pass=True)
+        # Residuals of fitted points understate the error that a new point would show.
+        held_out = np.zeros(1) if choice.cv_error is None else choice.cv_error
+        weights = self._reweighting(plausible, objective.fit(inliers, choice), held_out)
+        if choice.cv_error is not None:
+            residuals, ignored = _residuals(weights.spline, rows), weights.factor(rows) == 0
+            missed = outliers.missed_ground(rows, residuals, ignored, summary.bounds)
+            choice = replace(choice, cv_error=np.hypot(choice.cv_error, np.sqrt(missed)))
+        return Working(cloud.map(weights), choice, weights.threshold)
+
+    def _reweighting(self, cloud: Cloud, spline: Spline, least_scale: Array) -> "Reweighting":
+        """From the residuals of a fit, at the rows that the summary holds."""
+        rows = cloud.summary.rows
+        residuals = _residuals(spline, rows)
+        scale = np.maximum(NORMAL_SPREAD * weighted_median(residuals, rows.counts), least_scale)
+        scale = np.maximum(scale, LEAST_SCALE * cloud.summary.amplitude)
+        noise = _noise_at_unit_weight(rows, residuals, scale)
+        threshold = Threshold(OUTLIER * scale, None if noise is None else OUTLIER * noise)
+        return Reweighting(spline, threshold, self)
+
+
+@dataclass(frozen=True)
+class Reweighting:
+    """The step that multiplies the weights by the loss's factor."""
+
+    spline: Spline
+    threshold: Threshold
+    loss: RobustLoss
+
+    def __sizeof__(self) -> int:
+        return self.spline.__sizeof__()
+
+    def factor(self, points: Points) -> Array:
+        limit = self.threshold.of(points.weight)
+        return self.loss.weight(np.minimum(_residuals(self.spline, points), limit) / limit)[:, 0]
+
+    def __call__(self, points: Points) -> Points:
+        return points.changed(weight=points.counts * self.factor(points)).weighted()
+
+
+def _residuals(spline: Spline, points: Points) -> Array:
+    return abs(spline(points.X) - points.y)
+
+
+def _within(limits: Array, points: Points) -> Points:
+    inside = ((points.y >= limits[0]) & (points.y <= limits[1])).all(axis=1)
+    return points if inside.all() else points.take(inside)
+
+
+def _stiffened(choice: Choice, objective: Objective) -> Choice:
+    if objective.options.smoothing is None:
+        return replace(choice, smoothing=STIFFENING_OF_CHOSEN * choice.smoothing)
+    return replace(choice, smoothing=STIFFENING * choice.smoothing or 1 / STIFFENING)
+
+
+def _peeled_error(spline: Spline, rows: Points) -> Array:
+    """The root mean square of the residuals that are within the threshold it implies."""
+    residuals, weight = _residuals(spline, rows), rows.counts
+
+    def within(limit: Array | float) -> Array:
+        kept = residuals <= limit
+        return np.sqrt(weight @ (kept * residuals**2) / np.maximum(weight @ kept, 1e-300))
+
+    error = FIRST_SHARE * within(np.inf)
+    for _ in range(PEELS):
+        error = within(OUTLIER * error)
+    return error
+
+
+def _noise_at_unit_weight(rows: Points, residuals: Array, scale: Array) -> Array | None:
+    """The deviation of a point of weight 1, if the weights behave as inverse variances."""
+    if rows.weight is None:
+        return None
+    light = rows.weight <= LIGHT * weighted_median(rows.weight[:, None], rows.weight)
+    if light.sum() < LEAST_LIGHT_SITES:
+        return None
+    # The lightest show it best: the heavier among the light points are nearly typical.
+    light &= rows.weight <= np.median(rows.weight[light])
+    noisier = NORMAL_SPREAD * np.median(residuals[light], axis=0) > NOISIER * scale
+    standardised = residuals[light] * np.sqrt(rows.weight[light, None])
+    return noisier * NORMAL_SPREAD * np.median(standardised, axis=0) if noisier.any() else None
