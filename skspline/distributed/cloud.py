@@ -1,10 +1,10 @@
-"""A cloud whose partitions are read, reduced and solved by Dask's active scheduler."""
+"""Rows whose partitions are read, reduced and solved by Dask's active scheduler."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
 from operator import itemgetter
-from typing import Any
+from typing import Any, TypeVar
 
 import dask
 import numpy as np
@@ -19,17 +19,19 @@ from skspline.distributed.pairing import Misaligned
 from skspline.distributed.partitions import Rows
 from skspline.distributed.shipping import Opaque, active_client, on_worker, release, ship
 from skspline.distributed.solve import DaskWorkers, census
-from skspline.fitting.points.cloud import Cloud
+from skspline.fitting.points.batches import Batches, Table
+from skspline.fitting.points.cloud import Holder, Reduction, Steps, Summed
 from skspline.fitting.points.groups import group_codes
-from skspline.fitting.points.passes import Batches, Reduction
-from skspline.fitting.points.rows import BadRow, Summary
+from skspline.fitting.points.summary import Summary
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.census import Census
 from skspline.fitting.solver.levels import Plan
-from skspline.fitting.solver.solution import Solution
+from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.merging import merge
-from skspline.support.arrays import Array, is_dask
+from skspline.support.arrays import Array
 from skspline.support.progress import progress
+
+T = TypeVar("T")
 
 
 def can_spread() -> bool:
@@ -38,16 +40,9 @@ def can_spread() -> bool:
     return client is not None and not on_worker() and bool(client.nthreads())
 
 
-class _Payload(Opaque):
-    """What all tasks of a pass share."""
-
-    def __sizeof__(self) -> int:
-        return sum(sizeof(getattr(part, "of", part)) for part in self.item)
-
-
 def lazy_group_codes(labels: Any) -> Any:
-    """``group_codes``, lazily if the labels are lazy."""
-    if not is_dask(labels) or labels.ndim != 1:
+    """``group_codes`` of a Dask collection."""
+    if labels.ndim != 1:
         return group_codes(labels)
     if hasattr(labels, "map_partitions"):
         return labels.map_partitions(_series_of_codes, meta=(None, np.int64))
@@ -58,72 +53,48 @@ def _series_of_codes(labels: pd.Series) -> pd.Series:
     return pd.Series(group_codes(labels), labels.index)
 
 
-def _batches(names: list[str], blocks: tuple[Array, ...]) -> Batches:
-    own = dict(zip(names, blocks, strict=True))
-    return Batches.of_arrays(own["X"], own["y"], own.get("sample_weight"), groups=own.get("groups"))
+class _Work(Opaque):
+    """What all tasks of a pass share: a function of a partition's batches, and its arguments."""
+
+    def __sizeof__(self) -> int:
+        return sum(map(sizeof, self.item))
 
 
-def _summarise(names: list[str], payload: _Payload, partition: int, *blocks: Array) -> Summary:
-    try:
-        return _batches(names, blocks).summarise(*payload.open())
-    except BadRow as error:
-        raise error.located(f" of partition {partition}") from None
+def _run(names: list[str], n_covariates: int, work: _Work, partition: int, *blocks: Array) -> object:
+    own, (function, *arguments) = dict(zip(names, blocks, strict=True)), work.open()
+    table = Table(own["X"], own["y"], own.get("sample_weight"), own.get("groups"), n_covariates)
+    return function(Batches.of_table(table, place=f" of partition {partition}"), *arguments)
 
 
-def _reduce(names: list[str], payload: _Payload, _: int, *blocks: Array) -> Any:
-    return _batches(names, blocks).reduce(*payload.open())
+def _sum_cells(
+    batches: Batches, steps: Steps, chunking: Chunking, groups: int, *beside: Reduction[Array]
+) -> tuple[object, ...]:
+    message = shuffle.pack(chunking, groups, batches.evidence(steps, chunking.problem))
+    return message, *(batches.reduce(steps, reduction) for reduction in beside)
 
 
-def _sum_cells(names: list[str], payload: _Payload, _: int, *blocks: Array) -> Any:
-    chunking, groups, reweight, beside = payload.open()
-    batches = _batches(names, blocks)
-    message = shuffle.pack(chunking, groups, batches.evidence(chunking.problem, reweight))
-    return (message, batches.reduce(beside, reweight)) if beside else message
+def _add_sums(
+    combines: Sequence[Callable[[Sequence[Array]], Array]],
+    own: tuple[Evidence, *tuple[Array, ...]],
+    before: tuple[Evidence, *tuple[Array, ...]],
+) -> tuple[object, ...]:
+    """Add up two results of ``_sum_cells``."""
+    others = zip(combines, own[1:], before[1:], strict=True)
+    return merge([own[0], before[0]], reuse=True), *(add([a, b]) for add, a, b in others)
 
 
-def _add_sums(combine: Callable[..., Any] | None, own: Any, before: Any) -> Any:
-    """Add up two results of ``_sum_cells``; ``combine`` is that of the pass beside it."""
-    if combine is None:
-        return merge([own, before], reuse=True)
-    return merge([own[0], before[0]], reuse=True), combine([own[1], before[1]])
-
-
-class DaskCloud(Cloud):
+class DaskHolder(Holder):
     """The client sees only summaries, samples and coefficients."""
 
-    def __init__(
-        self,
-        X: Any,
-        y: Any,
-        weight: Any,
-        *,
-        groups: Any = None,
-        sample: bool,
-        n_jobs: int | None,
-        verbose: int,
-    ) -> None:
-        self.n_jobs, self.verbose = n_jobs, verbose
-        codes = None if groups is None else lazy_group_codes(groups)
-        self.rows = Rows(X, y, weight, groups=codes)
-        self.value_shape = self.rows.arrays[1].shape[1:]
-        summarise = partial(
-            self._pass, "read points", _summarise, partial(Summary.combined, sample=sample), sample
-        )
-        try:
-            try:
-                self.summary = summarise()
-            except Misaligned:
-                self.rows = Rows(X, y, weight, measure=True, groups=codes)
-                self.summary = summarise()
-        except BaseException:
-            self.close()
-            raise
+    def __init__(self, table: Table[Any], n_jobs: int | None, verbose: int) -> None:
+        self.table, self.n_jobs, self.verbose = table, n_jobs, verbose
+        self.rows = Rows(*table[:3], groups=table.groups)
 
     def close(self) -> None:
         release(self.rows.shipped)
 
     @contextmanager
-    def _shipped(self, *objects: Any) -> Iterator[list[Delayed]]:
+    def _shipped(self, *objects: object) -> Iterator[list[Delayed]]:
         """Graph nodes for the objects. They, and nodes added to the list, are released after."""
         nodes = ship(objects, "settings")
         try:
@@ -131,31 +102,45 @@ class DaskCloud(Cloud):
         finally:
             release(nodes)
 
-    def _pass(self, name: str, function: Any, combine: Callable[..., Any], *shared: Any) -> Any:
-        with self._shipped(_Payload(shared)) as (payload,):
-            parts = self.rows.map_objects(name, partial(function, self.rows.names), payload)
-            return compute(name, self.verbose, tree(f"{name} combine", combine, parts))[0]
+    @property
+    def _task(self) -> Callable[..., object]:
+        return partial(_run, self.rows.names, self.table.n_covariates)
 
-    def reduce(self, reduction: Reduction) -> Any:
-        return self._pass(reduction.name, _reduce, reduction.combine, reduction, self.reweight)
+    def _pass(self, name: str, combine: Callable[[Sequence[T]], T], *work: object) -> T:
+        with self._shipped(_Work(work)) as (shared,):
+            parts = self.rows.map_objects(name, self._task, shared)
+            result: T = compute(name, self.verbose, tree(f"{name} combine", combine, parts))[0]
+        return result
 
-    def solve(
-        self, problem: Problem, anisotropic: bool, beside: Reduction | None = None
-    ) -> tuple[Solution, Any]:
+    def summarise(self, steps: Steps, sample: bool) -> Summary:
+        combine = partial(Summary.combined, sample=sample)
+        try:
+            return self._pass("read points", combine, Batches.summarise, steps, sample)
+        except Misaligned:
+            self.rows = Rows(*self.table[:3], measure=True, groups=self.table.groups)
+            return self._pass("read points", combine, Batches.summarise, steps, sample)
+
+    def reduce(self, steps: Steps, reduction: Reduction[T]) -> T:
+        return self._pass(reduction.name, reduction.combine, Batches.reduce, steps, reduction)
+
+    @contextmanager
+    def summed(
+        self, steps: Steps, problem: Problem, size: int, beside: Sequence[Reduction[Array]]
+    ) -> Iterator[Summed]:
         for level in range(problem.tiling.top + 1):
             problem.splits(level)  # here and once, not on every worker
-        chunking = Chunking.of(problem, self.summary.size)
-        count = shuffle.count_groups(chunking, evidence_bytes(problem, self.summary.size))
-        with self._shipped(chunking, _Payload((chunking, count, self.reweight, beside))) as held:
-            shipped, payload = held
-            add = None if count else partial(_add_sums, beside and beside.combine)
-            sum_cells = partial(_sum_cells, self.rows.names)
-            messages = self.rows.map_objects("sum cells", sum_cells, payload, add)
-            extra: list[Delayed] = []
-            if beside:
-                others = [task("unpack", itemgetter(1), pair) for pair in messages]
-                messages = [task("unpack", itemgetter(0), pair) for pair in messages]
-                extra = [tree(f"{beside.name} combine", beside.combine, others)]
+        chunking = Chunking.of(problem, size)
+        count = shuffle.count_groups(chunking, evidence_bytes(problem, size))
+        with self._shipped(chunking, _Work((_sum_cells, steps, chunking, count, *beside))) as held:
+            shipped, work = held
+            add = None if count else partial(_add_sums, [own.combine for own in beside])
+            parts = self.rows.map_objects("sum cells", self._task, work, add)
+            messages, *others = (
+                [task("unpack", itemgetter(number), part) for part in parts]
+                for number in range(1 + len(beside))
+            )
+            pairs = zip(beside, others, strict=True)
+            extra = [tree(f"{own.name} combine", own.combine, nodes) for own, nodes in pairs]
             groups = shuffle.gather(shipped, count, messages)
             # The evidence stays on the workers while the client plans which tiles to solve.
             with local_progress("sum cells", self.verbose):
@@ -175,5 +160,4 @@ class DaskCloud(Cloud):
                 progress(self.verbose, "solve tiles", None) as tick,
                 closing(DaskWorkers(chunking, (shipped, aids), finest, tick)) as workers,
             ):
-                solution = plan.fit(problem, workers, anisotropic, self.n_jobs)
-        return solution, results[0] if beside else None
+                yield Summed(plan, workers, list(results))

@@ -1,29 +1,28 @@
-"""The slopes of covariates, which enter a fit linearly beside the spline.
+"""Least squares with linear terms beside the spline.
 
 With S the smoother and W the weights, the slopes that minimise the penalised sum of squares solve
 C'W(I - S)C b = C'W(I - S)y. So the covariates C are fitted as further outputs, with the same
-factorisations as y, and one pass over the residuals gives both sides.
+factorisations as y. Both sides then follow from the sums on the cells, with no further pass.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, Self
 
 import numpy as np
 
-from skspline.domains.shapes import Domain
-from skspline.fitting.options import Choice, Options
-from skspline.fitting.points.cloud import Cloud
-from skspline.fitting.points.passes import Reduction, Reweight
-from skspline.fitting.points.rows import Points
-from skspline.fitting.points.shapes_of_data import require_inside
-from skspline.fitting.tuning.choose import choose
-from skspline.fitting.tuning.robust import screen
-from skspline.splines.base import Spline
-from skspline.support.arrays import Array
-from skspline.support.threads import single_blas_thread
+from skspline.fitting.objective import Objective, Solved
+from skspline.fitting.options import Choice
+from skspline.fitting.points.batches import cloud_of
+from skspline.fitting.points.cloud import Cloud, Reduction
+from skspline.fitting.points.rows import Points, column_ranges
+from skspline.fitting.points.summary import Summary, spanning
+from skspline.fitting.problem import Problem
+from skspline.fitting.solver.products import products_with_data
+from skspline.fitting.solver.solution import Solution
+from skspline.fitting.solver.workers import Workers
+from skspline.fitting.trend import Trend
+from skspline.support.arrays import Array, in_unit_box
 
 # Parameters and slopes are settled in turn, until the slopes move by less than their own error.
 MOST_ROUNDS = 3
@@ -36,172 +35,161 @@ LEAST_SHARE = 1e-10
 # Reweightings that bring least squares near to least absolute deviations.
 ROBUST_STEPS = 30
 
-# Opens the cloud whose values are a function of the table [y, covariates].
-Opener = Callable[[Callable[[Array], Array]], AbstractContextManager[Cloud]]
+
+def less_trend(cloud: Cloud, slopes: Array) -> Cloud:
+    """The values less what slopes (n_outputs, n_covariates) explain, with the range at hand."""
+    cloud = cloud.map(partial(_less_trend, slopes))
+    return cloud.with_ranges(y_range=column_ranges(cloud.summary.rows.y, "y"))
 
 
-@dataclass(frozen=True)
-class Trend:
-    """What covariates add to a surface, and to its error."""
-
-    slopes: Array  # (n_outputs, n_covariates)
-    covariances: Array  # of the slopes: (n_outputs, n_covariates, n_covariates)
-    # The covariates as the spline sees them: for all outputs, or for each that was fitted apart.
-    smooths: tuple[Spline, ...]
-
-    def __sizeof__(self) -> int:
-        return sum(smooth.__sizeof__() for smooth in self.smooths)
-
-    @classmethod
-    def stacked(cls, parts: Sequence[Self]) -> Self:
-        return cls(
-            np.vstack([part.slopes for part in parts]),
-            np.vstack([part.covariances for part in parts]),
-            tuple(smooth for part in parts for smooth in part.smooths),
-        )
-
-    def smooth_of(self, output: int) -> Spline:
-        return self.smooths[output if len(self.smooths) > 1 else 0]
-
-    def effect(self, output: int, covariates: Sequence[Any]) -> Any:
-        """What an output gains from an array, NumPy's or Dask's, for each covariate."""
-        return _combined(self.slopes[output], covariates)
-
-    def spreads(self, output: int, excesses: Sequence[Any]) -> list[Any]:
-        """The independent parts of the error that the slopes cause, each as a deviation.
-
-        ``excesses`` are the covariates less their smooths: the spline makes up for the rest.
-        """
-        variances, directions = np.linalg.eigh(self.covariances[output])
-        roots = directions * np.sqrt(np.maximum(variances, 0))
-        return [_combined(root, excesses) for root in roots.T]
+def _less_trend(slopes: Array, points: Points) -> Points:
+    return points.changed(y=points.y - points.covariates @ slopes.T)
 
 
-def _combined(factors: Array, terms: Sequence[Any]) -> Any:
-    return sum(term * factor for factor, term in zip(factors, terms, strict=True))
-
-
-def less_trend(slopes: Array, table: Array) -> Array:
-    """The values less the trend, from a table [y, covariates]."""
-    count = len(slopes)
-    effects = [_combined(own, list(table[:, count:].T)) for own in slopes]
-    return table[:, :count] - np.column_stack(effects)
-
-
-def _beside_covariates(slopes: Array, table: Array) -> Array:
-    return np.hstack([less_trend(slopes, table), table[:, len(slopes) :]])
-
-
-def fit_trend(
-    open_cloud: Opener, names: Sequence[str], options: Options, domain: Domain | None
-) -> Trend:
-    """The slopes of the covariates ``names``, on a domain or on the clouds' box."""
-    with open_cloud(np.asarray) as cloud:
-        _require_independent(cloud, names)
-        slopes = _first_slopes(cloud, len(names), options)
-        land = options.land(domain, cloud.summary.bounds)
+def rough_slopes(objective: Objective, cloud: Cloud) -> Array:
+    """For one output, from the rows at hand: near enough to choose parameters and find outliers."""
+    summary, options = cloud.summary, objective.options
+    rows, slopes = summary.rows, _slopes_of_plane(summary, objective.loss.is_quadratic)
+    if options.spacing is not None and rows.size < summary.size:
+        spacing = options.spacing * (summary.size / rows.size) ** (1 / len(options.spacing))
+        objective = replace(objective, options=replace(options, spacing=spacing, knots=None))
+    sample = cloud_of(rows, cloud.n_jobs).with_ranges(x_range=summary.x_range)
+    objective = objective.rough(EFFORT)
     for _ in range(MOST_ROUNDS):
-        with open_cloud(partial(less_trend, slopes)) as cloud, single_blas_thread():
-            cloud = cloud if domain is None else require_inside(cloud, domain)
-            if options.loss == "squared":
-                choice = choose(cloud, replace(options, anisotropy=False), land, effort=EFFORT)
-            else:
-                cloud, choice, _ = screen(cloud, options, land, hurried=True)
-            weigh, values = _Weights(cloud.reweight, len(slopes)), cloud.summary.y_range
-        with open_cloud(partial(_beside_covariates, slopes)) as cloud, single_blas_thread():
-            ranges = np.hstack([values, cloud.summary.y_range[:, len(slopes) :]])
-            cloud = cloud.with_ranges(y_range=ranges).reweighted(weigh)
-            change = _remaining_trend(cloud, names, options, land, choice)
-        slopes = slopes + change.slopes
-        errors = np.sqrt(np.diagonal(change.covariances, axis1=1, axis2=2))
-        is_linear = options.loss == "squared" and not options.needs_search
-        if is_linear or (abs(change.slopes) <= errors).all():
+        try:
+            working = objective.settle(less_trend(sample, slopes))
+            change = _solve_together(objective, working.cloud, working.choice).trend
+        except ValueError:  # a sample may lack a rare class; the whole cloud is checked later
             break
-    return replace(change, slopes=slopes)
+        assert change is not None
+        slopes = slopes + change.slopes
+        is_linear = objective.loss.is_quadratic and not options.needs_search
+        if is_linear or (change.slopes**2 <= np.diagonal(change.covariances[0])).all():
+            break
+    return slopes
 
 
-@dataclass(frozen=True)
-class _Weights:
-    """Gives rows with covariates the weights that their first ``count`` values alone would get."""
-
-    reweight: Reweight
-    count: int
-
-    def __sizeof__(self) -> int:
-        return self.reweight.__sizeof__()
-
-    def __call__(self, points: Points) -> Points:
-        # Each row is a group of its own, which tells the rows that are kept.
-        values, rows = points.y[:, : self.count], np.arange(points.size)
-        kept = self.reweight(Points.of(points.X, values, points.weight, rows))
-        return Points.of(kept.X, points.y[kept.groups], kept.weight)
-
-
-def _first_slopes(cloud: Cloud, count: int, options: Options) -> Array:
-    """Those of a plane in the coordinates and the covariates, on the rows that are at hand."""
-    summary = cloud.summary
-    if options.loss == "squared" and not options.needs_search:
-        return np.zeros((len(summary.offset) - count, count))
-    rows, scales = summary.rows, summary.amplitude[-count:]
-    extent = np.ptp(summary.bounds, axis=1)
-    places = (rows.X - summary.bounds.mean(axis=1)) / np.where(extent > 0, extent, 1)
-    covariates = (rows.y - summary.offset)[:, -count:] / scales
-    design = np.column_stack([covariates, places, np.ones(rows.size)])
-    solve = _least_squares if options.loss == "squared" else _least_deviations
-    planes = [solve(design, y - np.median(y), rows.counts) for y in rows.y.T[:-count]]
-    return np.array(planes)[:, :count] / scales
-
-
-def _least_squares(design: Array, values: Array, weights: Array) -> Array:
-    weighted = design.T * weights
-    return np.linalg.lstsq(weighted @ design, weighted @ values)[0]
-
-
-def _least_deviations(design: Array, values: Array, weights: Array) -> Array:
-    """Least absolute deviations, but with squares for the smaller half of the misses."""
+def _slopes_of_plane(summary: Summary, is_quadratic: bool) -> Array:
+    """Those of a plane in the coordinates and the covariates."""
+    rows, ranges = summary.rows, summary.covariate_range
+    assert rows.covariates is not None
+    scaled = in_unit_box(rows.covariates, ranges.T), in_unit_box(rows.X, summary.bounds)
+    design = np.column_stack([*scaled, np.ones(rows.size)])
+    values, weights = rows.y[:, 0] - np.median(rows.y), rows.counts
     solved = np.zeros(design.shape[1])
-    for _ in range(ROBUST_STEPS):
-        misses = abs(values - design @ solved)
-        floored = np.maximum(misses, np.median(misses) or 1.0)
-        solved = _least_squares(design, values, weights / floored)
-    return solved
+    for _ in range(1 if is_quadratic else ROBUST_STEPS):
+        if not is_quadratic:  # least absolute deviations, with squares for the smaller half
+            misses = abs(values - design @ solved)
+            weights = rows.counts / np.maximum(misses, np.median(misses) or 1.0)
+        weighted = design.T * weights
+        solved = np.linalg.lstsq(weighted @ design, weighted @ values)[0]
+    return solved[None, : ranges.shape[1]] / np.ptp(ranges, axis=0)
 
 
-def _moments(centre: Array, count: int, points: Points) -> Array:
-    columns = np.column_stack([points.X, points.y[:, -count:]]) - centre
-    design = np.column_stack([np.ones(points.size), columns])
+def with_least_smoothing(choice: Choice, summary: Summary) -> Choice:
+    least = LEAST_SMOOTHING * float(summary.rows.counts.mean())
+    return choice if choice.smoothing >= least else replace(choice, smoothing=least)
+
+
+def solve_with_trend(
+    objective: Objective, cloud: Cloud, choice: Choice, beside: Sequence[Reduction[Array]]
+) -> Solved:
+    """Like `Objective.solve`. The result's cloud has the values less the trend."""
+    floored = with_least_smoothing(choice, cloud.summary)
+    if floored is choice and objective.options.weighting in (None, "uniform"):
+        return _solve_together(objective, cloud, choice, beside)
+    # These are no least squares with a penalty, so the slopes need a pass of their own.
+    first = _solve_together(objective, cloud, replace(choice, anisotropy=False))
+    return objective.solve(first.cloud, choice, beside)._replace(trend=first.trend)
+
+
+def _solve_together(
+    objective: Objective, cloud: Cloud, choice: Choice, beside: Sequence[Reduction[Array]] = ()
+) -> Solved:
+    summary, names, n_outputs = cloud.summary, objective.covariates, cloud.n_outputs
+    choice = with_least_smoothing(choice, summary)
+    objective = replace(objective, options=replace(objective.options, weighting="uniform"))
+    wide = cloud.map(_with_covariates_as_outputs)
+    wide = wide.with_ranges(y_range=np.hstack([summary.y_range, summary.covariate_range]))
+    problem = objective.problem(wide, choice)
+    centre = np.append(summary.bounds.mean(axis=1), problem.offset)
+    passes = [
+        Reduction("add moments", partial(_moments, centre), sum),
+        Reduction("find range", _value_range, spanning),
+    ]
+    with wide.summed(problem, [*passes, *beside]) as (plan, workers, (moments, ranges, *results)):
+        _require_independent(moments, names, len(summary.bounds))
+        squares = moments[-problem.n_outputs :, -problem.n_outputs :]
+        solution = plan.solve(problem, workers, None)
+        trend = _trend(solution, workers, squares, summary, names)
+        if choice.anisotropy:
+            matrix = np.pad(_subtracting(trend.slopes), ((0, 0), (0, len(names))))
+            pilot = solution.recombined(matrix, problem)
+            solution = plan.solve(problem, workers, pilot, cloud.n_jobs)
+            trend = _trend(solution, workers, squares, summary, names)
+
+    cloud = less_trend(cloud, trend.slopes)
+    if summary.points is None:
+        effects = summary.covariate_range[:, None] * trend.slopes
+        widest = np.array([effects.max(axis=0), effects.min(axis=0)]).sum(axis=2)
+        cloud = cloud.with_ranges(y_range=ranges[:, :n_outputs] - widest)
+    solution = solution.recombined(_subtracting(trend.slopes), _like(problem, cloud.summary))
+    return Solved(cloud, solution, results, trend)
+
+
+def _with_covariates_as_outputs(points: Points) -> Points:
+    assert points.covariates is not None
+    return points.changed(y=np.hstack([points.y, points.covariates]), covariates=None)
+
+
+def _value_range(points: Points) -> Array:
+    return column_ranges(points.y, "y")
+
+
+def _subtracting(slopes: Array) -> Array:
+    """The matrix that takes values and covariates to the values less the trend."""
+    return np.vstack([np.eye(len(slopes)), -slopes.T])
+
+
+def _like(problem: Problem, summary: Summary) -> Problem:
+    return replace(problem, offset=summary.offset, amplitude=summary.amplitude)
+
+
+def _moments(centre: Array, points: Points) -> Array:
+    design = np.column_stack([np.ones(points.size), np.hstack([points.X, points.y]) - centre])
     return (design.T * points.counts) @ design
 
 
-def _require_independent(cloud: Cloud, names: Sequence[str]) -> None:
-    """Refuse a covariate that a plane in the coordinates, or the other covariates, stand for."""
-    summary, count = cloud.summary, len(names)
-    for name, (low, high) in zip(names, summary.y_range.T[-count:], strict=True):
+def require_varying(summary: Summary, names: Sequence[str]) -> None:
+    for name, (low, high) in zip(names, summary.covariate_range.T, strict=True):
         if high - low <= 4 * np.spacing(abs(high)):
             raise ValueError(
                 f"The covariate {name} is constant: it is {low:g} at every point, so it has no "
                 "slope. Leave it out."
             )
-    centre = np.append(summary.bounds.mean(axis=1), summary.offset[-count:])
-    moments = cloud.reduce(Reduction("check covariates", partial(_moments, centre, count), sum))
+
+
+def _require_independent(moments: Array, names: Sequence[str], ndim: int) -> None:
+    """Refuse a covariate that a plane in the coordinates, or the other covariates, stand for."""
     products = moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:]) / moments[0, 0]
     sizes = np.sqrt(np.maximum(np.diag(products), 1e-300))
-    correlations, plane = products / np.outer(sizes, sizes), list(range(len(summary.bounds)))
+    correlations, plane = products / np.outer(sizes, sizes), list(range(ndim))
 
     def is_explained(column: int, others: list[int]) -> bool:
         shared = correlations[others, column]
         inverse = np.linalg.pinv(correlations[np.ix_(others, others)], 1e-13)
         return bool(1 - shared @ inverse @ shared < LEAST_SHARE)
 
-    for number, name in enumerate(names):
-        column, earlier = len(plane) + number, list(range(len(plane), len(plane) + number))
+    first = len(products) - len(names)
+    for column, name in enumerate(names, first):
+        earlier = list(range(first, column))
         if is_explained(column, plane):
             raise ValueError(
                 f"The covariate {name} is collinear with the coordinates: it is a plane in them, "
                 "which the surface holds already. Leave it out."
             )
         if earlier and is_explained(column, plane + earlier):
-            others = ", ".join(names[:number])
+            others = ", ".join(names[: len(earlier)])
             others += "" if is_explained(column, earlier) else " and the coordinates"
             raise ValueError(
                 f"The covariate {name} is collinear with {others}, so their slopes cannot be told "
@@ -209,35 +197,13 @@ def _require_independent(cloud: Cloud, names: Sequence[str]) -> None:
             )
 
 
-@dataclass(frozen=True)
-class _Products:
-    """Z'W(I - S)Z for the outputs Z of a fit, with a row for their weighted squares."""
-
-    fit: Spline
-    centre: Array
-
-    def __sizeof__(self) -> int:
-        return self.fit.__sizeof__()
-
-    def __call__(self, points: Points) -> Array:
-        centred = points.y - self.centre
-        weighted = centred.T * points.counts
-        return np.vstack([weighted @ (points.y - self.fit(points.X)), points.counts @ centred**2])
-
-
-def _remaining_trend(
-    cloud: Cloud, names: Sequence[str], options: Options, land: Domain | None, choice: Choice
+def _trend(
+    solution: Solution, workers: Workers, squares: Array, summary: Summary, names: Sequence[str]
 ) -> Trend:
-    """From a cloud whose outputs are the values and then the covariates."""
-    summary, count = cloud.summary, len(names)
-    held = summary.points or summary.sample_rows
-    weight = 1.0 if held is None else float(held.counts.mean())
-    choice = replace(choice, smoothing=max(choice.smoothing, LEAST_SMOOTHING * weight))
-    problem = replace(options, weighting="uniform").problem(choice, summary, summary.bounds, land)
-    fit = cloud.solve(problem, False)[0].spline(cloud.value_shape, cloud.n_jobs)
-    sums = cloud.reduce(Reduction("find slopes", _Products(fit, summary.offset), sum))
-
-    sizes, products = np.sqrt(np.maximum(sums[-1, -count:], 1e-300)), sums[:-1]
+    """From a solution for the values and then the covariates, Z, of which ``squares`` is Z'WZ."""
+    problem, count = solution.problem, len(names)
+    products = squares - products_with_data(solution, workers)
+    sizes = np.sqrt(np.maximum(np.diag(squares)[-count:], 1e-300))
     shares = products[-count:, -count:] / np.outer(sizes, sizes)
     least, directions = np.linalg.eigh((shares + shares.T) / 2)
     if least[0] < LEAST_SHARE:
@@ -251,13 +217,5 @@ def _remaining_trend(
     left = np.diag(products)[:-count] - (slopes * products[:-count, -count:]).sum(axis=1)
     noise = np.maximum(left, 0) / max(summary.size - count - len(summary.bounds) - 1, 1)
     covariances = noise[:, None, None] * (inverse + inverse.T) / 2
-    return Trend(slopes, covariances, (_last_outputs(fit, count),))
-
-
-def _last_outputs(spline: Spline, count: int) -> Spline:
-    """A tensor-product spline without its first outputs."""
-    state = spline.state()
-    state |= {"values": state["values"][:, -count:], "value_shape": np.array([count])}
-    if "piece_values" in state:
-        state["piece_values"] = state["piece_values"][..., -count:]
-    return spline.from_state(state)
+    smooth = solution.of_outputs(range(problem.n_outputs)[-count:]).spline((count,))
+    return Trend(slopes, covariances, (smooth,))

@@ -1,20 +1,24 @@
-"""The whole first stage: choose the parameters, settle the domain, solve."""
+"""The whole first stage: settle each output alone, read the domain, and solve."""
 
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box, Domain
+from skspline.fitting import covariates
 from skspline.fitting.gaps import Corridor, in_gaps, tamed
+from skspline.fitting.objective import Objective, Solved, Working
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points import shapes_of_data
 from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.solution import Solution
-from skspline.fitting.tuning.choose import choose
+from skspline.fitting.trend import Trend
 from skspline.fitting.tuning.outliers import Threshold
-from skspline.fitting.tuning.robust import screen
 from skspline.fitting.uncertainty.errors import Errors
 from skspline.splines.tensor_product.spline import TensorSpline
 from skspline.support.arrays import Array
@@ -43,108 +47,219 @@ class FirstStage:
     n_fallbacks: int
     outlier_threshold: Threshold | None = None
     errors: Errors | None = None
+    trend: Trend | None = None
+
+
+class _Output(NamedTuple):
+    """One output, with all that is settled before its last solve."""
+
+    number: int
+    objective: Objective
+    working: Working  # its cloud has the values less what the slopes explain
+    slopes: Array | None  # (1, n_covariates): rough ones
+    family: Cloud  # the outputs that have the same rows
+    column: int  # among those
+
+    def sharing_key(self) -> Hashable:
+        """Outputs with the same key have the same matrix."""
+        choice = self.working.choice
+        if choice.anisotropy or not self.objective.loss.is_quadratic:
+            return self.number
+        return id(self.family), choice.key
 
 
 def fit_cloud(
-    cloud: Cloud, options: Options, domain: Domain | str | None, uncertainty: bool | None = None
-) -> FirstStage:
-    """Fit on a shape, on one read off the points ("hull", "data"), or on their bounding box.
+    cloud: Cloud,
+    options: Sequence[Options],
+    domain: Domain | str | None,
+    uncertainty: bool | None = None,
+    covariate_names: Sequence[str] = (),
+) -> list[FirstStage]:
+    """One stage for all outputs if they came out alike, and otherwise one for each.
 
-    If ``uncertainty`` is None, only a small cloud keeps what its errors need.
+    ``options`` are those of each output. The domain is a shape, one to read off the points ("hull",
+    "data"), or their box. If ``uncertainty`` is None, only a small cloud keeps what its errors need.
     """
-    summary = cloud.summary
-    shape = domain if isinstance(domain, Domain) else None
-    if options.spacing is not None:
+    summary, shape = cloud.summary, domain if isinstance(domain, Domain) else None
+    if options[0].spacing is not None:
         # Refuse an impossible request before any search.
-        options.problem(Choice(options.spacing, 1.0, 0.0), summary, summary.bounds, shape)
+        request = Choice(options[0].spacing, 1.0, 0.0)
+        replace(options[0], limits=None).problem(request, summary, summary.bounds, shape)
     if shape is not None:
         cloud = shapes_of_data.require_inside(cloud, shape)
-    options.require_lines_near((shape or Box(summary.bounds)).bounds)
+    options[0].require_lines_near((shape or Box(summary.bounds)).bounds)
 
     with single_blas_thread():
-        inliers, threshold, land = cloud, None, options.land(shape, summary.bounds)
-        if options.loss == "squared":
-            choice = choose(cloud, options, land)
-        else:
-            inliers, choice, threshold = screen(cloud, options, land, hurried=domain is not None)
+        land = options[0].land(shape, summary.bounds)
+        objectives = [Objective(own, land, tuple(covariate_names)) for own in options]
+        outputs = list(_settled(cloud, objectives))
         if isinstance(domain, str):
-            shape = shapes_of_data.shape_of(cloud, domain, choice.spacing)
-            land = options.land(shape, summary.bounds)
-        if options.faults is not None or options.breaklines is not None:
-            choice = _on_enough_cells(inliers, options, land, choice)
-        read_again = uncertainty or options.limits is not None
-        solved = inliers if read_again else inliers.for_last_solve()
-        problem, solution, footprint = _solve(solved, options, land, choice)
-        if (
-            solution.pressed
-            and (finer := _on_enough_cells(inliers, options, land, choice)) is not choice
-        ):
-            choice, (problem, solution, footprint) = finer, _solve(inliers, options, land, finer)
-        warn_of_doubts(solution)
+            finest = min((own.working.choice.spacing for own in outputs), key=np.prod)
+            shape = shapes_of_data.shape_of(cloud, domain, finest)
+            land = options[0].land(shape, summary.bounds)
+        groups = defaultdict(list)
+        for output in outputs:
+            output = output._replace(objective=replace(output.objective, land=land))
+            if options[0].faults is not None or options[0].breaklines is not None:
+                output = _on_enough_cells(output) or output
+            groups[output.sharing_key()].append(output)
 
-        shape, values = shape or Box(summary.bounds), options.value_range(inliers.summary)
-        spline, corridor = solution.spline(cloud.value_shape, cloud.n_jobs), Corridor(values)
+        is_whole = len(groups) == 1 and not any(summary.gaps)
+        ending = _Ending(shape or Box(summary.bounds), uncertainty)
+        ending = replace(ending, value_shape=cloud.value_shape) if is_whole else ending
+        stages = dict(pair for group in groups.values() for pair in ending.stages(group))
+    return [stages[number] for number in sorted(stages)]
+
+
+def _settled(cloud: Cloud, objectives: Sequence[Objective]) -> Iterator[_Output]:
+    families = defaultdict(list)
+    for number, gaps in enumerate(cloud.summary.gaps):
+        families[gaps].append(number)
+    for numbers in families.values():
+        family = cloud.of_outputs(numbers)
+        covariates.require_varying(family.summary, objectives[0].covariates)
+        for column, number in enumerate(numbers):
+            objective, own, slopes = objectives[number], family.of_outputs([column]), None
+            if objective.covariates:
+                slopes = covariates.rough_slopes(objective, own)
+                own = covariates.less_trend(own, slopes)
+            working = objective.settle(own)
+            if objective.covariates and objective.options.smoothing is None:
+                choice = covariates.with_least_smoothing(working.choice, own.summary)
+                working = working._replace(choice=choice)
+            yield _Output(number, objective, working, slopes, family, column)
+
+
+def _on_enough_cells(output: _Output) -> _Output | None:
+    """With the best choice on more cells, if its own are too few and may be changed."""
+    objective, (cloud, choice, _) = output.objective, output.working
+    options, land = objective.options, objective.land
+    extent = np.ptp(cloud.summary.bounds if land is None else land.bounds, axis=1)
+    lacking = LEAST_CELLS[len(extent) - 1] / max((extent / choice.spacing).max(), 1)
+    if options.spacing is not None or options.smoothing == 0 or lacking <= 1 + 1e-9:
+        return None
+    finer = replace(objective, options=replace(options, spacing=choice.spacing / lacking))
+    return output._replace(working=output.working._replace(choice=finer.choose(cloud, estimate=True)))
+
+
+def _joined(group: Sequence[_Output]) -> _Output:
+    """Outputs that have the same matrix, as one with several columns."""
+    first = group[0]
+    if len(group) == 1:
+        return first
+    cloud, slopes = first.family.of_outputs([own.column for own in group]), None
+    if first.slopes is not None:
+        slopes = _side_by_side([own.slopes for own in group], axis=0)
+        cloud = covariates.less_trend(cloud, slopes)
+    limits = _side_by_side([own.objective.options.limits for own in group], axis=1)
+    objective = replace(first.objective, options=replace(first.objective.options, limits=limits))
+    errors = _side_by_side([own.working.choice.cv_error for own in group], axis=0)
+    working = Working(cloud, replace(first.working.choice, cv_error=errors))
+    return first._replace(objective=objective, working=working, slopes=slopes)
+
+
+def _side_by_side(parts: Sequence[Array | None], axis: int) -> Array | None:
+    known = [part for part in parts if part is not None]
+    return np.concatenate(known, axis) if len(known) == len(parts) else None
+
+
+@dataclass(frozen=True)
+class _Ending:
+    """From settled outputs to their stages."""
+
+    domain: Domain
+    uncertainty: bool | None
+    value_shape: tuple[int, ...] | None = None  # if one group has all outputs, and may stay whole
+
+    def stages(self, group: Sequence[_Output]) -> Iterator[tuple[int, FirstStage]]:
+        """Solve outputs that share a matrix. Each stage has the number of its first output."""
+        joint = _joined(group)
+        solved, footprint = self._solve(joint)
+        if solved.solution.pressed and any(finer := [_on_enough_cells(own) for own in group]):
+            ending = replace(self, value_shape=None) if len(group) > 1 else self
+            for own, on_more_cells in zip(group, finer, strict=True):
+                yield from ending.stages([on_more_cells or own])
+            return
+        warn_of_doubts(solved.solution)
+        if self.value_shape is not None and (
+            stage := self._stage(joint, solved, footprint, self.value_shape)
+        ):
+            yield joint.number, stage
+            return
+        for column, own in enumerate(group):
+            stage = self._stage(own, solved.of_output(column), footprint, ())
+            assert stage is not None
+            yield own.number, replace(stage, n_fallbacks=0) if column else stage
+
+    def _solve(self, output: _Output) -> tuple[Solved, Footprint]:
+        objective, (cloud, choice, _) = output.objective, output.working
+        points, grid = cloud.summary.points, objective.problem(cloud, choice).grid
+        raster = None if points else shapes_of_data.footprint_grid(grid)
+        beside = [shapes_of_data.presence(raster)] if raster else []
+        if objective.covariates:
+            solved = covariates.solve_with_trend(objective, cloud, choice, beside)
+        else:
+            is_read_again = self.uncertainty or objective.options.limits is not None
+            if self.value_shape is not None and not is_read_again:
+                cloud = replace(cloud, holder=cloud.holder.for_last_pass())
+            solved = objective.solve(cloud, choice, beside)
+        if points:
+            return solved, Footprint.of_sites(points.X)
+        if raster:
+            return solved, shapes_of_data.marked_footprint(raster, solved.results[0])
+        return solved, solved.solution.occupancy.footprint(grid)
+
+    def _stage(
+        self, output: _Output, solved: Solved, footprint: Footprint, value_shape: tuple[int, ...]
+    ) -> FirstStage | None:
+        """None if there are several outputs, and one must be tamed, which would change the rest."""
+        options, choice = output.objective.options, output.working.choice
+        cloud, solution = replace(solved.cloud, value_shape=value_shape), solved.solution
+        spline, values = solution.spline(value_shape, cloud.n_jobs), options.value_range(cloud.summary)
+        corridor = Corridor.of(values, solution.problem)
         # Only without tension is the surface meant to go on like a plane.
-        strays = corridor.strays(spline, shape) if choice.smoothing and options.tension != 0 else ()
+        may_tame = choice.smoothing and options.tension != 0
+        strays = corridor.strays(spline, self.domain) if may_tame else np.empty(0)
         # Between the points, parameters that were all given mean just what they say.
         if len(strays) and (
             options.needs_search
             or options.tension == TOKEN_TENSION
-            or in_gaps(np.asarray(strays), footprint, problem.grid.step)
+            or in_gaps(strays, footprint, solution.problem.grid.step)
         ):
+            if cloud.n_outputs > 1:
+                return None
             choice = replace(choice, tension=choice.tension or TOKEN_TENSION)
-            spline = tamed(solution, spline, corridor, shape, footprint, choice.cv_error)
+            spline = tamed(solution, spline, corridor, self.domain, footprint, choice.cv_error)
 
-        errors, occupancy = None, solution.occupancy
-        if summary.points and uncertainty is not False:
-            points = inliers.reweight(summary.points)
-            errors = Errors.of_points(problem, occupancy, points, cloud.value_shape)
-        elif uncertainty:
-            errors = Errors.of_cloud(
-                problem, occupancy, footprint, inliers, spline, choice.cv_error
-            )
-    fallbacks = solution.n_fallbacks
-    return FirstStage(
-        spline, shape, values, footprint, choice, problem, fallbacks, threshold, errors
-    )
-
-
-def _on_enough_cells(cloud: Cloud, options: Options, land: Domain | None, choice: Choice) -> Choice:
-    """The choice itself, or if its cells are too few and may be changed, the best on more."""
-    extent = np.ptp(cloud.summary.bounds if land is None else land.bounds, axis=1)
-    lacking = LEAST_CELLS[len(extent) - 1] / max((extent / choice.spacing).max(), 1)
-    if options.spacing is not None or options.smoothing == 0 or lacking <= 1:
-        return choice
-    return choose(cloud, replace(options, spacing=choice.spacing / lacking), land, estimate=True)
-
-
-def _solve(
-    cloud: Cloud, options: Options, land: Domain | None, choice: Choice
-) -> tuple[Problem, Solution, Footprint]:
-    summary = cloud.summary
-    problem = options.problem(choice, summary, summary.bounds, land)
-    raster = None if summary.points else shapes_of_data.footprint_grid(problem.grid)
-    beside = shapes_of_data.presence(raster) if raster else None
-    solution, marks = cloud.solve(problem, choice.anisotropy, beside)
-    if summary.points:
-        return problem, solution, Footprint.of_sites(summary.points.X)
-    if raster:
-        return problem, solution, shapes_of_data.marked_footprint(raster, marks)
-    return problem, solution, solution.occupancy.footprint(problem.grid)
+        errors, trend = None, solved.trend
+        if self.uncertainty or (self.uncertainty is None and cloud.summary.points):
+            errors = Errors.of(cloud, solution, footprint)
+        if trend is not None:
+            trend = replace(trend, slopes=output.slopes + trend.slopes)
+        return FirstStage(
+            spline,
+            self.domain,
+            values,
+            footprint,
+            choice,
+            solution.problem,
+            solution.n_fallbacks,
+            output.working.threshold,
+            errors,
+            trend,
+        )
 
 
 def warn_of_doubts(solution: Solution) -> None:
     if solution.shortfall:
-        _warn(
+        warn(
             "The tiles did not quite converge to one surface: it still changed by "
-            f"{solution.shortfall:.2g} of the values' half-range. Use a larger smoothing or halo."
+            f"{solution.shortfall:.2g} of the values' half-range. Use a larger smoothing or halo.",
+            RuntimeWarning,
         )
     if solution.n_empty_parts:
-        _warn(
+        warn(
             f"{solution.n_empty_parts} part(s) of the domain, cut off by water or by faults, hold "
-            "no points. Each is level, at the value of the nearest data."
+            "no points. Each is level, at the value of the nearest data.",
+            RuntimeWarning,
         )
-
-
-def _warn(message: str) -> None:
-    warn(message, RuntimeWarning)

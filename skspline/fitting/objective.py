@@ -1,6 +1,7 @@
 """What a fit minimises: a loss at the points, and a penalty on a domain, within any bounds."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import ClassVar, NamedTuple
@@ -8,7 +9,10 @@ from typing import ClassVar, NamedTuple
 from skspline.domains.shapes import Domain
 from skspline.fitting import losses
 from skspline.fitting.options import Choice, Options
-from skspline.fitting.points.cloud import Cloud
+from skspline.fitting.points.cloud import Cloud, Reduction
+from skspline.fitting.solver.solution import Solution
+from skspline.fitting.trend import Trend
+from skspline.support.arrays import Array
 from skspline.fitting.problem import Problem
 from skspline.fitting.tuning.choose import choose
 from skspline.fitting.tuning.outliers import Threshold
@@ -21,6 +25,21 @@ class Working(NamedTuple):
     cloud: Cloud  # with the working weights and responses
     choice: Choice
     threshold: Threshold | None = None  # beyond which a point is an outlier, if any is
+
+
+class Solved(NamedTuple):
+    """The minimum of a least-squares problem."""
+
+    cloud: Cloud  # with the values that the spline fits: less any trend
+    solution: Solution
+    results: list[Array]  # of the reductions that were made in the same pass
+    trend: Trend | None = None
+
+    def of_output(self, output: int) -> "Solved":
+        if self.cloud.n_outputs == 1:
+            return self
+        cloud, solution = self.cloud.of_outputs([output]), self.solution.of_outputs([output])
+        return Solved(cloud, solution, self.results, self.trend and self.trend.of_output(output))
 
 
 class Loss(ABC):
@@ -40,6 +59,7 @@ class Objective:
 
     options: Options
     land: Domain | None
+    covariates: tuple[str, ...] = ()  # what messages call the linear terms
     effort: float = 1.0  # the share of a full search that its parameters are worth
 
     @property
@@ -52,7 +72,8 @@ class Objective:
 
     def rough(self, effort: float) -> "Objective":
         """For parameters that only serve to find something else."""
-        return Objective(replace(self.options, anisotropy=False), self.land, self.effort * effort)
+        options = replace(self.options, anisotropy=False)
+        return replace(self, options=options, effort=self.effort * effort)
 
     def choose(self, cloud: Cloud, *, estimate: bool = False, one_pass: bool = False) -> Choice:
         """The parameters for least squares; see `tuning.choose`."""
@@ -62,6 +83,12 @@ class Objective:
 
     def problem(self, cloud: Cloud, choice: Choice) -> Problem:
         return self.options.problem(choice, cloud.summary, cloud.summary.bounds, self.land)
+
+    def solve(self, cloud: Cloud, choice: Choice, beside: Sequence[Reduction[Array]]) -> Solved:
+        """Least squares in one pass, without the linear terms; see `covariates` for those."""
+        problem = self.problem(cloud, choice)
+        with cloud.summed(problem, beside) as (plan, workers, results):
+            return Solved(cloud, plan.fit(problem, workers, choice.anisotropy, cloud.n_jobs), results)
 
     def fit(self, cloud: Cloud, choice: Choice) -> Spline:
         """The isotropic least-squares spline, with a column for each output."""

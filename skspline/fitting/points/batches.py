@@ -136,6 +136,11 @@ class Batches(Holder):
                 yield Summed(pyramid.plan, workers, results)
 
 
+def cloud_of(points: Points, n_jobs: int | None) -> Cloud:
+    """Rows that are at hand, with a column for each output."""
+    return Cloud.of(Batches([lambda: points], n_jobs), points.y.shape[1:])
+
+
 def in_this_process(cloud: Cloud, n_jobs: int | None) -> Cloud:
     """The cloud on the rows of its summary if those are all, which spares reading it again."""
     points = cloud.summary.points

@@ -95,7 +95,9 @@ class Cloud:
 
     @classmethod
     def of(cls, holder: Holder, value_shape: tuple[int, ...], sampled: bool = True) -> Self:
-        return cls(holder, holder.summarise(Steps(), sampled), value_shape, sampled=sampled)
+        summary = holder.summarise(Steps(), sampled)
+        steps = Steps((_with_any_value,) if any(summary.gaps) else ())
+        return cls(holder, summary, value_shape, steps, sampled)
 
     @property
     def n_jobs(self) -> int | None:
@@ -151,6 +153,10 @@ class Cloud:
     def solve(self, problem: Problem, anisotropic: bool = False) -> Solution:
         with self.summed(problem) as (plan, workers, _):
             return plan.fit(problem, workers, anisotropic, self.n_jobs)
+
+
+def _with_any_value(points: Points) -> Points:
+    return points.take(~np.isnan(points.y).all(axis=1))
 
 
 def _of_outputs(outputs: list[int], points: Points) -> Points:

@@ -51,9 +51,9 @@ class Summary:
                 return cls.of(points.weighted(), sample_share)
         gaps = (b"",) * points.y.shape[1]
         if missing is not None:
-            if (empty := missing.all(axis=1)).any():
-                return cls.of(points.take(~empty), sample_share)
             gaps = tuple(_digest([own.tobytes() * int(own.any())]) for own in missing.T)
+            if (empty := missing.all(axis=1)).any():
+                return replace(cls.of(points.take(~empty), sample_share), gaps=gaps)
         covariate_range = np.empty((2, 0))
         if points.covariates is not None:
             covariate_range = column_ranges(points.covariates, "covariates")

@@ -71,6 +71,13 @@ def plan_tiles(problem: Problem, occupancy: Occupancy) -> list[frozenset[Index]]
     return [*plan, frozenset([(0,) * ndim])]
 
 
+def occupied_tiles(problem: Problem, occupancy: Occupancy) -> frozenset[Index]:
+    """The finest tiles that may hold data, whether they are solved or not."""
+    side = occupancy.cells.shape[1]
+    tiles = _tiles_over(problem, 0, occupancy.blocks * side, (occupancy.blocks + 1) * side - 1)
+    return frozenset(map(tuple, tiles.tolist()))
+
+
 def border_of(problem: Problem, finest: frozenset[Index]) -> frozenset[Index]:
     """The other tiles of the finest level that share B-splines with these."""
     size, degree = problem.tiling.size, problem.grid.degree

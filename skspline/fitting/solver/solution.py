@@ -1,5 +1,6 @@
 """The coefficients of a finished solve, and the spline that they make."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,6 +37,14 @@ class Solution:
         """The solution of a problem whose outputs are these times a matrix."""
         shift = self.problem.offset @ matrix - problem.offset
         return replace(self, problem=problem, stack=[own @ matrix + shift for own in self.stack])
+
+    def of_outputs(self, outputs: Sequence[int]) -> "Solution":
+        own, problem = list(outputs), self.problem
+        limits = None if problem.limits is None else problem.limits[:, own]
+        problem = replace(
+            problem, offset=problem.offset[own], amplitude=problem.amplitude[own], limits=limits
+        )
+        return replace(self, problem=problem, stack=[level.take(own, 1) for level in self.stack])
 
     def spline(self, value_shape: tuple[int, ...], n_jobs: int | None = 1) -> TensorSpline:
         """The second stage: extend the inner coefficients, and lay all out for evaluation."""

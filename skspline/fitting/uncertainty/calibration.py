@@ -7,12 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from skspline.fitting.points.cloud import Cloud
-from skspline.fitting.points.passes import Reduction
 from skspline.fitting.points.rows import Points
 from skspline.fitting.uncertainty.held_out import HeldOut
-from skspline.fitting.uncertainty.noise import Pixels, shrunk_mean, validated_mean
-from skspline.splines.base import Spline
+from skspline.fitting.uncertainty.noise import Pixels, validated_mean
 from skspline.support.arrays import Array
 
 # The factors and the powers of ``Growth`` that are tried. The cost of leaving the model's own 1 and
@@ -27,10 +24,6 @@ MOST_SCORED = 30_000
 COVERAGE = 0.95
 # The quantile needs about this many residuals to be worth more than their root mean square.
 RELIABLE_COUNT = 100
-# For large clouds, which are not refitted: the trust of ``shrunk_mean``, the most of a point's
-# own noise that the fit is taken to follow, and the mean share from which that is too rough.
-TRUST_OF_MANY = 128
-MOST_FOLLOWED, MUCH_FOLLOWED = 0.75, 0.25
 
 
 class Growth(NamedTuple):
@@ -108,45 +101,3 @@ def _spread(sizes: Array, counts: Array) -> float:
     by_squares = np.sqrt(np.average(np.minimum(sizes, 4 * quantile or np.inf) ** 2, weights=counts))
     share = counts.sum() / (counts.sum() + RELIABLE_COUNT)
     return float(share * by_quantile + (1 - share) * by_squares)
-
-
-def from_residuals(
-    pixels: Pixels,
-    cloud: Cloud,
-    fit: Spline,
-    variance: Spline,
-    cv_error: Array | None,
-    grouped: bool,
-) -> Calibration:
-    """In one pass, from the fit's own residuals."""
-    totals = cloud.reduce(Reduction("measure residuals", _Squares(pixels, fit, variance), sum))
-    count, weight, followed = (float(totals[:, column].sum()) for column in (0, -2, -1))
-    # The residuals of a group share its offset, which says nothing of a new group nearby.
-    trust = count if grouped else TRUST_OF_MANY
-    squares = shrunk_mean(pixels.blurred(totals[:, :-2]), trust) * count / weight
-    if cv_error is not None and (grouped or followed > MUCH_FOLLOWED * count):
-        expected = (totals[:, 0] + totals[:, -1]) @ squares / count
-        squares *= cv_error**2 / expected
-    outputs = squares.shape[1]
-    return Calibration(
-        np.sqrt(squares), Growth(np.ones(outputs), np.zeros(outputs)), weight / count
-    )
-
-
-@dataclass(frozen=True)
-class _Squares:
-    """Totals of the squared residuals at weight 1, of the weights, and of the shares followed."""
-
-    pixels: Pixels
-    fit: Spline
-    variance: Spline
-
-    def __sizeof__(self) -> int:
-        return self.fit.__sizeof__() + self.variance.__sizeof__()
-
-    def __call__(self, points: Points) -> Array:
-        followed = np.clip(points.counts * self.variance(points.X), 0, MOST_FOLLOWED)
-        residuals = self.fit(points.X).reshape(points.y.shape) - points.y
-        squares = residuals**2 * (points.counts / (1 - followed))[:, None]
-        columns = np.column_stack([squares, points.counts, followed])
-        return self.pixels.totals(self.pixels.numbers(points.X), columns)

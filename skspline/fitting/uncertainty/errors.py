@@ -3,22 +3,23 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from skspline.domains.footprint import Footprint
 from skspline.domains.land import Land, as_land
 from skspline.domains.shapes import Domain
-from skspline.fitting.points.cloud import Cloud
-from skspline.fitting.points.passes import Reduction
-from skspline.fitting.points.rows import Points
+from skspline.fitting.points.batches import cloud_of
+from skspline.fitting.points.cloud import Cloud, Reduction
+from skspline.fitting.points.rows import Points, column_ranges, site_hash
+from skspline.fitting.solver.solution import Solution
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.local_method import LIGHT_SMOOTHING
 from skspline.fitting.solver.occupancy import Occupancy
 from skspline.fitting.uncertainty import calibration
 from skspline.fitting.uncertainty.calibration import Calibration
-from skspline.fitting.uncertainty.held_out import hold_out, pyramid_of
+from skspline.fitting.uncertainty.held_out import draw, hold_out
 from skspline.fitting.uncertainty.leverage import leverage
 from skspline.fitting.uncertainty.maps import Deviations, ErrorMap
 from skspline.fitting.uncertainty.noise import Pixels
@@ -29,6 +30,9 @@ from skspline.splines.tensor_product.grid import Grid
 from skspline.splines.tensor_product.spline import TensorSpline
 from skspline.support.arrays import Array, State
 from skspline.support.threads import single_blas_thread
+
+if TYPE_CHECKING:
+    from shapely import Geometry
 
 # Fewer distinct sites, or groups, leave nothing to hold out.
 LEAST_SITES = 5
@@ -60,40 +64,21 @@ class Errors:
         return domain.domain if isinstance(domain, Land) else domain
 
     @classmethod
-    def of_points(
-        cls, fitted: Problem, occupancy: Occupancy, points: Points, value_shape: tuple[int, ...]
-    ) -> Self:
-        """For a cloud in memory. Nothing is computed yet."""
-        points = points.take(np.arange(points.size))  # a copy, as the user's arrays may change
-        plain, problem = _plain(fitted), _modelled(fitted, occupancy, points.counts.sum())
-        alike = plain.smoothing == problem.smoothing and plain.weighting == problem.weighting
-        make = partial(_from_folds, problem if alike else plain, problem, points, value_shape)
-        return cls(problem, points, make)
-
-    @classmethod
-    def of_cloud(
-        cls,
-        fitted: Problem,
-        occupancy: Occupancy,
-        footprint: Footprint,
-        cloud: Cloud,
-        spline: Spline,
-        cv_error: Array | None,
-    ) -> Self:
-        """For a large cloud, in one more pass. The occupied cells stand for the points."""
-        X, total = footprint.sites(), float(occupancy.weights.sum())
-        weight = total
+    def of(cls, cloud: Cloud, solution: Solution, footprint: Footprint) -> Self:
+        """A small cloud is kept, and nothing is computed yet. A large one is read now."""
+        fitted, occupancy, drawn = solution.problem, solution.occupancy, draw(cloud)
+        weight = float(occupancy.weights.sum())
         if fitted.weighting != "uniform":
             weight = cloud.reduce(Reduction("add weights", _weight, sum))
-        problem = _modelled(fitted, occupancy, weight)
-        shares = occupancy.shared_weights(fitted.grid, X) * (weight / total)
+        plain, problem = _plain(fitted), _modelled(fitted, occupancy, weight)
+        if plain.smoothing == problem.smoothing and plain.weighting == problem.weighting:
+            plain = problem
+        if cloud.summary.points or _lack(drawn):
+            return cls(problem, drawn, partial(_of_few, plain, problem, drawn, cloud.value_shape))
+        X = footprint.sites()
+        shares = occupancy.shared_weights(fitted.grid, X) * (weight / occupancy.weights.sum())
         sites = Points.of(X, np.zeros(len(X)), shares)
-        variance = _variance(problem, sites.weighted(), cloud.n_jobs)
-        pixels = Pixels.over(cloud.summary.bounds, fitted.grid.step, cloud.summary.size)
-        sample = cloud.summary.sample
-        grouped = sample is not None and sample.groups is not None
-        found = calibration.from_residuals(pixels, cloud, spline, variance, cv_error, grouped)
-        errors = _error_map(problem, sites.weighted(), variance, pixels, found, cloud.value_shape)
+        errors = _error_map(plain, problem, cloud, drawn, sites.weighted())
         return cls(problem, sites, errors, footprint)
 
     def map(self, n_jobs: int | None = 1) -> ErrorMap:
@@ -158,7 +143,7 @@ def _weight(points: Points) -> float:
     return float(points.counts.sum())
 
 
-def _to_bytes(lines: Sequence[Any]) -> Array:
+def _to_bytes(lines: Sequence["Geometry"]) -> Array:
     if not lines:
         return np.empty(0, np.uint8)
     import shapely
@@ -166,7 +151,7 @@ def _to_bytes(lines: Sequence[Any]) -> Array:
     return np.frombuffer(shapely.GeometryCollection(list(lines)).wkb, np.uint8)
 
 
-def _from_bytes(data: Array) -> list[Any]:
+def _from_bytes(data: Array) -> list["Geometry"]:
     if not len(data):
         return []
     import shapely
@@ -191,50 +176,48 @@ def _modelled(fitted: Problem, occupancy: Occupancy, weight: float) -> Problem:
     return replace(_plain(fitted), smoothing=smoothing, weighting="uniform")
 
 
-def _variance(problem: Problem, sites: Points, n_jobs: int | None) -> TensorSpline:
-    single = replace(problem, offset=np.zeros(1), amplitude=np.ones(1))
-    empty = Points.of(sites.X, np.zeros(sites.size), sites.weight)
-    return leverage(single, pyramid_of(single, empty, n_jobs), n_jobs)
+def _lack(points: Points) -> str | None:
+    """Why nothing can be held out, if that is so."""
+    if (count := len(np.unique(site_hash(points.X)))) < LEAST_SITES:
+        return (
+            f"Standard errors need at least {LEAST_SITES} distinct sites; there are {count}. "
+            "Refit with more points."
+        )
+    if points.groups is not None and not np.ptp(points.groups):
+        return "Standard errors need at least 2 groups. Refit without groups."
+    return None
 
 
-def _from_folds(
+def _of_few(
     fitted: Problem,
     problem: Problem,
     points: Points,
     value_shape: tuple[int, ...],
     n_jobs: int | None,
 ) -> ErrorMap:
-    sites = points.merged()
-    if sites.size < LEAST_SITES:
-        raise ValueError(
-            f"Standard errors need at least {LEAST_SITES} distinct sites; there are {sites.size}. "
-            "Refit with more points."
-        )
-    if points.groups is not None and not np.ptp(points.groups):
-        raise ValueError("Standard errors need at least 2 groups. Refit without groups.")
-    pixels = Pixels.over(
-        np.column_stack([sites.X.min(0), sites.X.max(0)]), problem.grid.step, sites.size
-    )
-    found = calibration.from_held_out(pixels, points, hold_out(fitted, problem, points, n_jobs))
-    return _error_map(problem, sites, _variance(problem, sites, n_jobs), pixels, found, value_shape)
+    if lack := _lack(points):
+        raise ValueError(lack)
+    cloud = replace(cloud_of(points, n_jobs), value_shape=value_shape)
+    return _error_map(fitted, problem, cloud, points, points.merged())
 
 
 def _error_map(
-    problem: Problem,
-    sites: Points,
-    variance: TensorSpline,
-    pixels: Pixels,
-    found: Calibration,
-    value_shape: tuple[int, ...],
+    fitted: Problem, problem: Problem, cloud: Cloud, drawn: Points, sites: Points
 ) -> ErrorMap:
-    grid = problem.grid
+    """The model's variance at ``sites``, scaled by how folds of the cloud miss the rows drawn."""
+    grid, distinct = problem.grid, drawn.merged().X
+    pixels = Pixels.over(column_ranges(distinct, "X").T, grid.step, len(distinct))
+    found = calibration.from_held_out(pixels, drawn, hold_out(fitted, problem, cloud, drawn))
     numbers = {
         "factor": np.asarray(found.growth.factor),
         "power": np.asarray(found.growth.power),
         "weight": np.array(found.weight),
-        "usual_noise": found.noise[pixels.numbers(sites.X)].mean(axis=0),
+        "usual_noise": found.noise[pixels.numbers(distinct)].mean(axis=0),
         "most": MOST_ERROR * 2 * problem.amplitude,
-        "reach": 2 * np.ptp(grid.bounds, axis=1) / sites.size ** (1 / grid.ndim),
+        "reach": 2 * np.ptp(grid.bounds, axis=1) / len(distinct) ** (1 / grid.ndim),
     }
     log_noise = pixels.spline(np.log(np.maximum(found.noise, 1e-100)))
-    return ErrorMap(variance, log_noise, numbers, value_shape)
+    single = replace(problem, offset=np.zeros(1), amplitude=np.ones(1))
+    weights = cloud_of(Points.of(sites.X, np.zeros(sites.size), sites.weight), cloud.n_jobs)
+    with weights.summed(single) as (plan, workers, _):
+        return ErrorMap(leverage(single, plan, workers), log_noise, numbers, cloud.value_shape)

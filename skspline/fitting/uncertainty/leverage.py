@@ -7,6 +7,7 @@ in tiles, so the map has neither speckle nor outlines.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -15,11 +16,11 @@ from skspline.domains.splitting import MAIN
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.cycles import Cycles
 from skspline.fitting.solver.equations import Cells
-from skspline.fitting.solver.frames import Frame
-from skspline.fitting.solver.levels import Pyramid
+from skspline.fitting.solver.frames import Frame, Strip
+from skspline.fitting.solver.levels import Plan
 from skspline.fitting.solver.solution import spline_of
 from skspline.fitting.solver.spaces import Spaces, Stack
-from skspline.fitting.solver.workers import Aids, Job, Shelf, Stage, Threads
+from skspline.fitting.solver.workers import Job, Stage, Workers
 from skspline.fitting.uncertainty.inverse import quadratic_forms
 from skspline.splines.tensor_product.grid import Grid
 from skspline.splines.tensor_product.spline import TensorSpline
@@ -37,18 +38,23 @@ DETAIL = 2.0
 WAVES = 12
 
 
-def leverage(problem: Problem, pyramid: Pyramid, n_jobs: int | None = 1) -> TensorSpline:
+def leverage(problem: Problem, plan: Plan, workers: Workers) -> TensorSpline:
     """The variance as a spline. ``problem`` must have some smoothing."""
-    spaces, top = pyramid.plan.spaces, pyramid.plan.spaces.top
-    aids = pyramid.plan.aids._replace(typical_weight=NO_WEIGHT * problem.smoothing)
-    stage = Stage(problem, aids, top, pyramid.evidence[top], Shelf())
-    if top == 0:
-        held = _on_finer_cells(problem, spaces)
-        stack = [_exact(stage, held.problem, 0)]
-    else:
-        held, information = spaces, _information(problem, pyramid, aids, n_jobs)
-        stack = _with_detail(problem, spaces, _exact(stage, problem, top), information)
+    spaces, top = plan.spaces, plan.spaces.top
+    held = spaces if top else _on_finer_cells(problem, spaces)
+    whole: Strip = ((0,) * problem.grid.ndim,)
+    job = partial(Job, values=np.empty(0))
+    stack = workers.map(partial(_exact, held.problem.grid), top, [whole], job)
+    if top:
+        cycles = Cycles(problem, spaces, workers, None)
+        information = cycles.over_leaves(_weight_on_b_splines, spaces.zeros(1), 1)
+        stack = _with_detail(problem, spaces, stack[0], information)
     return spline_of(held, stack, np.zeros(1), (), margin=0.0)
+
+
+def _weightless_where_empty(stage: Stage) -> Stage:
+    aids = stage.aids._replace(typical_weight=NO_WEIGHT * stage.problem.smoothing)
+    return stage._replace(aids=aids)
 
 
 def _on_finer_cells(problem: Problem, spaces: Spaces) -> Spaces:
@@ -57,8 +63,11 @@ def _on_finer_cells(problem: Problem, spaces: Spaces) -> Spaces:
     if parts == 1 or grid.uneven is not None:
         return spaces
     fine = Grid(grid.start, grid.step / parts, tuple(n * parts for n in grid.cells), grid.degree)
-    whole = replace(problem, grid=fine, tile_size=max(fine.cells))
-    return Spaces(whole, [frozenset([(0,) * grid.ndim])])
+    return Spaces(_in_one_tile(problem, fine), [frozenset([(0,) * grid.ndim])])
+
+
+def _in_one_tile(problem: Problem, grid: Grid) -> Problem:
+    return replace(problem, grid=grid, tile_size=max(grid.cells))
 
 
 def _b_splines(problem: Problem, level: int, points: Array) -> tuple[Frame, Array, Array]:
@@ -72,8 +81,11 @@ def _b_splines(problem: Problem, level: int, points: Array) -> tuple[Frame, Arra
     return frame, frame.unknowns_of(cells, copies), grid.basis(indices, cells)
 
 
-def _exact(stage: Stage, holder: Problem, level: int) -> Array:
-    """The stage's variance as coefficients of the holder's level: means over their supports."""
+def _exact(held: Grid, stage: Stage, _: Job) -> Array:
+    """The top level's variance as its coefficients on a grid: means over their supports."""
+    stage, holder, level = _weightless_where_empty(stage), stage.problem, stage.level
+    if held.cells != holder.grid.cells:
+        holder = _in_one_tile(holder, held)
     grid = holder.grid.at_level(level)
     cells = mesh([np.arange(n) for n in grid.cells])
     land = holder.coverage(level, (0,) * grid.ndim, grid.cells).ravel() > 0
@@ -100,16 +112,10 @@ def _exact(stage: Stage, holder: Problem, level: int) -> Array:
 
 
 def _weight_on_b_splines(stage: Stage, job: Job) -> Array:
+    """The weight of the data that a level holds itself, shared among its B-splines."""
     frame = Frame.of_cells(stage.problem, stage.level, job.strip)
-    data = Cells(stage, frame, None, job.counted).equations(0.0)
+    data = Cells(_weightless_where_empty(stage), frame, None, job.counted).equations(0.0)
     return data.residual(np.zeros_like(job.values), -np.ones_like(job.values))
-
-
-def _information(problem: Problem, pyramid: Pyramid, aids: Aids, n_jobs: int | None) -> Stack:
-    """The weight of the data that each level holds itself, shared among its B-splines."""
-    spaces = pyramid.plan.spaces
-    cycles = Cycles(problem, spaces, Threads(problem, aids, pyramid.evidence, n_jobs), None)
-    return cycles.over_leaves(_weight_on_b_splines, spaces.zeros(1), 1)
 
 
 def _detail(problem: Problem, level: int) -> float:

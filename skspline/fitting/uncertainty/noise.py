@@ -1,10 +1,12 @@
 """A smooth map of how large the standardised residuals are."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Self
 
 import numpy as np
+from scipy.linalg import toeplitz
 
 from skspline.fitting.uncertainty.held_out import HeldOut
 from skspline.splines.tensor_product.basis import along_axes
@@ -47,13 +49,20 @@ class Pixels:
         columns = [counts, *(own if counts is None else own * counts for own in sizes.T)]
         return np.column_stack([np.bincount(numbers, c, prod(self.grid.cells)) for c in columns])
 
+    @cached_property
+    def _kernels(self) -> list[list[Array]]:
+        cells = self.grid.cells
+        widths = 2.0 ** np.arange(max(cells).bit_length())[::-1]
+        # The floor keeps products with the far tails from becoming subnormal, which is slow.
+        return [
+            [toeplitz(np.exp(-np.minimum((np.arange(n) / width) ** 2 / 2, 300))) for n in cells]
+            for width in widths
+        ]
+
     def blurred(self, totals: Array) -> list[Array]:
         """The totals under Gaussians of height 1, from the width of the whole down to a pixel."""
-        cells, scales = self.grid.cells, []
-        for power in reversed(range(max(cells).bit_length())):
-            gaps = (np.subtract.outer(np.arange(n), np.arange(n)) / 2**power for n in cells)
-            kernels = [np.exp(-np.minimum(gap**2 / 2, 300)) for gap in gaps]
-            scales.append(along_axes(kernels, totals.reshape(*cells, -1)).reshape(totals.shape))
+        boxed = totals.reshape(*self.grid.cells, -1)
+        scales = [along_axes(kernels, boxed).reshape(totals.shape) for kernels in self._kernels]
         return [np.broadcast_to(totals.sum(axis=0), totals.shape), *scales]
 
     def spline(self, values: Array) -> TensorSpline:

@@ -15,7 +15,8 @@ from skspline.fitting.solver.equations import LEAST_COVERAGE, Cells
 from skspline.fitting.solver.frames import Frame
 from skspline.fitting.solver.solution import spline_of
 from skspline.fitting.solver.workers import Job, Stage
-from skspline.fitting.uncertainty.held_out import pyramid_of
+from skspline.fitting.solver.levels import Pyramid
+from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.spline import TensorSpline
 from skspline.support.arrays import Array
 from skspline.support.limits import require_memory
@@ -64,6 +65,10 @@ def simulate(
         for target, values in zip(draws, solved, strict=True):
             target[:, batch] = values
     return spline_of(spaces, draws, np.zeros(count), (count,), margin=0.0)
+
+
+def pyramid_of(problem: Problem, points: Points, n_jobs: int | None = 1) -> Pyramid:
+    return Pyramid.of(problem, merge([problem.evidence([points], n_jobs)], n_jobs), n_jobs)
 
 
 def _penalty_noise(key: tuple[int, ...], stage: Stage, job: Job) -> Array:
