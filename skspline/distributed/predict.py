@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from skspline.distributed.graphs import compute, tree
 from skspline.distributed.pairing import Misaligned, shuffles
 from skspline.distributed.partitions import Rows
 from skspline.distributed.shipping import release, ship
-from skspline.domains.surface import Surface
 from skspline.support.arrays import Array
 from skspline.support.warn import warn
 
@@ -35,15 +35,18 @@ def map_rows(name: str, function: Callable[..., Array], surface: object, *inputs
     return rows.map(name, partial(_evaluate, function), ship([surface], "surface")[0], like)
 
 
-def _squares(outside: str, surface: Surface, X: Array, y: Array, weight: Any = None) -> Array:
+def _squares(
+    predict: Callable[..., Array], surface: object, X: Array, y: Array, weight: Array | None = None
+) -> Array:
     """For each output: the weight, the mean, and the squares about the mean and about the fit."""
-    outputs = surface.spline.n_outputs
+    predicted = predict(surface, X)
+    outputs = prod(predicted.shape[1:])
     if y.size != len(X) * outputs:
         raise ValueError(f"y must hold {outputs} value(s) a row; got shape {y.shape}.")
     y = y.reshape(len(X), outputs).astype(float)
     known = ~np.isnan(y) | (outputs == 1)
     weights = known * (1.0 if weight is None else weight.astype(float)[:, None])
-    errors = np.where(known, surface.evaluate(X, None, outside).reshape(y.shape) - y, 0)
+    errors = np.where(known, predicted.reshape(y.shape) - y, 0)
     if not (np.isfinite(errors).all() and np.isfinite(weights).all()):
         raise ValueError("y, the weights or the predictions contain NaN or infinity.")
     if not len(y):
@@ -64,15 +67,17 @@ def _pooled(parts: Sequence[Array]) -> Array:
     return np.array([total, mean, spread, errors.sum(axis=0)])
 
 
-def r2_score(surface: Surface, outside: str, *inputs: Any, measure: bool = False) -> float:
+def r2_score(
+    predict: Callable[..., Array], surface: object, *inputs: object, measure: bool = False
+) -> float:
     rows, nodes = Rows(*inputs, measure=measure), ship([surface], "surface")
     try:
-        parts = rows.map_objects("score", partial(_evaluate, partial(_squares, outside)), nodes[0])
+        parts = rows.map_objects("score", partial(_evaluate, partial(_squares, predict)), nodes[0])
         total, _, spread, error = compute("score", 0, tree("score combine", _pooled, parts))[0]
     except Misaligned:
         if measure:
             raise
-        return r2_score(surface, outside, *inputs, measure=True)
+        return r2_score(predict, surface, *inputs, measure=True)
     finally:
         release(nodes + rows.shipped)
     if not total.all():

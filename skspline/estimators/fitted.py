@@ -1,81 +1,71 @@
-"""The outcome of a fit, which an estimator shows as its attributes."""
+"""An estimator's model, and the attributes that show it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
 
-from skspline.domains.footprint import Footprint
-from skspline.domains.surface import Surface
-from skspline.estimators.uncertainty import Uncertainty
-from skspline.fitting.covariates import Trend
-from skspline.fitting.first_stage import FirstStage
-from skspline.splines.stacked import StackedSpline
+from skspline.model import per_output
+from skspline.model.model import Model
 from skspline.support.arrays import Array
 
+MODEL = "_fitted_model"
 
-@dataclass(frozen=True)
-class Fitted:
-    """Outputs that were fitted apart each have their own footprint and parameters."""
 
-    surface: Surface
-    footprint: Footprint | list[Footprint] | None
-    spacing: Array
-    smoothing: Any = 0.0
-    tension: Any = 0.0
-    anisotropy: Any = False
-    cv_error: Any = None
-    outlier_threshold: Any = None
-    unit_weight_threshold: Array | None = None
-    n_fallbacks: int = 0
-    uncertainty: Uncertainty = field(default_factory=Uncertainty)
-    trend: Trend | None = None
+class ModelOwner(BaseEstimator):
+    """What the estimators are once fitted. Of their parameters, only these two are still read."""
 
-    @classmethod
-    def of_stage(cls, stage: FirstStage, lack: str) -> Self:
-        """``lack`` says why, if the stage has no errors."""
-        choice = stage.choice
-        common, at_unit_weight = stage.outlier_threshold or (None, None)
-        return cls(
-            Surface(stage.spline, stage.domain, stage.value_range),
-            stage.footprint,
-            np.array(stage.problem.grid.step),
-            float(choice.smoothing),
-            float(choice.tension),
-            bool(choice.anisotropy),
-            choice.cv_error,
-            common,
-            at_unit_weight,
-            int(stage.n_fallbacks),
-            Uncertainty((stage.errors,) if stage.errors else (), stage.problem.limits, lack),
-        )
+    n_jobs: int | None
+    outside: str
 
-    @classmethod
-    def stacked(cls, parts: Sequence[Self]) -> Self:
-        """One fit of several outputs, from a fit of each on the same domain."""
+    def __sklearn_is_fitted__(self) -> bool:
+        return MODEL in vars(self)
 
-        def per_output(name: str, absent: float) -> Array | None:
-            values = [getattr(part, name) for part in parts]
-            if all(value is None for value in values):
-                return None
-            return np.hstack([absent if value is None else value for value in values])
 
-        surface = Surface(
-            StackedSpline([part.surface.spline for part in parts]),
-            parts[0].surface.domain,
-            np.hstack([np.asarray(part.surface.value_range) for part in parts]),
-        )
-        return cls(
-            surface,
-            [part.footprint for part in parts if isinstance(part.footprint, Footprint)],
-            np.array([part.spacing for part in parts]),
-            np.array([part.smoothing for part in parts]),
-            np.array([part.tension for part in parts]),
-            np.array([part.anisotropy for part in parts]),
-            per_output("cv_error", np.nan),
-            per_output("outlier_threshold", np.nan),
-            per_output("unit_weight_threshold", 0.0),
-            sum(part.n_fallbacks for part in parts),
-            Uncertainty.stacked([part.uncertainty for part in parts]),
-        )
+def model_of(estimator: ModelOwner) -> Model:
+    if MODEL not in vars(estimator):
+        check_is_fitted(estimator)
+    model: Model = vars(estimator)[MODEL]
+    return model
+
+
+def set_model(estimator: ModelOwner, model: Model) -> None:
+    """Make an estimator a fitted one. Nothing else changes it, so a failed fit leaves it whole."""
+    attributes = _attributes(model)
+    for name in ("feature_names_in_", "coef_"):
+        vars(estimator).pop(name, None)
+    vars(estimator).update(attributes | {MODEL: model})
+
+
+def _attributes(model: Model) -> dict[str, Any]:
+    labels, chosen, spline = model.labels, model.chosen, model.surface.spline
+
+    def by_output(values: Array | None) -> object:
+        return None if values is None else np.reshape(values, spline.value_shape)[()]
+
+    parameters: dict[str, Any] = {
+        "spacing_": model.coordinates.shown_steps(chosen.spacing),
+        "smoothing_": chosen.smoothing,
+        "tension_": chosen.tension,
+        "anisotropy_": chosen.anisotropy,
+    }
+    if chosen.spacing.ndim > 1 and not chosen.has_gaps:
+        finest = int(chosen.spacing.prod(axis=1).argmin())
+        parameters = {name: per_output.as_one(rows, finest) for name, rows in parameters.items()}
+    attributes = parameters | {
+        "spline_": model.surface.shown_spline,
+        "region_": model.region,
+        "crs_": labels.crs,
+        "target_names_": labels.values,
+        "cv_error_": by_output(chosen.cv_error),
+        "outlier_threshold_": by_output(chosen.outlier_threshold),
+        "n_fallbacks_": chosen.n_fallbacks,
+        "n_features_in_": spline.ndim + (0 if model.trend is None else model.trend.slopes.shape[1]),
+    }
+    names = labels.covariates.among(labels.coordinates) if labels.covariates else labels.coordinates
+    if names is not None:
+        attributes["feature_names_in_"] = np.asarray(names, dtype=object)
+    if model.trend is not None:
+        attributes["coef_"] = model.trend.slopes.reshape(*spline.value_shape, -1).copy()
+    return attributes

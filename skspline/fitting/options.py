@@ -40,13 +40,6 @@ class Choice:
 
 
 @dataclass(frozen=True)
-class LeastSpacing:
-    """As an estimator's ``spacing``: automatic, but no finer than this. For the command line."""
-
-    steps: tuple[float, ...]
-
-
-@dataclass(frozen=True)
 class Options:
     """The estimator's parameters, checked; None stands for "auto"."""
 

@@ -1,14 +1,10 @@
 """Longitudes and latitudes among the coordinates, and how far they extend around the globe."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from skspline.fitting.points.cloud import Cloud
-from skspline.fitting.points.passes import Reduction
-from skspline.fitting.points.rows import Points
 from skspline.support.arrays import Array
 
 # Gaps in longitude are seen down to 360 degrees over this.
@@ -78,14 +74,13 @@ def narrowest_span(wests: Array, easts: Array) -> tuple[float, float]:
     return float((following[widest] + 180) % 360 - 180), float(360 - gap)
 
 
-def extent_of(clouds: Sequence[Cloud], axes: Graticule) -> Extent:
-    """The least box around the points. Only those that span over 180 degrees are read again."""
-    bounds = clouds[0].summary.bounds.copy()
+def extent_of(bounds: Array, axes: Graticule, survey: Callable[[], Array]) -> Extent:
+    """The least box around points. If they span over 180 degrees, ``survey`` gives `sectors`."""
+    bounds = bounds.copy()
     axes.require_degrees(bounds.T)
     if np.ptp(bounds[axes.east]) <= 180:
         return Extent(bounds, float(bounds[axes.east].mean()))
-    survey = Reduction("survey longitudes", partial(_sectors, axes.east), _joint_sectors)
-    least, greatest = _joint_sectors([cloud.reduce(survey) for cloud in clouds])
+    least, greatest = survey()
     used = least <= greatest
     west, width = narrowest_span(least[used], greatest[used])
     count = int(used.sum())
@@ -99,19 +94,14 @@ def extent_of(clouds: Sequence[Cloud], axes: Graticule) -> Extent:
     return Extent(bounds, float(bounds[axes.east].mean()))
 
 
-def _sectors(east: int, points: Points) -> Array:
+def sectors(longitudes: Array) -> Array:
     """The least and the greatest longitude in each sector."""
-    longitudes = points.X[:, east] % 360
-    sectors = np.minimum((longitudes * (SECTORS / 360)).astype(np.intp), SECTORS - 1)
+    longitudes = longitudes % 360
+    numbers = np.minimum((longitudes * (SECTORS / 360)).astype(np.intp), SECTORS - 1)
     ends = np.repeat([[np.inf], [-np.inf]], SECTORS, axis=1)
-    np.minimum.at(ends[0], sectors, longitudes)
-    np.maximum.at(ends[1], sectors, longitudes)
+    np.minimum.at(ends[0], numbers, longitudes)
+    np.maximum.at(ends[1], numbers, longitudes)
     return ends
-
-
-def _joint_sectors(parts: Sequence[Array]) -> Array:
-    ends = np.array(parts)
-    return np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
 
 
 def _with_poles(latitudes: Array, count: int) -> Array:

@@ -1,11 +1,10 @@
 """Telling outliers from data: by their size alone, by their residuals, and by their neighbours."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from skspline.domains.surface import Surface
 from skspline.fitting.points.rows import Points, least_rows
 from skspline.support.arrays import Array, in_unit_box
 
@@ -36,21 +35,6 @@ class Threshold(NamedTuple):
             return self.common
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.fmax(self.common, self.at_unit_weight / np.sqrt(weight)[:, None])
-
-
-def beyond_threshold(
-    threshold: Threshold,
-    surface: Surface,
-    X: Array,
-    y: Array,
-    weight: Array | None = None,
-    **options: Any,
-) -> Array:
-    """Whether any output of each row is further from the surface than its threshold."""
-    fitted = surface.evaluate(X, None, **options).reshape(len(X), surface.spline.n_outputs)
-    if y.size != fitted.size:
-        raise ValueError(f"y must hold {fitted.shape[1]} value(s) a row; got shape {y.shape}.")
-    return np.asarray((abs(fitted - y.reshape(fitted.shape)) > threshold.of(weight)).any(axis=1))
 
 
 def weighted_median(values: Array, weight: Array) -> Array:

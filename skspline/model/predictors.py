@@ -1,4 +1,4 @@
-"""What is evaluated at rows of X: a surface with its trend, its standard error, and simulations.
+"""What is evaluated at rows of X beside the surface: its standard error, simulations, outliers.
 
 The rows hold the coordinates, and then any covariates.
 """
@@ -7,44 +7,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skspline.domains.surface import Surface
-from skspline.fitting.covariates import Trend
+from skspline.fitting.trend import Trend
+from skspline.fitting.tuning.outliers import Threshold
+from skspline.model.surface import Surface
 from skspline.splines.base import Order, Spline
 from skspline.support.arrays import Array
 
 
 @dataclass(frozen=True)
-class Trended(Surface):
-    """A surface plus the trend of covariates, which derivatives hold fixed."""
+class StandardError:
+    """``of_spline`` is the error of the surface and the noise; that of the slopes is added."""
 
-    trend: Trend | None = None
-
-    def evaluate(
-        self, points: Array, order: Order | None, outside: str, n_jobs: int | None = 1
-    ) -> Array:
-        ndim = self.spline.ndim
-        values = super().evaluate(points[:, :ndim], order, outside, n_jobs)
-        if self.trend is not None and not any(order or ()):
-            for output, column in enumerate(_by_output(values)):
-                column += self.trend.effect(output, list(points.T[ndim:]))
-        return values
-
-
-@dataclass(frozen=True)
-class StandardError(Surface):
-    """``spline`` is the error of the surface and the noise; that of the slopes is added."""
-
-    trend: Trend | None = None
+    of_spline: Surface
+    trend: Trend | None
 
     def __sizeof__(self) -> int:
-        return self.spline.__sizeof__() + self.trend.__sizeof__()
+        return self.of_spline.__sizeof__() + self.trend.__sizeof__()
 
-    def evaluate(
-        self, points: Array, order: Order | None, outside: str, n_jobs: int | None = 1
-    ) -> Array:
-        values = super().evaluate(points[:, : self.spline.ndim], order, outside, n_jobs)
+    def evaluate(self, points: Array, outside: str, n_jobs: int | None = 1) -> Array:
+        spline = self.of_spline.spline
+        values = self.of_spline.evaluate(points[:, : spline.ndim], None, outside, n_jobs)
         if self.trend is not None:
-            for output, column in enumerate(_by_output(values)):
+            for output, column in enumerate(values.reshape(len(points), spline.n_outputs).T):
                 spreads = _spreads(self.trend, output, points, n_jobs)
                 column[:] = np.sqrt(column**2 + (spreads**2).sum(axis=1))
         return values
@@ -78,11 +62,6 @@ class Simulations:
         return draws.reshape(len(points), *spline.value_shape, count)
 
 
-def _by_output(values: Array) -> Array:
-    """A view with a row for each output."""
-    return values[None] if values.ndim == 1 else values.T
-
-
 def _spreads(trend: Trend, output: int, points: Array, n_jobs: int | None) -> Array:
     smooth = trend.smooth_of(output)
     excesses = points[:, smooth.ndim :] - smooth(points[:, : smooth.ndim], n_jobs=n_jobs)
@@ -98,3 +77,20 @@ def values_at(
 ) -> Array:
     """``evaluate`` of whichever kind of surface it is given."""
     return surface.evaluate(points, order, outside, n_jobs)
+
+
+def beyond_threshold(
+    threshold: Threshold,
+    surface: Surface,
+    X: Array,
+    y: Array,
+    weight: Array | None = None,
+    *,
+    outside: str,
+    n_jobs: int | None = 1,
+) -> Array:
+    """Whether any output of each row is further from the surface than its threshold."""
+    fitted = surface.evaluate(X, None, outside, n_jobs).reshape(len(X), surface.spline.n_outputs)
+    if y.size != fitted.size:
+        raise ValueError(f"y must hold {fitted.shape[1]} value(s) a row; got shape {y.shape}.")
+    return np.asarray((abs(fitted - y.reshape(fitted.shape)) > threshold.of(weight)).any(axis=1))

@@ -5,39 +5,48 @@ from typing import Any
 
 import numpy as np
 
-from skspline.fitting.options import LeastSpacing, Options
+from skspline.fitting import losses
+from skspline.fitting.options import Options
 from skspline.support.arrays import Array, per_axis
 from skspline.support.limits import MAX_DEGREE
 
 MAX_SUBCELLS = 16
 OUTSIDE = ("extend", "nan", "raise")
+AUTOMATIC = ("spacing", "smoothing", "tension", "anisotropy", "weighting", "tile_size", "halo")
+ABSENT = ("origin", "knots", "domain", "faults", "breaklines", "bounds", "crs", "covariates")
+DEFAULTS: dict[str, object] = {
+    **dict.fromkeys((*AUTOMATIC, "uncertainty"), "auto"),
+    **dict.fromkeys(ABSENT),
+    **{"degree": 3, "subcells": 2, "loss": "squared", "outside": "extend"},
+    **{"n_jobs": -1, "verbose": 0},
+}
 
 
-def is_auto(value: Any) -> bool:
+def is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
-def one_of(name: str, value: Any, allowed: tuple[str, ...]) -> str:
+def one_of(name: str, value: object, allowed: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
     return value
 
 
-def auto_or_flag(name: str, value: Any) -> bool | None:
+def auto_or_flag(name: str, value: object) -> bool | None:
     """None for "auto"."""
     if not is_auto(value) and not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be 'auto', True or False; got {value!r}.")
     return None if is_auto(value) else bool(value)
 
 
-def _integer(name: str, value: Any, low: int, high: float = np.inf) -> int:
+def _integer(name: str, value: object, low: int, high: float = np.inf) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or not low <= int(value) <= high:
         span = f"of at least {low}" if high == np.inf else f"from {low} to {high}"
         raise ValueError(f"{name} must be an integer {span}; got {value!r}.")
     return int(value)
 
 
-def _amount(name: str, value: Any) -> float | None:
+def _amount(name: str, value: object) -> float | None:
     if is_auto(value):
         return None
     if not isinstance(value, Real) or isinstance(value, bool) or not 0 <= float(value) < np.inf:
@@ -62,7 +71,7 @@ def _knots(knots: Any, ndim: int) -> tuple[Array, ...]:
     return axes
 
 
-def _limits(bounds: Any) -> Array | None:
+def limits_from(bounds: Any) -> Array | None:
     """``bounds`` as rows of the least and the greatest values, with a column for each pair."""
     if bounds is None:
         return None
@@ -85,16 +94,16 @@ def _limits(bounds: Any) -> Array | None:
 
 def check_options(params: dict[str, Any], ndim: int) -> Options:
     """The first stage's options from the parameters, once `Coordinates` has made them numbers."""
-    spacing, least = params["spacing"], None
-    if isinstance(spacing, LeastSpacing):
-        least, spacing = per_axis(spacing.steps, ndim, "spacing"), "auto"
+    spacing, least = params["spacing"], params.get("least_spacing")  # the command may give one
     spacing = None if is_auto(spacing) else per_axis(spacing, ndim, "spacing")
-    origin, knots, anisotropy = params["origin"], params.get("knots"), params["anisotropy"]
+    origin, knots, anisotropy = params["origin"], params["knots"], params["anisotropy"]
     if knots is not None:
-        if spacing is not None or origin is not None:
-            raise ValueError("knots replace spacing and origin: give one or the other.")
         knots = _knots(knots, ndim)
-        spacing = np.array([np.diff(axis).mean() for axis in knots])
+        mean = np.array([np.diff(axis).mean() for axis in knots])
+        # A fit with knots reports their mean spacing, which may be passed back.
+        if origin is not None or not (spacing is None or np.allclose(spacing, mean, 1e-9, 0)):
+            raise ValueError("knots replace spacing and origin: give one or the other.")
+        spacing = mean
     n_jobs = params["n_jobs"]
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}.")
@@ -103,7 +112,7 @@ def check_options(params: dict[str, Any], ndim: int) -> Options:
     tile_size, halo = params["tile_size"], params["halo"]
     return Options(
         spacing=spacing,
-        degree=_integer("degree", params.get("degree", 3), 1, MAX_DEGREE),
+        degree=_integer("degree", params["degree"], 1, MAX_DEGREE),
         origin=None if origin is None else per_axis(origin, ndim, "origin", positive=False),
         knots=knots,
         smoothing=_amount("smoothing", params["smoothing"]),
@@ -111,11 +120,11 @@ def check_options(params: dict[str, Any], ndim: int) -> Options:
         anisotropy=auto_or_flag("anisotropy", anisotropy),
         weighting=None if is_auto(weighting) else weighting,
         subcells=_integer("subcells", params["subcells"], 1, MAX_SUBCELLS),
-        loss=one_of("loss", params["loss"], ("squared", "huber", "tukey")),
+        loss=one_of("loss", params["loss"], losses.names()),
         tile_size=None if is_auto(tile_size) else _integer("tile_size", tile_size, 1),
         halo=None if is_auto(halo) else _integer("halo", halo, 0),
-        least_spacing=least,
-        limits=_limits(params["bounds"]),
+        least_spacing=None if least is None else per_axis(least, ndim, "spacing"),
+        limits=limits_from(params["bounds"]),
         faults=params["faults"],
         breaklines=params["breaklines"],
     )

@@ -1,0 +1,1 @@
+"""A fitted model, and the ways to make one. Nothing here imports scikit-learn."""

@@ -1,0 +1,61 @@
+"""From a cloud of points to a model: the one path of every fit to points."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from skspline.domains.shapes import Domain
+from skspline.fitting.first_stage import fit_cloud
+from skspline.fitting.options import Options
+from skspline.fitting.points.cloud import Cloud
+from skspline.globe.graticule import Graticule
+from skspline.model import direct
+from skspline.model.model import Model
+from skspline.model.second_stage import second_stage
+from skspline.model.settings import Settings
+from skspline.model.sheet import Sheet
+
+
+def fit_model(cloud: Cloud, settings: Settings) -> Model:
+    """Fit a cloud whose rows are in the numbers of ``settings.coordinates``."""
+    summary, options = cloud.summary, settings.of_each_output(cloud.n_outputs)
+    if not summary.size and not any(summary.gaps):
+        raise ValueError("There is nothing to fit: no rows, or every sample weight is zero.")
+    if (lacking := np.flatnonzero(summary.y_range[0] > summary.y_range[1])).size:
+        raise ValueError(f"Input y contains NaN in all the rows of output {lacking[0]}.")
+    domain = settings.coordinates.domain(settings.domain, summary.bounds)
+    if (globe := settings.coordinates.globe) is None:
+        model = _in_plane(cloud, options, domain, settings)
+    else:
+        model = _on_globe(cloud, options, domain, settings, globe)
+    return replace(model, faults=settings.options.faults)
+
+
+def _in_plane(
+    cloud: Cloud, options: Sequence[Options], domain: Domain | str | None, settings: Settings
+) -> Model:
+    """Fit in the spline's own coordinates: the model's, or those of a sheet of charts."""
+    if (model := direct.of_cloud(cloud, settings)) is not None:
+        return model
+    stages = fit_cloud(cloud, options, domain, settings.uncertainty, settings.covariate_names)
+    models = [second_stage(stage, settings) for stage in stages]
+    return models[0] if len(models) == 1 else Model.stacked(models, any(cloud.summary.gaps))
+
+
+def _on_globe(
+    cloud: Cloud,
+    options: Sequence[Options],
+    domain: Domain | str | None,
+    settings: Settings,
+    globe: Graticule,
+) -> Model:
+    sheet = Sheet.of(cloud, globe, domain, settings.options)
+    if settings.uncertainty is None and cloud.summary.points:
+        # The charts' copies of the rows do not count against the limit.
+        cloud, settings = replace(cloud, sampled=True), replace(settings, uncertainty=True)
+    model = _in_plane(sheet.drawn(cloud), sheet.options(options), sheet.shape, settings)
+    if model.trend is not None:
+        covariances = model.trend.covariances * sheet.overcount(cloud.summary.rows.X)
+        model = replace(model, trend=replace(model.trend, covariances=covariances))
+    return sheet.read(model)

@@ -1,0 +1,37 @@
+"""Where the rows of a table are held while they are fitted."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+from skspline.fitting.points.batches import Batches, Table
+from skspline.fitting.points.cloud import Cloud, Holder
+from skspline.fitting.points.filed import FiledBatches
+from skspline.model.settings import Settings
+from skspline.support.arrays import is_dask
+from skspline.support.pile import Selection
+
+# With a client active, an in-memory input of this many rows is spread over its workers.
+SPREAD_ROWS = 2_000_000
+
+
+@contextmanager
+def open_cloud(table: Table[Any], settings: Settings) -> Iterator[Cloud]:
+    """The checked rows of arrays, of Dask collections, or of selections of a pile."""
+    y = table.y
+    value_shape = (len(y.columns),) if is_dask(y) and hasattr(y, "columns") else y.shape[1:]
+    with closing(_holder(table, settings.n_jobs, settings.verbose)) as holder:
+        yield Cloud.of(holder, value_shape, settings.needs_sample)
+
+
+def _holder(table: Table[Any], n_jobs: int | None, verbose: int) -> Holder:
+    if isinstance(table.X, Selection):
+        return FiledBatches.of_pile(table, n_jobs, verbose)
+    is_lazy = any(map(is_dask, table))
+    if is_lazy or (len(table.X) >= SPREAD_ROWS and "distributed" in sys.modules):
+        from skspline.distributed.cloud import DaskHolder, can_spread
+
+        if is_lazy or can_spread():
+            return DaskHolder(table, n_jobs, verbose)
+    return Batches.of_table(table, n_jobs, verbose)

@@ -1,0 +1,59 @@
+"""The errors of a fitted model in its own coordinates, or why it has none."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from skspline.fitting.points.summary import FEW_POINTS
+from skspline.fitting.uncertainty.errors import Errors
+from skspline.splines.base import Spline
+from skspline.splines.stacked import StackedSpline
+from skspline.support.arrays import Array
+
+DECLINED = "It was fitted with uncertainty=False. Refit it with uncertainty=True."
+TOO_LARGE = (
+    f"It was fitted to more than {FEW_POINTS:,} rows, for which uncertainty='auto' keeps none. "
+    "Refit it with uncertainty=True."
+)
+READ_DIRECTLY = (
+    "It read a grid directly, and fitted nothing. Refit it with uncertainty=True, which fits the "
+    "nodes as points."
+)
+OF_FUNCTION = (
+    "It was fitted to a function, which has no noise. Refit it to points, with uncertainty=True."
+)
+NOT_SAVED = "Its file is of a format that holds none. Refit it with uncertainty=True."
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The errors of all outputs, or of each that was fitted apart; on the globe, on its sheet."""
+
+    parts: tuple[Errors, ...] = ()
+    limits: Array | None = None  # (2, n_outputs): the model's bounds
+    lack: str = OF_FUNCTION  # why there are no parts, and what to do
+
+    @classmethod
+    def stacked(cls, outputs: Sequence[Self]) -> Self:
+        """Of outputs that were fitted apart. If one lacks errors, all do."""
+        if lacking := [own for own in outputs if not own.parts]:
+            return lacking[0]
+        limits = [own.limits for own in outputs if own.limits is not None]
+        return cls(tuple(own.parts[0] for own in outputs), np.hstack(limits) if limits else None)
+
+    def _require(self) -> None:
+        if not self.parts:
+            raise ValueError(f"This model has no standard errors. {self.lack}")
+
+    def map(self, n_jobs: int | None) -> Spline:
+        """The standard deviation of a new measurement, without that of any slopes."""
+        self._require()
+        maps = [part.map(n_jobs) for part in self.parts]
+        return maps[0] if len(maps) == 1 else StackedSpline(maps)
+
+    def departures(self, count: int, rng: np.random.Generator, n_jobs: int | None) -> list[Spline]:
+        """Side by side they have a column for each output and draw."""
+        self._require()
+        return [part.deviations(count, int(rng.integers(2**62)), n_jobs) for part in self.parts]
