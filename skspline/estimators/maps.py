@@ -1,58 +1,20 @@
 """What is drawn from a fitted surface."""
 
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline.coordinates.covariates import Covariates
-from skspline.coordinates.system import Coordinates
-from skspline.domains.footprint import Footprint
-from skspline.domains.surface import Surface
-from skspline.estimators.predictors import StandardError
-from skspline.estimators.uncertainty import Uncertainty
-from skspline.fitting.covariates import Trend
-from skspline.globe import searches
-from skspline.globe.spline import GlobeSpline
-from skspline.io.grids.cf import chosen_crs
-from skspline.io.grids.covariates import covariate_fields
-from skspline.io.grids.dataset import Fields, labelled_grid
-from skspline.io.grids.labelled import LabelledGrid
+from skspline.estimators.fitted import ModelOwner, model_of
 from skspline.splines import geometry
-from skspline.splines.base import Spline
-from skspline.splines.contours import lines, probing
-from skspline.splines.search_limits import check_output
-from skspline.splines.sibson_thomson.contours import trace as trace_conics
-from skspline.splines.sibson_thomson.spline import SibsonThomsonSpline
 from skspline.support.arrays import Array
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-class MapMaker:
+class MapMaker(ModelOwner):
     """The methods that turn a fitted surface into grids, lines and points."""
-
-    n_jobs: int | None
-    n_features_in_: int
-    crs_: Any
-    target_names_: list[str] | None
-    _coordinates: Coordinates
-    _surface: Surface
-    _footprint: Footprint | list[Footprint] | None
-    _uncertainty: Uncertainty
-    _covariates: Covariates | None
-    _trend: Trend | None
-
-    def _require_fitted(self) -> None:
-        if not hasattr(self, "_surface"):
-            from sklearn.utils.validation import check_is_fitted
-
-            check_is_fitted(self)
-
-    def _standard_error(self) -> StandardError:
-        return self._uncertainty.standard_error(self._surface, self._trend, self.n_jobs)
 
     def to_xarray(
         self,
@@ -115,7 +77,7 @@ class MapMaker:
         xarray.Dataset
             With dimensions ``(y, x)`` and the variable "value", unless X and y had names.
         """
-        return self._grid(
+        return model_of(self).grid(
             spacing,
             region,
             crs=crs,
@@ -128,41 +90,8 @@ class MapMaker:
             fill_edges=fill_edges,
             std=std,
             covariates=covariates,
-        ).as_dataset()
-
-    def _grid(
-        self,
-        spacing: Any,
-        region: ArrayLike | None,
-        *,
-        crs: Any = None,
-        max_distance: Any,
-        std: bool,
-        covariates: Any,
-        **layout: Any,
-    ) -> LabelledGrid:
-        """`to_xarray` without its last step."""
-        self._require_fitted()
-        crs, fields = chosen_crs(crs, self.crs_), None
-        if self._covariates is not None and self._trend is not None:
-            grids = covariate_fields(covariates, self._covariates, crs)
-            fields = Fields(grids, self._covariates.labels, self._trend)
-        elif covariates is not None:
-            raise ValueError("covariates is given, but the model was fitted without any.")
-        return labelled_grid(
-            self._surface,
-            self._footprint,
-            self._coordinates,
-            value_names=self.target_names_,
             n_jobs=self.n_jobs,
-            spacing=self._coordinates.steps(spacing, "spacing"),
-            region=self._coordinates.region(region),
-            crs=crs,
-            max_distance=self._coordinates.steps(max_distance, "max_distance"),
-            error=self._standard_error().spline if std else None,
-            fields=fields,
-            **layout,
-        )
+        ).as_dataset()
 
     def contours(
         self,
@@ -197,8 +126,7 @@ class MapMaker:
             Dates are given as days since 1970, as matplotlib draws them.
         """
         self._require_fitted()
-        check_output(output, self._surface.spline.n_outputs)
-        spline, output = self._surface.spline.holder_of(output)
+        spline, output = holder_of(self._surface.spline, output)
         box = self._search_box(region)
         if not isinstance(spline, GlobeSpline):
             found = self._trace(spline, levels, tolerance, box, output)
@@ -228,7 +156,7 @@ class MapMaker:
     ) -> list[list[Array]]:
         domain = self._surface.domain
         if isinstance(spline, SibsonThomsonSpline):
-            found = trace_conics(spline.store, levels, tolerance, box, output)
+            found = trace_conics(spline._store, levels, tolerance, box, output)
         else:
             # Within the domain's box, so that lines which end on its sides end on the contour.
             box = domain.bounds if box is None and np.ptp(domain.bounds, axis=1).all() else box
@@ -266,8 +194,7 @@ class MapMaker:
             "saddle"), from the highest down.
         """
         self._require_fitted()
-        check_output(output, self._surface.spline.n_outputs)
-        spline, output = self._surface.spline.holder_of(output)
+        spline, output = holder_of(self._surface.spline, output)
         search = partial(geometry.critical_points, output=output, n_jobs=self.n_jobs)
         if isinstance(spline, GlobeSpline):
             found = searches.critical_points(spline, self._search_box(region), search)

@@ -1,15 +1,17 @@
 """The main estimator."""
 
+from typing import Any
+
 from skspline.estimators.base import SplineRegressor
-from skspline.estimators.eb_spline import EBSplineFitter
 
 
-class TwoStageEBSplineRegressor(SplineRegressor, EBSplineFitter):
+class TwoStageEBSplineRegressor(SplineRegressor):
     """Fit extended tensor-product B-splines to scattered points, tile by tile.
 
     In cell units the fit minimises ``Σ w (s - y)² + smoothing ∫ (|Hessian s|² + tension |∇s|²)``
     over the splines on the domain, in one to four dimensions. Parameters left at "auto" are chosen
-    by holding out data.
+    by holding out data. With several outputs they are chosen for each, and ``spacing``,
+    ``smoothing``, ``tension`` and ``anisotropy`` may be given with a row for each.
 
     Parameters
     ----------
@@ -74,9 +76,10 @@ class TwoStageEBSplineRegressor(SplineRegressor, EBSplineFitter):
     Attributes
     ----------
     spline_ : TensorSpline
-        The fitted spline: immutable, callable, and usable on its own. If y had NaN, the outputs
-        were fitted apart: its ``parts`` are their splines, and the next four attributes have a
-        row for each output.
+        The fitted spline: immutable, callable, and usable on its own. If several outputs came out
+        unlike, or y had NaN, its ``parts`` are their splines. With NaN, the next four attributes
+        have a row for each output. Without, they show the output with the finest cells, and any
+        that differs has the rows as ``per_output``. Passing the four back repeats the fit.
     spacing_ : ndarray of shape (n_coordinates,)
         Cell size along each axis; the mean size if ``knots`` were given. Timedeltas for times.
     smoothing_, tension_ : float
@@ -116,3 +119,52 @@ class TwoStageEBSplineRegressor(SplineRegressor, EBSplineFitter):
     >>> model.predict([[0.5, 0.5]]).round(3)
     array([0.499])
     """
+
+    def __init__(
+        self,
+        spacing: Any = "auto",
+        *,
+        degree: int = 3,
+        origin: Any = None,
+        knots: Any = None,
+        domain: Any = None,
+        faults: Any = None,
+        breaklines: Any = None,
+        bounds: Any = None,
+        crs: Any = None,
+        covariates: Any = None,
+        uncertainty: bool | str = "auto",
+        smoothing: float | str = "auto",
+        tension: float | str = "auto",
+        anisotropy: bool | str = "auto",
+        weighting: str = "auto",
+        subcells: int = 2,
+        loss: str = "squared",
+        outside: str = "extend",
+        tile_size: int | str = "auto",
+        halo: int | str = "auto",
+        n_jobs: int | None = -1,
+        verbose: int = 0,
+    ) -> None:
+        self.spacing = spacing
+        self.degree = degree
+        self.origin = origin
+        self.knots = knots
+        self.domain = domain
+        self.faults = faults
+        self.breaklines = breaklines
+        self.bounds = bounds
+        self.crs = crs
+        self.covariates = covariates
+        self.uncertainty = uncertainty
+        self.smoothing = smoothing
+        self.tension = tension
+        self.anisotropy = anisotropy
+        self.weighting = weighting
+        self.subcells = subcells
+        self.loss = loss
+        self.outside = outside
+        self.tile_size = tile_size
+        self.halo = halo
+        self.n_jobs = n_jobs
+        self.verbose = verbose

@@ -1,0 +1,5 @@
+"""A released import path."""
+
+from skspline.support.compile import kernel, subkernel
+
+__all__ = ["kernel", "subkernel"]
