@@ -2,70 +2,35 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from numbers import Integral
 from typing import Any
 
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import validate_data
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.utils import check_random_state
 
-from skspline.coordinates import tables
-from skspline.domains.surface import Surface
 from skspline.estimators import inputs
-from skspline.estimators.labels import column_order
-from skspline.estimators.maps import MapMaker
-from skspline.estimators.parameters import OUTSIDE, one_of
-from skspline.estimators.predictors import Simulations, values_at
-from skspline.estimators.uncertainty import with_trend
-from skspline.fitting.tuning.outliers import Threshold, beyond_threshold
+from skspline.estimators.fitted import ModelOwner, model_of
+from skspline.fitting.tuning.outliers import Threshold
+from skspline.model.parameters import OUTSIDE, one_of
+from skspline.model.predictors import Simulations, StandardError, beyond_threshold, values_at
+from skspline.model.surface import Surface
 from skspline.splines.base import check_order
 from skspline.support.arrays import Array, is_dask
-from skspline.support.labelled import warn_of_reordering
 from skspline.support.warn import warn
 
 
-class PointEvaluator(RegressorMixin, MapMaker, BaseEstimator):
+class PointEvaluator(RegressorMixin, ModelOwner):
     """The methods of a fitted model that take X. They are lazy for Dask."""
-
-    outside: str
-    outlier_threshold_: Any
-    _names_are_dims: bool
-    _unit_weight_threshold: Array | None
-
-    def _check_X(self, X: Any, *, reset: bool = False) -> Any:
-        """X as numbers, with its names and width checked. Dask input stays lazy."""
-        if not reset:
-            self._coordinates.require_comparable(X, self._surface.domain.bounds)
-            X = self._coordinates.numbers(X)
-        seen = _shown(X)
-        if not is_dask(X):
-            X = inputs.real_array(X, "X", ensure_min_samples=int(reset))
-            seen = seen if hasattr(seen, "columns") else X
-        if not reset and self._names_are_dims:
-            return inputs.take_columns(X, column_order(seen, self._coordinates.names or []))
-        if reset or self._covariates is None:
-            validate_data(self, seen, reset=reset, skip_check_array=True)
-        return X
-
-    def _rows(self, X: Any) -> Any:
-        """Points to evaluate at, checked: their coordinates, and then any covariates."""
-        if self._covariates is None:
-            return self._check_X(X)
-        if not self._names_are_dims and not tables.is_layer(X):
-            validate_data(self, _shown(X), reset=False, skip_check_array=True)
-        coordinates, values = self._covariates.split(X)
-        return self._covariates.joined(self._check_X(coordinates), values)
-
-    @property
-    def _predictor(self) -> Surface:
-        return with_trend(self._surface, self._trend)
 
     def _apply(
         self,
         name: str,
         function: Callable[..., Array],
-        subject: Surface | Simulations,
+        subject: Surface | StandardError | Simulations,
         X: Any,
-        y: Any = None,
-        weight: Any = None,
+        y: object = None,
+        weight: object = None,
     ) -> Any:
         """``function(subject, X[, y[, weight]], outside=, n_jobs=)`` now, or lazily for Dask."""
         function = partial(function, outside=one_of("outside", self.outside, OUTSIDE))
@@ -76,7 +41,7 @@ class PointEvaluator(RegressorMixin, MapMaker, BaseEstimator):
         targets = () if y is None else inputs.check_targets(y, weight, len(X))
         return function(subject, X, *targets, n_jobs=self.n_jobs)
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def predict(self, X: object, return_std: bool = False) -> Any:
         """Evaluate the surface.
 
         Parameters
@@ -94,13 +59,12 @@ class PointEvaluator(RegressorMixin, MapMaker, BaseEstimator):
             Only with ``return_std``: the standard deviation of a new measurement about ``mean``,
             which holds both the local noise and the error of the surface.
         """
-        self._require_fitted()
-        X = self._rows(X)
-        error = self._standard_error() if return_std else None
-        mean = self._apply("predict", values_at, self._predictor, X)
-        return mean if error is None else (mean, self._apply("std", values_at, error, X))
+        model, X = model_of(self), inputs.rows_for(self, X)
+        error = model.standard_error(self.n_jobs) if return_std else None
+        mean = self._apply("predict", values_at, model.predictor, X)
+        return mean if error is None else (mean, self._apply("std", StandardError.evaluate, error, X))
 
-    def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Any:
+    def sample_y(self, X: object, n_samples: int = 1, random_state: object = 0) -> Any:
         """Evaluate simulated surfaces that the data allow, without the noise of a measurement.
 
         Their spread is the error of whatever is computed from the surface, such as a volume.
@@ -119,14 +83,15 @@ class PointEvaluator(RegressorMixin, MapMaker, BaseEstimator):
         array of shape (n_points, n_samples) or (n_points, n_outputs, n_samples)
             Cut off at the model's ``bounds``.
         """
-        self._require_fitted()
-        X = self._rows(X)
-        drawn = self._uncertainty.simulations(
-            self._surface, self._trend, n_samples, random_state, self.n_jobs
-        )
+        X, rng = inputs.rows_for(self, X), random_state
+        if not isinstance(n_samples, Integral) or isinstance(n_samples, bool) or n_samples < 1:
+            raise ValueError(f"n_samples must be a positive integer; got {n_samples!r}.")
+        if not isinstance(rng, np.random.Generator):
+            rng = np.random.default_rng(check_random_state(rng).randint(2**31 - 1))
+        drawn = model_of(self).simulations(int(n_samples), rng, self.n_jobs)
         return self._apply("simulate", Simulations.evaluate, drawn, X)
 
-    def derivative(self, X: Any, order: Sequence[int]) -> Any:
+    def derivative(self, X: object, order: Sequence[int]) -> Any:
         """Evaluate a partial derivative, in the units of the data; per day along a time axis.
 
         Parameters
@@ -140,12 +105,11 @@ class PointEvaluator(RegressorMixin, MapMaker, BaseEstimator):
         -------
         array of shape (n_points,) or (n_points, n_outputs)
         """
-        self._require_fitted()
-        orders = check_order(order, self._surface.spline.ndim)
-        function = partial(values_at, order=orders)
-        return self._apply("derivative", function, self._predictor, self._rows(X))
+        surface = model_of(self).predictor
+        function = partial(values_at, order=check_order(order, surface.spline.ndim))
+        return self._apply("derivative", function, surface, inputs.rows_for(self, X))
 
-    def gradient(self, X: Any) -> Any:
+    def gradient(self, X: object) -> Any:
         """Evaluate the first derivatives.
 
         Parameters
@@ -157,10 +121,10 @@ class PointEvaluator(RegressorMixin, MapMaker, BaseEstimator):
         -------
         array of shape (n_points, n_coordinates) or (n_points, n_outputs, n_coordinates)
         """
-        self._require_fitted()
-        return self._apply("gradient", Surface.gradient, self._predictor, self._rows(X))
+        surface = model_of(self).predictor
+        return self._apply("gradient", Surface.gradient, surface, inputs.rows_for(self, X))
 
-    def find_outliers(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+    def find_outliers(self, X: object, y: object, sample_weight: object = None) -> Any:
         """Mark the points that a robust fit judges to be outliers.
 
         Parameters
@@ -178,32 +142,20 @@ class PointEvaluator(RegressorMixin, MapMaker, BaseEstimator):
         boolean array of shape (n_points,)
             True where a value is further than ``outlier_threshold_`` from the surface.
         """
-        self._require_fitted()
-        if self.outlier_threshold_ is None:
+        model = model_of(self)
+        if model.chosen.outlier_threshold is None:
             raise ValueError("Only a fit with loss='huber' or 'tukey' judges outliers.")
-        threshold = Threshold(self.outlier_threshold_, self._unit_weight_threshold)
+        threshold = Threshold(model.chosen.outlier_threshold, model.chosen.unit_weight_threshold)
         if threshold.at_unit_weight is not None and sample_weight is None:
             warn(
                 "Points of less weight were noisier in this fit. Pass sample_weight here too, or "
                 "they are judged by the threshold of the heavy ones."
             )
-        y = self._check_y(X, y)
-        judge = partial(beyond_threshold, threshold)
-        return self._apply("outliers", judge, self._predictor, self._rows(X), y, sample_weight)
+        y, judge = inputs.values_for(model, X, y), partial(beyond_threshold, threshold)
+        X = inputs.rows_for(self, X)
+        return self._apply("outliers", judge, model.predictor, X, y, sample_weight)
 
-    def _check_y(self, X: Any, y: Any) -> Any:
-        """Values to compare with the surface, their columns in the order of its outputs."""
-        if y is None:
-            raise ValueError("y, the values to compare with the surface, is None.")
-        warn_of_reordering(X, y)
-        names = self.target_names_ or []
-        if len(set(names)) > 1 and sorted(map(str, getattr(y, "columns", ()))) == sorted(
-            set(names)
-        ):
-            return y[names]
-        return y
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: object, y: object, sample_weight: object = None) -> float:
         """Return R², averaged over the outputs.
 
         Parameters
@@ -219,19 +171,11 @@ class PointEvaluator(RegressorMixin, MapMaker, BaseEstimator):
         -------
         float
         """
-        self._require_fitted()
-        y = self._check_y(X, y)
+        model = model_of(self)
+        y = inputs.values_for(model, X, y)
         if not any(map(is_dask, (X, y, sample_weight))):
             return inputs.score_known(y, self.predict(X), sample_weight)
         from skspline.distributed.predict import r2_score
 
-        return r2_score(self._predictor, self.outside, self._rows(X), y, sample_weight)
-
-
-def _shown(X: Any) -> Any:
-    """X, or for Dask an empty table with its columns."""
-    if not is_dask(X):
-        return X
-    from skspline.distributed.partitions import stand_in
-
-    return stand_in(X)
+        predict = partial(values_at, outside=self.outside)
+        return r2_score(predict, model.predictor, inputs.rows_for(self, X), y, sample_weight)

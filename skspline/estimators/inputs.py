@@ -1,17 +1,107 @@
-"""Checking an estimator's in-memory inputs."""
+"""From what users pass as X, y, weights and groups to tables of numbers. Dask input stays lazy."""
 
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.metrics import r2_score
 from sklearn.utils import check_array
+from sklearn.utils.validation import validate_data
 
-from skspline.support.arrays import Array
-from skspline.support.labelled import refuse_dates
+from skspline.coordinates import tables
+from skspline.coordinates.covariates import Covariates, columns_at
+from skspline.estimators.fitted import ModelOwner, model_of
+from skspline.fitting.points.batches import Table
+from skspline.fitting.points.groups import group_codes
+from skspline.model.labels import Labels, column_order
+from skspline.model.model import Model
+from skspline.support.arrays import Array, is_dask
+from skspline.support.labelled import refuse_dates, warn_of_reordering
+from skspline.support.limits import MAX_DIMENSIONS
 
 
-def real_array(values: Any, name: str, **options: Any) -> Array:
+def table_of(
+    X: Any, y: Any, weight: object, groups: object, covariate_columns: object, crs: object
+) -> tuple[Table[Any], Labels, int]:
+    """The inputs of a fit, what they say of themselves, and the number of coordinates."""
+    warn_of_reordering(X, y, weight, groups)
+    y, covariates = tables.plain_values(y), Covariates.of(covariate_columns, X)
+    X, values = (X, None) if covariates is None else covariates.split(X)
+    labels = Labels.of_points(X, y, crs)._replace(covariates=covariates)
+    if tables.is_layer(X) or labels.kinds:
+        X = labels.system(len(labels.coordinates or "xy")).numbers(X)
+    X, seen = _checked(X, least_rows=1)
+    validate_data(BaseEstimator(), seen, skip_check_array=True)  # which refuses mixed names
+    ndim = seen.shape[1]
+    if not any(map(is_dask, (X, y, weight))):
+        y, weight = check_targets(y, weight, len(X))
+        if len(X) == 1 and ndim > MAX_DIMENSIONS:
+            raise ValueError(f"n_samples=1 with {ndim} columns: is X transposed?")
+    if covariates is not None:
+        X = covariates.joined(X, values)
+    count = len(covariates.positions) if covariates else 0
+    return Table(X, y, weight, _codes(groups, X), count), labels, ndim
+
+
+def _codes(groups: object, X: Array) -> object:
+    if is_dask(groups):
+        from skspline.distributed.cloud import lazy_group_codes
+
+        return lazy_group_codes(groups)
+    codes = None if groups is None else group_codes(groups)
+    if codes is not None and not is_dask(X) and len(codes) != len(X):
+        raise ValueError(f"groups has {len(codes)} labels, but X has {len(X)} rows.")
+    return codes
+
+
+def rows_for(estimator: ModelOwner, X: object) -> object:
+    """Points to evaluate a fitted estimator at: their coordinates, and then any covariates."""
+    model = model_of(estimator)
+    covariates, system, values = model.labels.covariates, model.coordinates, None
+    if covariates is not None:
+        if not model.labels.are_dims and not tables.is_layer(X):
+            validate_data(estimator, _shown(X), reset=False, skip_check_array=True)
+        X, values = covariates.split(X)
+    system.require_comparable(X, model.surface.domain.bounds)
+    X, seen = _checked(system.numbers(X), least_rows=0)
+    if model.labels.are_dims:
+        order = column_order(seen, system.names or [])
+        X = X if order == sorted(order) else columns_at(X, order)
+    elif covariates is None:
+        validate_data(estimator, seen, reset=False, skip_check_array=True)
+    return X if covariates is None else covariates.joined(X, values)
+
+
+def values_for(model: Model, X: object, y: Any) -> object:
+    """Values to compare with the surface, their columns in the order of its outputs."""
+    if y is None:
+        raise ValueError("y, the values to compare with the surface, is None.")
+    warn_of_reordering(X, y)
+    names, columns = model.labels.values or [], getattr(y, "columns", ())
+    has_the_names = len(set(names)) > 1 and sorted(map(str, columns)) == sorted(set(names))
+    return y[names] if has_the_names else y
+
+
+def _checked(X: object, least_rows: int) -> tuple[object, Any]:
+    """X as numbers, and a table in memory that has its columns."""
+    seen = _shown(X)
+    if is_dask(X):
+        return X, seen
+    X = real_array(X, "X", ensure_min_samples=least_rows)
+    return X, seen if hasattr(seen, "columns") else X
+
+
+def _shown(X: object) -> object:
+    """X, or for Dask an empty table with its columns."""
+    if not is_dask(X):
+        return X
+    from skspline.distributed.partitions import stand_in
+
+    return stand_in(X)
+
+
+def real_array(values: object, name: str, **options: int) -> Array:
     """A real array, without a copy where possible. Later passes look for NaN."""
     refuse_dates(values, name)
     if np.ma.is_masked(values):
@@ -22,7 +112,7 @@ def real_array(values: Any, name: str, **options: Any) -> Array:
     return array if array.dtype.kind in "biuf" else array.astype(float)
 
 
-def check_targets(y: Any, sample_weight: Any, n_rows: int) -> tuple[Array, Array | None]:
+def check_targets(y: object, sample_weight: object, n_rows: int) -> tuple[Array, Array | None]:
     y = real_array(y, "y", ensure_2d=False)
     if len(y) != n_rows:
         raise ValueError(
@@ -41,14 +131,7 @@ def check_targets(y: Any, sample_weight: Any, n_rows: int) -> tuple[Array, Array
     return y, weight
 
 
-def take_columns(X: Any, order: list[int]) -> Any:
-    """Of an array or a Dask DataFrame; without a copy if they are in order already."""
-    if order == sorted(order):
-        return X
-    return X[[X.columns[number] for number in order]] if hasattr(X, "columns") else X[:, order]
-
-
-def score_known(y: Any, predicted: Array, sample_weight: Any) -> float:
+def score_known(y: object, predicted: Array, sample_weight: object) -> float:
     """R², averaged over the outputs. Each of several is scored on the rows that it has."""
     values = real_array(y, "y", ensure_2d=False)
     if values.shape != predicted.shape or predicted.shape[1:] < (2,) or not np.isnan(values).any():

@@ -18,19 +18,19 @@ class MapMaker(ModelOwner):
 
     def to_xarray(
         self,
-        spacing: Any = None,
+        spacing: object = None,
         region: ArrayLike | None = None,
-        crs: Any = None,
-        derivatives: Any = (),
-        max_distance: Any = None,
-        chunks: Any = None,
+        crs: object = None,
+        derivatives: object = (),
+        max_distance: object = None,
+        chunks: object = None,
         *,
         registration: str = "node",
-        like: Any = None,
+        like: object = None,
         z_factor: float | None = None,
         fill_edges: bool = False,
         std: bool = False,
-        covariates: Any = None,
+        covariates: object = None,
     ) -> "xr.Dataset":
         """Evaluate the surface on a grid, with NaN outside the domain.
 
@@ -100,7 +100,7 @@ class MapMaker(ModelOwner):
         tolerance: float | None = None,
         region: ArrayLike | None = None,
         output: int = 0,
-    ) -> list[Any]:
+    ) -> list[Array] | list[list[Array]]:
         """Trace contour lines, up to the edge of the domain and to faults.
 
         `SibsonThomsonQI` traces the exact conic sections. The other estimators can miss a ring
@@ -125,52 +125,8 @@ class MapMaker(ModelOwner):
             A closed line ends with its first point. For several levels, one such list for each.
             Dates are given as days since 1970, as matplotlib draws them.
         """
-        self._require_fitted()
-        spline, output = holder_of(self._surface.spline, output)
-        box = self._search_box(region)
-        if not isinstance(spline, GlobeSpline):
-            found = self._trace(spline, levels, tolerance, box, output)
-        else:
-            found = [[] for _ in lines.check_levels(levels)]
-            for window, shift in searches.windows(spline, box):
-                traced = self._trace(spline.simplest, levels, tolerance, window, output)
-                for own, more in zip(found, traced, strict=True):
-                    own += [line + shift for line in more]
+        found = model_of(self).contours(levels, tolerance, region, output, self.n_jobs)
         return found if np.ndim(levels) else found[0]
-
-    def _search_box(self, region: ArrayLike | None) -> Array | None:
-        if self._covariates is not None:
-            raise ValueError(
-                "With covariates the surface is known only where they are, so it has no contours "
-                "or critical points of its own. Take them from to_xarray(covariates=...)."
-            )
-        if self.n_features_in_ != 2:
-            raise ValueError(
-                "Contours and critical points need a surface in 2 dimensions; got "
-                f"{self.n_features_in_}."
-            )
-        return self._coordinates.region(region)
-
-    def _trace(
-        self, spline: Spline, levels: Any, tolerance: float | None, box: Array | None, output: int
-    ) -> list[list[Array]]:
-        domain = self._surface.domain
-        if isinstance(spline, SibsonThomsonSpline):
-            found = trace_conics(spline._store, levels, tolerance, box, output)
-        else:
-            # Within the domain's box, so that lines which end on its sides end on the contour.
-            box = domain.bounds if box is None and np.ptp(domain.bounds, axis=1).all() else box
-            found = probing.trace(spline, levels, tolerance, box, output, self.n_jobs)
-        found = [lines.clip(own, domain.contains) for own in found]
-        faults = self._coordinates.lines(getattr(self, "faults", None), "faults")
-        if faults is None:
-            return found
-        if globe := self._coordinates.globe:
-            from skspline.globe.outlines import around, east_first
-
-            meridian = domain.bounds[globe.east].mean()
-            faults = east_first(around(east_first(faults, globe.east), meridian), globe.east)
-        return [lines.cut(own, faults) for own in found]
 
     def critical_points(
         self, region: ArrayLike | None = None, *, output: int = 0
@@ -193,11 +149,4 @@ class MapMaker(ModelOwner):
             ``points`` of shape (n, 2), their ``values``, and their ``kinds`` ("peak", "pit" or
             "saddle"), from the highest down.
         """
-        self._require_fitted()
-        spline, output = holder_of(self._surface.spline, output)
-        search = partial(geometry.critical_points, output=output, n_jobs=self.n_jobs)
-        if isinstance(spline, GlobeSpline):
-            found = searches.critical_points(spline, self._search_box(region), search)
-        else:
-            found = search(spline, self._search_box(region))
-        return geometry.selected(found, self._surface.domain.contains(found.points))
+        return model_of(self).critical_points(region, output, self.n_jobs)

@@ -81,14 +81,14 @@ class PowellSabinQI(QuasiInterpolant):
 
     def __init__(
         self,
-        spacing: Any = "auto",
+        spacing: object = "auto",
         *,
         operator: str = "superconvergent",
-        origin: Any = None,
-        domain: Any = None,
-        bounds: Any = None,
-        crs: Any = None,
-        covariates: Any = None,
+        origin: object = None,
+        domain: object = None,
+        bounds: object = None,
+        crs: object = None,
+        covariates: object = None,
         uncertainty: bool | str = "auto",
         smoothing: float | str = "auto",
         tension: float | str = "auto",
@@ -125,7 +125,7 @@ class PowellSabinQI(QuasiInterpolant):
     def _operator(self) -> Operator:
         return operator(self.operator)
 
-    def hessian(self, X: Any) -> Any:
+    def hessian(self, X: object) -> Any:
         """Evaluate the second derivatives, which are continuous.
 
         Parameters
@@ -142,7 +142,7 @@ class PowellSabinQI(QuasiInterpolant):
             xx[..., None, None] * np.diag([1, 0]) + yy[..., None, None] * np.diag([0, 1])
         )
 
-    def curvatures(self, X: Any) -> geometry.Curvatures:
+    def curvatures(self, X: object) -> geometry.Curvatures:
         """Evaluate the curvatures of the surface; a bowl's are positive.
 
         They have a geometric meaning if x, y and the values are in the same unit.

@@ -1,7 +1,5 @@
 """The C¹ quadratic quasi-interpolant."""
 
-from typing import Any
-
 from skspline.estimators.quasi import QuasiInterpolant
 from skspline.quasi.operators import Operator
 from skspline.quasi.sibson_thomson import operator
@@ -89,15 +87,15 @@ class SibsonThomsonQI(QuasiInterpolant):
 
     def __init__(
         self,
-        spacing: Any = "auto",
+        spacing: object = "auto",
         *,
-        scheme: Any = "hermite",
+        scheme: object = "hermite",
         zeta: float | None = None,
-        origin: Any = None,
-        domain: Any = None,
-        bounds: Any = None,
-        crs: Any = None,
-        covariates: Any = None,
+        origin: object = None,
+        domain: object = None,
+        bounds: object = None,
+        crs: object = None,
+        covariates: object = None,
         uncertainty: bool | str = "auto",
         smoothing: float | str = "auto",
         tension: float | str = "auto",

@@ -1,7 +1,5 @@
 """The main estimator."""
 
-from typing import Any
-
 from skspline.estimators.base import SplineRegressor
 
 
@@ -122,17 +120,17 @@ class TwoStageEBSplineRegressor(SplineRegressor):
 
     def __init__(
         self,
-        spacing: Any = "auto",
+        spacing: object = "auto",
         *,
         degree: int = 3,
-        origin: Any = None,
-        knots: Any = None,
-        domain: Any = None,
-        faults: Any = None,
-        breaklines: Any = None,
-        bounds: Any = None,
-        crs: Any = None,
-        covariates: Any = None,
+        origin: object = None,
+        knots: object = None,
+        domain: object = None,
+        faults: object = None,
+        breaklines: object = None,
+        bounds: object = None,
+        crs: object = None,
+        covariates: object = None,
         uncertainty: bool | str = "auto",
         smoothing: float | str = "auto",
         tension: float | str = "auto",
