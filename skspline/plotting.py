@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skspline.coordinates import tables, times
+from skspline.estimators.fitted import model_of
 from skspline.splines.search_limits import check_output
 from skspline.support.arrays import Array, is_dask
 from skspline.support.labelled import dimension_direction, match_axes
@@ -95,8 +96,10 @@ class SurfaceDisplay:
         check_output(output, model.spline_.n_outputs)
         if grid_resolution < 2:
             raise ValueError(f"grid_resolution must be at least 2; got {grid_resolution!r}.")
-        system = model._coordinates
-        bounds = system.region(region) if region is not None else model._surface.domain.bounds
+        system = model_of(model).coordinates
+        bounds = (
+            system.region(region) if region is not None else model_of(model).surface.domain.bounds
+        )
         if not np.ptp(bounds, axis=1).all():
             raise ValueError("The domain has no area to draw. Give a region.")
         spacing = system.shown_steps(np.ptp(bounds, axis=1) / grid_resolution)

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import skspline
 from skspline.cli import values
 from skspline.cli.console import say
+from skspline.fitting import losses
 
 METHODS = {
     "eb-spline": "TwoStageEBSplineRegressor",
@@ -146,7 +147,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--smoothing", type=float, metavar="S", help="the weight of the roughness penalty")
     add("--tension", type=float, metavar="T", help="the weight of slopes in that penalty")
     add("--anisotropy", action=argparse.BooleanOptionalAction, help="smooth along ridges")
-    add("--loss", choices=("squared", "huber", "tukey"), help="the last two resist outliers")
+    add("--loss", choices=losses.names(), help="huber and tukey resist outliers")
     add(
         "--uncertainty",
         action=argparse.BooleanOptionalAction,

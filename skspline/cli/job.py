@@ -7,7 +7,7 @@ import numpy as np
 
 from skspline.cli import covariates
 from skspline.cli.inputs import columns_to_fit, crs_of_points, east_and_north, open_inputs
-from skspline.io.readers.raster import RasterSource
+from skspline.io.readers.source import Gridded
 from skspline.io.readers.survey import Survey
 from skspline.support.limits import memory_limit
 from skspline.support.scratch import scratch_room
@@ -26,7 +26,7 @@ class Job(NamedTuple):
     values: list[str]
     weights: str | None
     groups: str | None
-    covariates: dict[str, RasterSource | float]
+    covariates: dict[str, Gridded | float]
     crs: Any
 
     @classmethod
@@ -60,11 +60,6 @@ class Job(NamedTuple):
     def on_globe(self) -> bool:
         return self.crs is not None and self.crs.is_geographic
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether the columns can be fitted as they are, with no change to any of them."""
-        return not (self.survey.columns.dates or self.covariates or self.groups or self.on_globe)
-
     def room(self) -> float | None:
         """The bytes of points that stay in memory; None if Dask must read them for each pass."""
         most = sum(
@@ -73,9 +68,6 @@ class Job(NamedTuple):
             for source in self.survey.sources
         )
         # The points as read, and sorted; as much again is left for others.
-        has_disk = 4 * most < scratch_room()
-        # Several values may have gaps, and are then taken apart in memory.
-        streams = has_disk and self.is_plain and len(self.values) == 1
-        if most > memory_limit() / 4 and not streams:
-            return None
-        return HELD_BYTES if has_disk and self.is_plain else np.inf
+        if 4 * most < scratch_room():
+            return HELD_BYTES
+        return None if most > memory_limit() / 4 else np.inf

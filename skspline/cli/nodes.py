@@ -1,18 +1,25 @@
 """The options that say where the grid's nodes lie, and what they hold."""
 
+from __future__ import annotations
+
 import argparse
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from skspline.coordinates.gate import admit_grid
 from skspline.io.grids.labelled import LabelledGrid
-from skspline.io.readers.raster import RasterSource
+from skspline.io.readers.source import Gridded, Pixels, pixels_of
 from skspline.io.readers.survey import Survey
 from skspline.support.arrays import parse_region, per_axis
+from skspline.support.deferred import xr
 from skspline.support.names import horizontal
+
+if TYPE_CHECKING:
+    from skspline.model.model import Model
 
 
 def check_options(args: argparse.Namespace, coordinates: list[str], dates: Sequence[int]) -> None:
@@ -59,25 +66,27 @@ def wants_terrain(args: argparse.Namespace) -> bool:
 
 
 def pixels_to_keep(
-    survey: Survey, ndim: int, covariates: list[RasterSource]
-) -> tuple[list[float], list[float]] | None:
+    survey: Survey, ndim: int, covariates: "dict[str, xr.DataArray | float] | None"
+) -> Pixels | None:
     """The default step and region of the grid: those of an input raster, or of a covariate's."""
     source, *others = survey.sources
-    if isinstance(source, RasterSource) and not others and survey.positions[0][:ndim] == [0, 1]:
-        return source.pixels()
-    if not covariates or ndim != 2 or survey.columns.dates:
+    is_plane = not others and survey.positions[0][:ndim] == [0, 1]
+    if isinstance(source, Gridded) and is_plane and (pixels := source.pixels()):
+        return pixels
+    grids = [own for own in (covariates or {}).values() if not isinstance(own, float)]
+    if not grids or ndim != 2 or survey.columns.dates:
         return None
-    pixels = covariates[0].pixels()
+    pixels = pixels_of(admit_grid(grids[0], None))
     if pixels and horizontal(survey.names[:ndim]) == (1, 0):
         return pixels[0][::-1], pixels[1][2:] + pixels[1][:2]
     return pixels
 
 
 def to_grid(
-    model: Any,
+    model: Model,
     args: argparse.Namespace,
     survey: Survey,
-    pixels: tuple[list[float], list[float]] | None,
+    pixels: Pixels | None,
     layers: dict[str, Any],
     most_in_memory: int,
 ) -> LabelledGrid:
@@ -88,11 +97,11 @@ def to_grid(
     resolution, region, registration = args.resolution, args.region, args.registration
     if pixels and not (resolution or region or registration):
         (resolution, region), registration = pixels, "cell"
-    if args.region and not survey.columns.dates and not (model.crs_ and model.crs_.is_geographic):
-        _require_overlap(parse_region(args.region), model.region_)
+    if args.region and not survey.columns.dates and not model.coordinates.globe:
+        _require_overlap(parse_region(args.region), model.region)
 
     def evaluate(chunks: str | None) -> LabelledGrid:
-        return model._grid(
+        return model.grid(
             resolution,
             region,
             derivatives=args.derivatives,
@@ -104,15 +113,15 @@ def to_grid(
             **layers,
         )
 
-    n_variables = len(model.target_names_) * (1 + args.std + len(args.derivatives or ()))
+    n_variables = model.surface.spline.n_outputs * (1 + args.std + len(args.derivatives or ()))
     is_large = n_variables * _count_nodes(model, resolution, region) > most_in_memory
     return evaluate("auto" if is_large else None)
 
 
-def _count_nodes(model: Any, resolution: list[Any] | None, region: list[Any] | None) -> float:
+def _count_nodes(model: Model, resolution: list[Any] | None, region: list[Any] | None) -> float:
     """About how many nodes a grid has."""
-    limits = np.reshape(np.array(region or model.region_, dtype=object), (-1, 2))
-    finest = np.atleast_2d(model.spacing_).min(axis=0)  # outputs may each have their own
+    limits = np.reshape(np.array(region or model.region, dtype=object), (-1, 2))
+    finest = model.coordinates.shown_steps(np.atleast_2d(model.chosen.spacing).min(axis=0))
     steps = np.broadcast_to(np.array(resolution or finest, dtype=object), len(limits))
     return prod(
         float((high - low) / step) + 1 for (low, high), step in zip(limits, steps, strict=True)

@@ -60,7 +60,9 @@ class _Work(Opaque):
         return sum(map(sizeof, self.item))
 
 
-def _run(names: list[str], n_covariates: int, work: _Work, partition: int, *blocks: Array) -> object:
+def _run(
+    names: list[str], n_covariates: int, work: _Work, partition: int, *blocks: Array
+) -> object:
     own, (function, *arguments) = dict(zip(names, blocks, strict=True)), work.open()
     table = Table(own["X"], own["y"], own.get("sample_weight"), own.get("groups"), n_covariates)
     return function(Batches.of_table(table, place=f" of partition {partition}"), *arguments)

@@ -62,7 +62,9 @@ class PointEvaluator(RegressorMixin, ModelOwner):
         model, X = model_of(self), inputs.rows_for(self, X)
         error = model.standard_error(self.n_jobs) if return_std else None
         mean = self._apply("predict", values_at, model.predictor, X)
-        return mean if error is None else (mean, self._apply("std", StandardError.evaluate, error, X))
+        return (
+            mean if error is None else (mean, self._apply("std", StandardError.evaluate, error, X))
+        )
 
     def sample_y(self, X: object, n_samples: int = 1, random_state: object = 0) -> Any:
         """Evaluate simulated surfaces that the data allow, without the noise of a measurement.

@@ -43,7 +43,9 @@ class SplineRegressor(PointEvaluator, MapMaker):
         """The functionals of the second stage; None keeps the first stage's B-splines."""
         return None
 
-    def fit(self, X: object, y: object, sample_weight: object = None, groups: object = None) -> Self:
+    def fit(
+        self, X: object, y: object, sample_weight: object = None, groups: object = None
+    ) -> Self:
         """Fit the surface to scattered points.
 
         Parameters
@@ -68,14 +70,18 @@ class SplineRegressor(PointEvaluator, MapMaker):
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        table, labels, ndim = inputs.table_of(X, y, sample_weight, groups, self.covariates, self.crs)
+        table, labels, ndim = inputs.table_of(
+            X, y, sample_weight, groups, self.covariates, self.crs
+        )
         settings = settings_of(self, labels, ndim)
         with open_cloud(table, settings) as cloud:
             model = fit_model(cloud, settings)
         set_model(self, model)
         return self
 
-    def fit_grid(self, grid: object, *, x: Hashable | None = None, y: Hashable | None = None) -> Self:
+    def fit_grid(
+        self, grid: object, *, x: Hashable | None = None, y: Hashable | None = None
+    ) -> Self:
         """Fit the surface to values on a grid, keeping its names and its CRS.
 
         `TwoStageEBSplineRegressor` fits the finite values as scattered points, and so fills holes.

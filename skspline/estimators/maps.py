@@ -77,21 +77,25 @@ class MapMaker(ModelOwner):
         xarray.Dataset
             With dimensions ``(y, x)`` and the variable "value", unless X and y had names.
         """
-        return model_of(self).grid(
-            spacing,
-            region,
-            crs=crs,
-            derivatives=derivatives,
-            max_distance=max_distance,
-            chunks=chunks,
-            registration=registration,
-            like=like,
-            z_factor=z_factor,
-            fill_edges=fill_edges,
-            std=std,
-            covariates=covariates,
-            n_jobs=self.n_jobs,
-        ).as_dataset()
+        return (
+            model_of(self)
+            .grid(
+                spacing,
+                region,
+                crs=crs,
+                derivatives=derivatives,
+                max_distance=max_distance,
+                chunks=chunks,
+                registration=registration,
+                like=like,
+                z_factor=z_factor,
+                fill_edges=fill_edges,
+                std=std,
+                covariates=covariates,
+                n_jobs=self.n_jobs,
+            )
+            .as_dataset()
+        )
 
     def contours(
         self,

@@ -139,7 +139,9 @@ def _on_enough_cells(output: _Output) -> _Output | None:
     if options.spacing is not None or options.smoothing == 0 or lacking <= 1 + 1e-9:
         return None
     finer = replace(objective, options=replace(options, spacing=choice.spacing / lacking))
-    return output._replace(working=output.working._replace(choice=finer.choose(cloud, estimate=True)))
+    return output._replace(
+        working=output.working._replace(choice=finer.choose(cloud, estimate=True))
+    )
 
 
 def _joined(group: Sequence[_Output]) -> _Output:
@@ -215,7 +217,10 @@ class _Ending:
         """None if there are several outputs, and one must be tamed, which would change the rest."""
         options, choice = output.objective.options, output.working.choice
         cloud, solution = replace(solved.cloud, value_shape=value_shape), solved.solution
-        spline, values = solution.spline(value_shape, cloud.n_jobs), options.value_range(cloud.summary)
+        spline, values = (
+            solution.spline(value_shape, cloud.n_jobs),
+            options.value_range(cloud.summary),
+        )
         corridor = Corridor.of(values, solution.problem)
         # Only without tension is the surface meant to go on like a plane.
         may_tame = choice.smoothing and options.tension != 0

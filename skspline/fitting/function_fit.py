@@ -70,14 +70,20 @@ def _is_within_tolerance(spline: Spline, cloud: Cloud, amplitude: Array) -> bool
     """``amplitude`` is half the range of each output."""
 
     def misses(points: Points) -> Array:
-        return (((spline(points.X).reshape(points.y.shape) - points.y) / amplitude) ** 2).sum(axis=0)
+        return (((spline(points.X).reshape(points.y.shape) - points.y) / amplitude) ** 2).sum(
+            axis=0
+        )
 
     squares = cloud.reduce(Reduction("measure errors", misses, sum))
     return bool(np.max(squares) <= (2 * TOLERANCE) ** 2 * cloud.summary.size)
 
 
 def _quadrature_cloud(
-    function: Callable[[Array], ArrayLike], grid: Grid, domain: Domain, n_jobs: int | None, verbose: int
+    function: Callable[[Array], ArrayLike],
+    grid: Grid,
+    domain: Domain,
+    n_jobs: int | None,
+    verbose: int,
 ) -> Cloud:
     require_memory(
         16.0 * prod(grid.cells) * (2 * grid.degree + 1) ** grid.ndim,

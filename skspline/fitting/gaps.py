@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from skspline.fitting.problem import Problem
 from skspline.domains.extension import touched
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Domain
+from skspline.fitting.problem import Problem
 from skspline.fitting.solver import banded, stencils
 from skspline.fitting.solver.frames import Frame, strips
 from skspline.fitting.solver.refinement import refined

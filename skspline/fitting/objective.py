@@ -10,13 +10,13 @@ from skspline.domains.shapes import Domain
 from skspline.fitting import losses
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.cloud import Cloud, Reduction
+from skspline.fitting.problem import Problem
 from skspline.fitting.solver.solution import Solution
 from skspline.fitting.trend import Trend
-from skspline.support.arrays import Array
-from skspline.fitting.problem import Problem
 from skspline.fitting.tuning.choose import choose
 from skspline.fitting.tuning.outliers import Threshold
 from skspline.splines.base import Spline
+from skspline.support.arrays import Array
 
 
 class Working(NamedTuple):
@@ -88,7 +88,9 @@ class Objective:
         """Least squares in one pass, without the linear terms; see `covariates` for those."""
         problem = self.problem(cloud, choice)
         with cloud.summed(problem, beside) as (plan, workers, results):
-            return Solved(cloud, plan.fit(problem, workers, choice.anisotropy, cloud.n_jobs), results)
+            return Solved(
+                cloud, plan.fit(problem, workers, choice.anisotropy, cloud.n_jobs), results
+            )
 
     def fit(self, cloud: Cloud, choice: Choice) -> Spline:
         """The isotropic least-squares spline, with a column for each output."""

@@ -1,8 +1,8 @@
 """What the user asked for, and the grid and problem that follow once the rest is chosen."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import prod
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np

@@ -106,7 +106,9 @@ class Settings:
     def for_all_outputs(self) -> Self:
         """For a function, whose outputs are fitted together."""
         if self.insists_on_rows:
-            raise ValueError("fit_function takes one spacing, smoothing and tension for all outputs.")
+            raise ValueError(
+                "fit_function takes one spacing, smoothing and tension for all outputs."
+            )
         return replace(self, by_output=())
 
 

@@ -135,7 +135,9 @@ class Cloud:
         cloud = self.map(partial(_of_outputs, outputs))
         if has_gaps:  # all outputs share one domain, and by default that is their common box
             cloud = cloud.surveyed().with_ranges(x_range=summary.x_range)
-        own = replace(cloud.summary, y_range=summary.y_range[:, outputs], gaps=(b"",) * len(outputs))
+        own = replace(
+            cloud.summary, y_range=summary.y_range[:, outputs], gaps=(b"",) * len(outputs)
+        )
         return replace(cloud, summary=own, value_shape=(len(outputs),) if outputs[1:] else ())
 
     def reduce(self, reduction: Reduction[T]) -> T:

@@ -1,7 +1,6 @@
 """A batch of points, and the ways to check it and to draw from it."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -60,7 +59,9 @@ class Points(NamedTuple):
     def joined(cls, parts: Sequence["Points"]) -> "Points":
         if any(part.weight is not None for part in parts):
             parts = [part._replace(weight=part.counts) for part in parts]
-        columns = ([own for own in column if own is not None] for column in zip(*parts, strict=True))
+        columns = (
+            [own for own in column if own is not None] for column in zip(*parts, strict=True)
+        )
         return cls._of_columns(np.concatenate(own) if own else None for own in columns)
 
     @classmethod

@@ -141,7 +141,9 @@ def data_domain(cloud: Cloud, spacing: Array) -> Domain:
     sites, radius = pixels[np.unique(patches, return_index=True)[1]], 1 / pixel
     if len(sites) > 1:
         probes, rank = sites[:: len(sites) // LEAST_PATCHES + 1], min(NEIGHBOURS + 1, len(sites))
-        radius = 1.1 * np.quantile(KDTree(sites, balanced_tree=False).query(probes, [rank])[0], 0.95)
+        radius = 1.1 * np.quantile(
+            KDTree(sites, balanced_tree=False).query(probes, [rank])[0], 0.95
+        )
 
     # The mask's cells are whole numbers of pixels, so that each point stays in its own.
     size = max(int(radius / (8, 8, 4, 2)[ndim - 1]), 1)

@@ -13,21 +13,18 @@ from skspline.domains.shapes import Domain
 from skspline.fitting.points.batches import cloud_of
 from skspline.fitting.points.cloud import Cloud, Reduction
 from skspline.fitting.points.rows import Points, column_ranges, site_hash
-from skspline.fitting.solver.solution import Solution
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.local_method import LIGHT_SMOOTHING
 from skspline.fitting.solver.occupancy import Occupancy
+from skspline.fitting.solver.solution import Solution
 from skspline.fitting.uncertainty import calibration
-from skspline.fitting.uncertainty.calibration import Calibration
 from skspline.fitting.uncertainty.held_out import draw, hold_out
 from skspline.fitting.uncertainty.leverage import leverage
 from skspline.fitting.uncertainty.maps import Deviations, ErrorMap
 from skspline.fitting.uncertainty.noise import Pixels
 from skspline.fitting.uncertainty.simulation import simulate
-from skspline.splines.base import Spline
 from skspline.splines.nesting import part_of, prefixed
 from skspline.splines.tensor_product.grid import Grid
-from skspline.splines.tensor_product.spline import TensorSpline
 from skspline.support.arrays import Array, State
 from skspline.support.threads import single_blas_thread
 

@@ -39,7 +39,9 @@ def draw(cloud: Cloud) -> Points:
     of_sites = min(summary.FEW_POINTS / cloud.summary.n_sites, 1)
     # Twice as many, so that rows are not thinned for a mere error in the count of the sites.
     of_repeats = 2 * summary.FEW_POINTS / (of_sites * cloud.summary.size)
-    return cloud.reduce(Reduction("draw rows", partial(_drawn, of_sites, of_repeats), Points.joined))
+    return cloud.reduce(
+        Reduction("draw rows", partial(_drawn, of_sites, of_repeats), Points.joined)
+    )
 
 
 def _drawn(of_sites: float, of_repeats: float, points: Points) -> Points:

@@ -13,9 +13,9 @@ from skspline.fitting.solver import stencils
 from skspline.fitting.solver.cycles import MEMORY, Cycles, add
 from skspline.fitting.solver.equations import LEAST_COVERAGE, Cells
 from skspline.fitting.solver.frames import Frame
+from skspline.fitting.solver.levels import Pyramid
 from skspline.fitting.solver.solution import spline_of
 from skspline.fitting.solver.workers import Job, Stage
-from skspline.fitting.solver.levels import Pyramid
 from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.spline import TensorSpline
 from skspline.support.arrays import Array

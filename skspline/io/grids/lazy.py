@@ -14,8 +14,8 @@ from dask.array.core import normalize_chunks
 from skspline.distributed.shipping import ship
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Domain
-from skspline.domains.surface import Surface
 from skspline.io.grids.layers import Recipe, box
+from skspline.model.surface import Surface
 from skspline.splines.base import Spline
 from skspline.support.arrays import Array, describe_size
 from skspline.support.limits import require_memory
