@@ -107,7 +107,7 @@ class LazySpline(TriangulatedSpline):
     def delayed_piece(self, low: ArrayLike, high: ArrayLike) -> Delayed:
         """A spline in memory that has the same values in this box."""
         held = self.store.delayed(self.store.lattice.around(low, high))
-        return dask.delayed(self._eager._of, name="spline", pure=False)(held, self.value_shape)
+        return dask.delayed(self._eager.of_store, name="spline", pure=False)(held, self.value_shape)
 
     def _compute(self, boxes: Sequence[Any], jobs: Sequence[Callable[[Any], Array]]) -> Any:
         run = dask.delayed(_run, name="evaluate-spline", pure=False)

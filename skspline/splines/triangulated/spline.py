@@ -132,7 +132,7 @@ class TriangulatedSpline(Spline):
         return self.store.nbytes
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._of, (self.store, self.value_shape)
+        return self.of_store, (self.store, self.value_shape)
 
     def state(self) -> State:
         lattice, limits = self.store.lattice, self.store.layout.limits
