@@ -1,6 +1,9 @@
 """Pictures of a fitted surface and of its residuals, in the style of scikit-learn's displays."""
 
-from typing import Any, Self
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +15,14 @@ from skspline.support.arrays import Array, is_dask
 from skspline.support.labelled import dimension_direction, match_axes
 from skspline.support.names import horizontal
 from skspline.support.optional import require
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colorbar import Colorbar
+    from sklearn.base import BaseEstimator
 
 __all__ = ["ResidualDisplay", "SurfaceDisplay"]
 
@@ -39,21 +50,21 @@ class SurfaceDisplay:
     colorbar_ : matplotlib.colorbar.Colorbar or None
     """
 
-    def __init__(self, surface: Any) -> None:
+    def __init__(self, surface: xr.DataArray) -> None:
         self.surface = surface
 
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         *,
         region: ArrayLike | None = None,
         max_distance: float | None = None,
         grid_resolution: int = 600,
         output: int = 0,
         std: bool = False,
-        covariates: Any = None,
-        ax: Any = None,
+        covariates: xr.Dataset | xr.DataArray | Mapping[str, object] | None = None,
+        ax: Axes | None = None,
         **kwargs: Any,
     ) -> Self:
         """Draw the surface of a fitted two-dimensional model.
@@ -101,7 +112,7 @@ class SurfaceDisplay:
             raise ValueError("The domain has no area to draw. Give a region.")
         spacing = system.shown_steps(np.ptp(bounds, axis=1) / grid_resolution)
         bounds = system.shown_region(bounds)
-        layers: dict[str, Any] = {"std": std, "covariates": covariates, "registration": "cell"}
+        layers = {"std": std, "covariates": covariates, "registration": "cell"}
         grid = model.to_xarray(spacing, bounds, max_distance=max_distance, **layers)
         if std:
             kwargs = {"hillshade": False, "contours": None, "cmap": "magma"} | kwargs
@@ -111,7 +122,7 @@ class SurfaceDisplay:
 
     def plot(
         self,
-        ax: Any = None,
+        ax: Axes | None = None,
         *,
         hillshade: bool = True,
         contours: int | ArrayLike | None = 10,
@@ -180,7 +191,7 @@ class SurfaceDisplay:
             self.contours_ = ax.contour(x, y, values, contours, colors="k", alpha=0.5)
             self.contours_.set(linewidth=0.4, linestyle="solid")
         if colorbar:
-            self.colorbar_ = _colorbar(self.image_, _label(surface))
+            self.colorbar_ = _colorbar(ax, self.image_, _label(surface))
         _name_axes(ax, *(_label(surface[dim]) for dim in surface.dims[::-1]))
         for axis, kind in zip((ax.yaxis, ax.xaxis), kinds, strict=True):
             if kind == "date":
@@ -213,13 +224,15 @@ class ResidualDisplay:
     colorbar_ : matplotlib.colorbar.Colorbar or None
     """
 
-    def __init__(self, points: Array, residuals: Array, names: Any = None) -> None:
+    def __init__(self, points: Array, residuals: Array, names: Sequence[str] | None = None) -> None:
         self.points = points
         self.residuals = residuals
         self.names = names
 
     @classmethod
-    def from_estimator(cls, estimator: Any, X: Any, y: Any, **kwargs: Any) -> Self:
+    def from_estimator(
+        cls, estimator: BaseEstimator, X: ArrayLike, y: ArrayLike, **kwargs: Any
+    ) -> Self:
         """Draw the residuals of a fitted regressor or pipeline.
 
         Parameters
@@ -244,7 +257,14 @@ class ResidualDisplay:
 
     @classmethod
     def from_predictions(
-        cls, X: Any, y_true: Any, y_pred: Any, *, output: int = 0, ax: Any = None, **kwargs: Any
+        cls,
+        X: ArrayLike,
+        y_true: ArrayLike,
+        y_pred: ArrayLike,
+        *,
+        output: int = 0,
+        ax: Axes | None = None,
+        **kwargs: Any,
     ) -> Self:
         """Draw the residuals of predictions, such as those of ``cross_val_predict``.
 
@@ -281,7 +301,12 @@ class ResidualDisplay:
         return cls(points, (true - predicted)[:, output], names).plot(ax, **kwargs)
 
     def plot(
-        self, ax: Any = None, *, kind: str = "map", subsample: int | None = 50_000, **kwargs: Any
+        self,
+        ax: Axes | None = None,
+        *,
+        kind: str = "map",
+        subsample: int | None = 50_000,
+        **kwargs: Any,
     ) -> Self:
         """Draw the residuals.
 
@@ -311,8 +336,9 @@ class ResidualDisplay:
         self.figure_, self.colorbar_ = ax.figure, None
         ax.set_title(f"RMSE {self.rmse_:.3g}")
         if kind == "histogram":
-            *_, patches = ax.hist(residuals, **{"bins": 60, "histtype": "stepfilled"} | kwargs)
-            self.artist_ = patches[0]
+            kwargs = {"bins": 60, "histtype": "stepfilled", **kwargs}
+            *_, patches = ax.hist(residuals, **kwargs)
+            self.artist_ = patches[0] if isinstance(patches, list | tuple) else patches
             _name_axes(ax, "residual", "points")
             return self
         if subsample is not None and len(rows) > subsample:
@@ -333,27 +359,27 @@ class ResidualDisplay:
             style |= {"vmin": -limit, "vmax": limit}
         self.artist_ = ax.scatter(points[:, east], points[:, north], c=shown, **style | kwargs)
         ax.set_aspect(_aspect(points[:, east], points[:, north]))
-        self.colorbar_ = _colorbar(self.artist_, "residual", extend="both")
+        self.colorbar_ = _colorbar(ax, self.artist_, "residual", extend="both")
         _name_axes(ax, names[east], names[north])
         return self
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     return require("matplotlib.pyplot", "plot", "Plotting").subplots(layout="compressed")[1]
 
 
-def _aspect(x: Array, y: Array) -> str:
+def _aspect(x: Array, y: Array) -> Literal["equal", "auto"]:
     """True to scale, unless the extents differ so much that the axes seem unrelated."""
     return "equal" if np.ptp(x) / 10 < np.ptp(y) < np.ptp(x) * 10 else "auto"
 
 
-def _label(array: Any) -> str:
+def _label(array: xr.DataArray) -> str:
     return str(array.attrs.get("long_name", array.name or ""))
 
 
-def _name_axes(ax: Any, x: str, y: str) -> None:
+def _name_axes(ax: Axes, x: str, y: str) -> None:
     # A column called "cost in $ or US$" is not a formula.
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
@@ -361,7 +387,7 @@ def _name_axes(ax: Any, x: str, y: str) -> None:
     ax.locator_params(nbins=5)
 
 
-def _show_dates(axis: Any) -> None:
+def _show_dates(axis: Axis) -> None:
     from matplotlib import dates
 
     locator = dates.AutoDateLocator()
@@ -369,8 +395,8 @@ def _show_dates(axis: Any) -> None:
     axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
-def _colorbar(artist: Any, label: str, **kwargs: Any) -> Any:
-    colorbar = artist.axes.figure.colorbar(artist, ax=artist.axes, **kwargs)
+def _colorbar(ax: Axes, colours: ScalarMappable, label: str, extend: str | None = None) -> Colorbar:
+    colorbar = ax.figure.colorbar(colours, ax=ax, extend=extend)
     colorbar.set_label(label, parse_math=False)
     return colorbar
 

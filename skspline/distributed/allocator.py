@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 from skspline.support.threads import SharedSetting
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's numbers for them
 
 
 def _keep_memory() -> Callable[[], object]:

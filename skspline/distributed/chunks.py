@@ -10,8 +10,11 @@ import numpy as np
 from skspline.fitting.problem import Problem
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.merging import merge
-from skspline.splines.tensor_product.grid import Index
+from skspline.splines.tensor_product.grid import Index, shifted, widened
+from skspline.splines.tensor_product.pieces import key_cells, nearest_keys
+from skspline.support.arrays import rows_by_label
 
+# Of evidence in a chunk. Each thread of a worker holds one, with its neighbours' halos.
 CHUNK_BYTES = 2**26
 # Cells in a chunk, by dimension: about a second of solving.
 CHUNK_CELLS = (2**20, 2**18, 2**15, 2**8)
@@ -61,11 +64,8 @@ class Chunking:
         ends = problem.grid.at_level(level).coefficients
         if level == problem.tiling.top:
             return (0,) * len(chunk), ends
-        halo = problem.margin() + degree
-        low = tuple(max(c * self.side - halo, 0) for c in chunk)
-        return low, tuple(
-            min((c + 1) * self.side + halo, n) for c, n in zip(chunk, ends, strict=True)
-        )
+        low = tuple(c * self.side for c in chunk)
+        return widened(low, shifted(low, self.side), problem.margin() + degree, ends)
 
     def neighbours(self, level: int, chunk: Index) -> Iterator[Index]:
         """The other chunks that overlap its reach."""
@@ -81,18 +81,16 @@ class Chunking:
     def split(self, evidence: Evidence) -> dict[Index, Evidence]:
         """The finest level's evidence, by chunk."""
         counts, side = self.counts(0), self.side * self.problem.subcells_of(0)
-        numbers = [
-            np.ravel_multi_index(tuple((evidence.layout.corners(keys) // side).T), counts, "clip")
+        rows, sums = (
+            rows_by_label(nearest_keys(evidence.layout.corners(keys) // side, counts))
             for keys in (evidence.keys, evidence.sum_keys)
-        ]
-        used = np.unique(np.concatenate(numbers))
-        orders = [np.argsort(number, kind="stable") for number in numbers]
-        blocks = [
-            np.split(order, number[order].searchsorted(used[1:]))
-            for number, order in zip(numbers, orders, strict=True)
-        ]
-        chunks = map(tuple, np.transpose(np.unravel_index(used, counts)).tolist())
-        return {chunk: evidence.select(*own) for chunk, *own in zip(chunks, *blocks, strict=False)}
+        )
+        used, none = sorted(rows | sums), np.empty(0, dtype=int)
+        chunks = key_cells(np.array(used, dtype=int), counts).tolist()
+        return {
+            tuple(chunk): evidence.select(rows.get(key, none), sums.get(key, none))
+            for key, chunk in zip(used, chunks, strict=True)
+        }
 
 
 def join_rows(parts: Sequence[Evidence]) -> Evidence:

@@ -4,13 +4,14 @@ Dask fuses chains only. X and y come by two branches, which it may run on differ
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import dask
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
+from dask.typing import Key
 
 from skspline.distributed.shipping import active_client
 
@@ -20,18 +21,18 @@ MOST_STEPS = 16
 LONGEST_CHAIN = 16
 
 
-def _inputs(node: Any) -> Any:
+def _inputs(node: object) -> Collection[Key]:
     return getattr(node, "dependencies", ())
 
 
-def _is_step(node: Any) -> bool:
+def _is_step(node: object) -> bool:
     """Whether it is a task or another name for one, and not data."""
     return isinstance(node, Task) or type(node).__name__ == "Alias"
 
 
-def _own_steps(graph: Mapping[Any, Any], users: Counter[Any], key: Any) -> list[Any]:
+def _own_steps(graph: Mapping[Key, object], users: Counter[Key], key: Key) -> list[Key]:
     """A task and those that serve it alone; none if they wait for other work, such as a shuffle."""
-    steps, uses = [key], Counter[Any]()
+    steps, uses = [key], Counter[Key]()
     for step in steps:
         if len(steps) > MOST_STEPS:
             return []
@@ -43,7 +44,7 @@ def _own_steps(graph: Mapping[Any, Any], users: Counter[Any], key: Any) -> list[
     return [] if any(_inputs(graph.get(source)) for source in shared) else steps
 
 
-def _fuse(graph: dict[Any, Any], keys: Sequence[Any]) -> set[Any]:
+def _fuse(graph: dict[Key, Any], keys: Sequence[Key]) -> set[Key]:
     """Fuse each key's own steps into it, and return the keys where that was possible."""
     # A task in the older form of a tuple does not say what it uses.
     opaque = any(isinstance(node, tuple | list) for node in graph.values())
@@ -68,7 +69,7 @@ def _chains(count: int) -> Iterator[range]:
         start += length
 
 
-def fused(results: Sequence[Delayed], add: Callable[..., Any] | None = None) -> list[Delayed]:
+def fused(results: Sequence[Delayed], add: Callable[..., object] | None = None) -> list[Delayed]:
     """Results that share one graph, each with the steps that read its partition.
 
     With ``add(own, before)``, which may overwrite ``own``, they are totals of runs of partitions.

@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import dask
@@ -10,15 +10,15 @@ from dask.delayed import Delayed
 
 from skspline.distributed.allocator import reusing_memory
 from skspline.distributed.shipping import active_client, on_worker, release
-from skspline.support.threads import single_blas_thread, slices
+from skspline.support.threads import Result, single_blas_thread, slices
 
 
-def run_task(function: Callable[..., Any], *arguments: Any) -> Any:
+def run_task(function: Callable[..., Result], *arguments: object) -> Result:
     with single_blas_thread(), reusing_memory():
         return function(*arguments)
 
 
-def task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
+def task(name: str, function: Callable[..., object], *arguments: object) -> Delayed:
     """One task, under a name that the dashboard groups by."""
     key = f"{name.replace(' ', '-')}-{uuid.uuid4().hex}"
     return dask.delayed(run_task, name="run", traverse=False)(
@@ -27,7 +27,7 @@ def task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
 
 
 def tree(
-    name: str, combine: Callable[..., Any], nodes: Sequence[Delayed], fan_in: int = 8
+    name: str, combine: Callable[..., object], nodes: Sequence[Delayed], fan_in: int = 8
 ) -> Delayed:
     """Combine the nodes' results, a few at a time."""
     while len(nodes) > 1:
@@ -35,7 +35,7 @@ def tree(
     return nodes[0]
 
 
-def local_progress(name: str, verbose: int) -> Any:
+def local_progress(name: str, verbose: int) -> AbstractContextManager[object]:
     """A context in which Dask's local schedulers show a progress bar."""
     if not verbose or active_client() is not None:
         return nullcontext()
@@ -45,7 +45,7 @@ def local_progress(name: str, verbose: int) -> Any:
     return TqdmCallback(desc=name, tqdm_class=tqdm, unit=" tasks")
 
 
-def compute(name: str, verbose: int, *nodes: Any) -> tuple[Any, ...]:
+def compute(name: str, verbose: int, *nodes: object) -> tuple[Any, ...]:
     """``dask.compute`` on the active scheduler."""
     if not verbose or active_client() is None or on_worker():
         with local_progress(name, verbose):

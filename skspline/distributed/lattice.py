@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
+from operator import call
 from typing import Any, ClassVar
 
 import dask
@@ -23,7 +24,7 @@ from skspline.splines.triangulated.functionals import Functionals
 from skspline.splines.triangulated.lattice import Lattice
 from skspline.splines.triangulated.spline import TriangulatedSpline
 from skspline.splines.triangulated.stores import GridRoom, Layout, Store, Stored
-from skspline.support.arrays import Array, frozen
+from skspline.support.arrays import Array, frozen, rows_by_label
 
 # The side of a task's block follows the grid's chunks, within these numbers of cells.
 BLOCK_CELLS = (128, 2048)
@@ -52,7 +53,7 @@ class Chunked(Store):
         ends = [np.cumsum((0, *sizes)) for sizes in self.values.chunks[:2]]
         return self.values.to_delayed()[:, :, 0], ends
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Chunked, (self.lattice, self.layout, self.functionals, self.room, self.values)
 
     def block(self, window: Lattice, n_jobs: int | None = 1) -> Array:
@@ -85,7 +86,11 @@ def _cut(chunk: Array, rows: slice, columns: slice) -> Array:
 
 
 def _form(
-    window: Lattice, layout: Layout, functionals: Functionals, room: GridRoom, parts: list[Any]
+    window: Lattice,
+    layout: Layout,
+    functionals: Functionals,
+    room: GridRoom,
+    parts: list[list[Array]],
 ) -> Stored:
     values = np.concatenate([np.concatenate(row, axis=1) for row in parts])
     value_range(values)
@@ -109,31 +114,30 @@ class LazySpline(TriangulatedSpline):
         held = self.store.delayed(self.store.lattice.around(low, high))
         return dask.delayed(self._eager.of_store, name="spline", pure=False)(held, self.value_shape)
 
-    def _compute(self, boxes: Sequence[Any], jobs: Sequence[Callable[[Any], Array]]) -> Any:
-        run = dask.delayed(_run, name="evaluate-spline", pure=False)
+    def _compute(self, jobs: Sequence["_Job"]) -> tuple[Array, ...]:
+        run = dask.delayed(call, name="evaluate-spline", pure=False)
+        boxes = (np.transpose([(axis.min(), axis.max()) for axis in job.axes]) for job in jobs)
         pieces = (self.delayed_piece(*box) for box in boxes)
         return dask.compute(*map(run, ship(jobs, "sites"), pieces))
 
-    def __call__(self, X: ArrayLike, order: Any = None, *, n_jobs: int | None = 1) -> Array:
+    def __call__(
+        self, X: ArrayLike, order: ArrayLike | None = None, *, n_jobs: int | None = 1
+    ) -> Array:
         points = np.asarray(X)
         if points.shape[1:] != (2,) or not len(points):
             return super().__call__(points, order)
         points = frozen(points)
         require_finite(points)
         _, members = self.store.lattice.group(points, self.store.block_size)
-        groups = _runs(members)
-        parts = [points[rows] for rows in groups]
-        results = self._compute(
-            [(part.min(axis=0), part.max(axis=0)) for part in parts],
-            [_Job("__call__", part, order) for part in parts],
-        )
+        groups = rows_by_label(members).values()
+        results = self._compute([_Job(points[rows], order) for rows in groups])
         out = np.empty((len(points), *self.value_shape))
         for rows, values in zip(groups, results, strict=True):
             out[rows] = values
         return out
 
     def on_grid(
-        self, axes: Sequence[ArrayLike], order: Any = None, *, n_jobs: int | None = 1
+        self, axes: Sequence[ArrayLike], order: ArrayLike | None = None, *, n_jobs: int | None = 1
     ) -> Array:
         lines = [frozen(axis) for axis in axes]
         if len(lines) != 2 or not all(
@@ -144,12 +148,8 @@ class LazySpline(TriangulatedSpline):
         require_grid_memory([len(line) for line in lines], 16 * self.n_outputs)
         lattice, size = self.store.lattice, self.store.block_size
         blocks = [lattice.cell_along(line, a) // size[a] for a, line in enumerate(lines)]
-        tiles = list(product(*map(_runs, blocks)))
-        parts = [(lines[0][rows], lines[1][columns]) for rows, columns in tiles]
-        results = self._compute(
-            [((x.min(), y.min()), (x.max(), y.max())) for x, y in parts],
-            [_Job("on_grid", part, order) for part in parts],
-        )
+        tiles = list(product(*(rows_by_label(own).values() for own in blocks)))
+        results = self._compute([_Job((lines[0][i], lines[1][j]), order) for i, j in tiles])
         out = np.empty((*map(len, lines), *self.value_shape))
         for tile, values in zip(tiles, results, strict=True):
             out[np.ix_(*tile)] = values
@@ -174,25 +174,20 @@ _LAZY: dict[type[TriangulatedSpline], type[LazySpline]] = {
 class _Job:
     """One block's share of a call."""
 
-    method: str
-    sites: Any
-    order: Any
+    sites: Array | tuple[Array, Array]  # points, or the axes of a grid
+    order: ArrayLike | None
+
+    @property
+    def axes(self) -> Sequence[Array]:
+        return self.sites if isinstance(self.sites, tuple) else list(self.sites.T)
 
     def __sizeof__(self) -> int:
-        return 8 * sum(map(np.size, self.sites if isinstance(self.sites, tuple) else [self.sites]))
+        return sum(axis.nbytes for axis in self.axes)
 
     def __call__(self, spline: TriangulatedSpline) -> Array:
-        return getattr(spline, self.method)(self.sites, self.order)
-
-
-def _run(job: _Job, spline: TriangulatedSpline) -> Array:
-    return job(spline)
-
-
-def _runs(labels: Array) -> list[Array]:
-    """The positions of each distinct label."""
-    order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+        if isinstance(self.sites, tuple):
+            return spline.on_grid(self.sites, self.order)
+        return spline(self.sites, self.order)
 
 
 def of_grid(operator: Operator, samples: Samples) -> TriangulatedSpline:

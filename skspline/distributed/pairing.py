@@ -5,26 +5,30 @@ whose rows arrive in two different orders.
 """
 
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 from dask.core import get_dependencies
+from dask.delayed import Delayed
 from dask.task_spec import Task, TaskRef
 from dask.utils import key_split
 
-from skspline.support.arrays import Array, is_dask
+from skspline.support.arrays import Array
 from skspline.support.labelled import warn_of_reordering
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 
 class Misaligned(ValueError):
     """Blocks of unknown size turned out to differ in length."""
 
 
-def require_equal_lengths(blocks: Sequence[Any], where: str) -> None:
+def require_equal_lengths(blocks: Sequence[Sized], where: str) -> None:
     lengths = [len(block) for block in blocks]
     if len(set(lengths)) > 1:
         raise Misaligned(
@@ -33,7 +37,7 @@ def require_equal_lengths(blocks: Sequence[Any], where: str) -> None:
         )
 
 
-def read_together(frames: Sequence[Any]) -> list[da.Array]:
+def read_together(frames: Sequence["dd.DataFrame | dd.Series"]) -> list[da.Array]:
     """Numeric frames and series with equally many partitions, as slices of one array."""
     widths = [len(frame.columns) if frame.ndim == 2 else 1 for frame in frames]
     ends = np.cumsum([0, *widths]).tolist()
@@ -53,14 +57,14 @@ def read_together(frames: Sequence[Any]) -> list[da.Array]:
     ]
 
 
-def _side_by_side(*frames: Any) -> pd.DataFrame:
+def _side_by_side(*frames: pd.DataFrame | pd.Series) -> pd.DataFrame:
     require_equal_lengths(frames, "a partition")
     warn_of_reordering(*frames)
     columns = [frame.astype(float).to_numpy().T for frame in frames]
     return pd.DataFrame(np.vstack(columns).T, copy=False)
 
 
-def _has_one_source(parts: Sequence[Any]) -> bool:
+def _has_one_source(parts: Sequence[Delayed]) -> bool:
     """Whether each partition is made from a single piece of input, and so needs no shuffle."""
     graph = dict(parts[0].dask)
     for part in parts:
@@ -74,7 +78,7 @@ def _has_one_source(parts: Sequence[Any]) -> bool:
     return True
 
 
-def _as_table(parts: Sequence[Any], width: int) -> da.Array:
+def _as_table(parts: Sequence[Delayed], width: int) -> da.Array:
     name, graph = f"pair-rows-{uuid.uuid4().hex}", dict(parts[0].dask)
     for number, part in enumerate(parts):
         graph[name, number, 0] = Task((name, number, 0), _values, TaskRef(part.key))
@@ -85,16 +89,16 @@ def _values(frame: pd.DataFrame) -> Array:
     return frame.to_numpy()
 
 
-def shuffles(array: Any) -> frozenset[str]:
+def shuffles(array: da.Array | Array) -> frozenset[str]:
     """The names of the DataFrame shuffles behind an array.
 
     An array's graph is optimised already, and only the names of its steps tell of them: those of a
     shuffle by tasks, or the barrier of one on disk or between workers. The rechunking of an array
     has a barrier too, but keeps the order.
     """
-    if not is_dask(array):
+    if not isinstance(array, da.Array):
         return frozenset()
-    graph: Mapping[Any, Any] = array.__dask_graph__()
+    graph = array.__dask_graph__()
     names = {str(key[0] if isinstance(key, tuple) else key): key for key in graph}
 
     def is_shuffle(name: str) -> bool:
@@ -105,7 +109,7 @@ def shuffles(array: Any) -> frozenset[str]:
     return frozenset(filter(is_shuffle, names))
 
 
-def require_same_shuffles(arrays: Mapping[str, Any]) -> None:
+def require_same_shuffles(arrays: Mapping[str, da.Array | Array]) -> None:
     """Refuse inputs whose rows were reordered apart, as no order pairs them again."""
     if len(set(map(shuffles, arrays.values()))) > 1:
         raise ValueError(

@@ -5,18 +5,21 @@ import threading
 import uuid
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 from dask.base import get_scheduler
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 # Dask warns of graphs above 10 MB.
 EMBEDDED_BYTES = 2**21
 
 
-def active_client() -> Any:
+def active_client() -> "Client | None":
     """The client that ``dask.compute`` would use now, or None."""
     if "distributed" not in sys.modules:
         return None
@@ -43,7 +46,7 @@ def release(nodes: Sequence[Delayed]) -> None:
             future.release()
 
 
-def ship(objects: Sequence[Any], name: str) -> list[Delayed]:
+def ship(objects: Sequence[object], name: str) -> list[Delayed]:
     """One graph node for each object; large ones go straight to the cluster's workers."""
     token = uuid.uuid4().hex
     client = active_client()

@@ -4,14 +4,13 @@ The result is a list of groups, each a mapping from chunks to their evidence.
 """
 
 import pickle
-from collections.abc import Sequence
 from math import prod
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed
+from numpy.typing import ArrayLike
 
 from skspline.distributed.chunks import CHUNK_BYTES, Chunking
 from skspline.distributed.graphs import task, tree
@@ -22,6 +21,7 @@ from skspline.splines.tensor_product.grid import Index
 
 # Evidence up to this size is merged in a tree; more than that is shuffled.
 TREE_BYTES = 2**27
+# Each group is a task, and the scheduler must keep track of them all.
 MOST_GROUPS = 2**16
 
 
@@ -32,7 +32,7 @@ def count_groups(chunking: Chunking, size: float) -> int:
     return int(min(prod(chunking.counts(0)), 2 * np.ceil(size / CHUNK_BYTES), MOST_GROUPS))
 
 
-def pack(chunking: Chunking, groups: int, evidence: Evidence) -> Any:
+def pack(chunking: Chunking, groups: int, evidence: Evidence) -> Evidence | pd.DataFrame:
     """One partition's message: for a shuffle, a table with a row for each chunk."""
     if not groups:
         return evidence
@@ -41,7 +41,7 @@ def pack(chunking: Chunking, groups: int, evidence: Evidence) -> Any:
     return _table(numbers, [pickle.dumps(piece, protocol=5) for piece in pieces.items()])
 
 
-def _table(groups: Sequence[Any], pieces: list[bytes]) -> pd.DataFrame:
+def _table(groups: ArrayLike, pieces: list[bytes]) -> pd.DataFrame:
     column = pd.arrays.ArrowExtensionArray(pa.array(pieces, pa.large_binary()))
     return pd.DataFrame({"group": np.array(groups, dtype=np.int64), "piece": column})
 
@@ -56,9 +56,8 @@ def _unpack(table: pd.DataFrame) -> dict[Index, Evidence]:
 
 def gather(chunking: Delayed, groups: int, messages: list[Delayed]) -> list[Delayed]:
     if not groups:
-        return [
-            task("split cells", Chunking.split, chunking, tree("add cells", merge, messages, 4))
-        ]
+        total = tree("add cells", merge, messages, 4)
+        return [task("split cells", Chunking.split, chunking, total)]
     import dask.dataframe as dd
 
     table = dd.from_delayed(messages, meta=_table([], []), verify_meta=False, prefix="pack-cells")

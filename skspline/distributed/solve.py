@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import dask
 from dask.delayed import Delayed
@@ -15,6 +14,7 @@ from skspline.fitting.solver.frames import Strip
 from skspline.fitting.solver.workers import Aids, Job, Shelf, Stage, Task, Workers
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.splines.tensor_product.grid import Index
+from skspline.support.threads import Result
 
 Group = dict[Index, Evidence]
 
@@ -44,7 +44,7 @@ def _halo(chunking: Chunking, level: int, chunk: Index, other: Index, group: Gro
 
 def _run(
     chunking: Chunking, aids: Aids, work: Opaque, group: Group | None, halos: list[Evidence]
-) -> list[Any]:
+) -> list[object]:
     problem, (function, level, chunk, jobs) = chunking.problem, work.open()
     parts = [group[chunk], *halos] if group else halos
     parts = parts or [Evidence.empty(problem.layout(level))]
@@ -95,8 +95,12 @@ class DaskWorkers(Workers):
         return [task("cut halo", _halo, self.shared[0], level, chunk, o, groups[o]) for o in others]
 
     def map(
-        self, function: Task, level: int, strips: Sequence[Strip], job: Callable[[Strip], Job]
-    ) -> list[Any]:
+        self,
+        function: Task[Result],
+        level: int,
+        strips: Sequence[Strip],
+        job: Callable[[Strip], Job],
+    ) -> list[Result]:
         by_chunk = defaultdict(list)
         for strip in strips:
             by_chunk[self.chunking.of_tile(strip[0])].append(strip)

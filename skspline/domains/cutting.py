@@ -1,15 +1,14 @@
 """Cutting the cells of a grid along a domain's edge and its faults."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from skspline.domains.shapes import WHOLE
 from skspline.splines.tensor_product.grid import Grid, Index
-from skspline.splines.tensor_product.pieces import cell_keys, is_among, key_cells
+from skspline.splines.tensor_product.pieces import cell_keys, is_among, key_cells, nearest_keys
 from skspline.support.arrays import Array, mesh
-from skspline.support.deferred import ndimage
+from skspline.support.deferred import ndimage, shapely
 from skspline.support.limits import require_memory
 
 WATER = -1
@@ -55,7 +54,7 @@ class Cuts:
 
     def window(self, low: Index, high: Index) -> tuple[Array, Array]:
         """``lookup`` for a box of cells."""
-        shares, parts = self.lookup(mesh(list(map(np.arange, low, high))))
+        shares, parts = self.lookup(mesh(map(np.arange, low, high)))
         shape = np.subtract(high, low)
         return shares.reshape(shape), parts.reshape(shape)
 
@@ -63,10 +62,8 @@ class Cuts:
         return self.grid.units(cells + 0.5)
 
 
-def cut_plane(grid: Grid, lines: Any, parts: Array) -> Cuts:
+def cut_plane(grid: Grid, lines: "shapely.Geometry", parts: Array) -> Cuts:
     """Cut exactly. ``lines`` are the shores and faults, and ``parts`` the polygons of land."""
-    import shapely
-
     size = grid.step * 2.0**grid.level
     lines = shapely.transform(
         lines, lambda xy: np.rint((xy - grid.start) / size / PRECISION) * PRECISION
@@ -80,39 +77,44 @@ def cut_plane(grid: Grid, lines: Any, parts: Array) -> Cuts:
         return found
 
     cut = _crossed_cells(grid, lines)
-    cells = key_cells(cut, grid.cells)
-    noded = shapely.union_all([lines, _sides(grid, cells)])
+    cut_cells = key_cells(cut, grid.cells)
+    noded = shapely.union_all([lines, _sides(grid, cut_cells)])
     faces = shapely.get_parts(shapely.polygonize(shapely.get_parts(noded)))
-    anchors = shapely.get_coordinates(shapely.point_on_surface(faces))
-    own = np.floor(grid.indices(anchors)).astype(np.int64)
-    keys = np.ravel_multi_index(tuple(own.T), grid.cells, "clip")
-    shares = shapely.area(faces) / (grid.units(own + 1) - grid.units(own)).prod(axis=1)
-    face_parts = part_at(anchors)
-    on_grid = ((own >= 0) & (own < grid.cells)).all(axis=1)
-    land = on_grid & is_among(cut, keys) & (face_parts != WATER) & (shares > 16 * PRECISION)
-    order = np.flatnonzero(land)[np.lexsort([-shares[land], keys[land]])]
 
-    edges, owners = _edges(faces[order])
-    contacts, borders = _neighbours(grid, cut, lines, edges, owners, own[order])
+    # Each face belongs to the cell and the part that a point within it lies in.
+    anchors = shapely.get_coordinates(shapely.point_on_surface(faces))
+    cells = np.floor(grid.indices(anchors)).astype(np.int64)
+    keys, face_parts = nearest_keys(cells, grid.cells), part_at(anchors)
+    shares = shapely.area(faces) / (grid.units(cells + 1) - grid.units(cells)).prod(axis=1)
+
+    # Rings of cut cells enclose uncut ones, and rounding leaves slivers: neither is a piece.
+    in_cut_cell = _on_grid(grid, cells) & is_among(cut, keys)
+    pieces = np.flatnonzero(in_cut_cell & (face_parts != WATER) & (shares > 16 * PRECISION))
+    pieces = pieces[np.lexsort([-shares[pieces], keys[pieces]])]
+
+    edges, owners = _edges(faces[pieces])
+    contacts, borders = _neighbours(grid, cut, lines, edges, owners, cells[pieces])
     return Cuts(
-        grid,
-        cut,
-        part_at(grid.units(np.add(cells, (0.5, 1.5)))),
-        keys[order],
-        shares[order],
-        face_parts[order],
-        anchors[order],
-        contacts,
-        borders,
-        owners.searchsorted(np.arange(len(order) + 1)),
-        edges,
+        grid=grid,
+        cut=cut,
+        after=part_at(grid.units(np.add(cut_cells, (0.5, 1.5)))),
+        keys=keys[pieces],
+        shares=shares[pieces],
+        parts=face_parts[pieces],
+        anchors=anchors[pieces],
+        contacts=contacts,
+        borders=borders,
+        starts=owners.searchsorted(np.arange(len(pieces) + 1)),
+        edges=edges,
     )
 
 
-def _crossed_cells(grid: Grid, lines: Any) -> Array:
-    """The sorted keys of all cells that the lines touch, and of a few beside them."""
-    import shapely
+def _on_grid(grid: Grid, cells: Array) -> Array:
+    return np.all((cells >= 0) & (cells < grid.cells), axis=1)
 
+
+def _crossed_cells(grid: Grid, lines: "shapely.Geometry") -> Array:
+    """The sorted keys of all cells that the lines touch, and of a few beside them."""
     step = 0.5
     if grid.uneven is not None:
         step *= min(
@@ -132,10 +134,8 @@ def _crossed_cells(grid: Grid, lines: Any) -> Array:
     return np.unique([np.ravel_multi_index(corner, grid.cells, "clip") for corner in corners])
 
 
-def _sides(grid: Grid, cells: Array) -> Any:
+def _sides(grid: Grid, cells: Array) -> "shapely.MultiLineString":
     """The sides of some cells, each once, as lines."""
-    import shapely
-
     nodes, sides = tuple(n + 1 for n in grid.cells), []
     for along in np.eye(2, dtype=int):
         starts = np.unique(cell_keys(np.vstack([cells, cells + along[::-1]]), nodes))
@@ -146,8 +146,6 @@ def _sides(grid: Grid, cells: Array) -> Any:
 
 def _edges(faces: Array) -> tuple[Array, Array]:
     """The edges (n, 4) of polygons, and the polygon of each."""
-    import shapely
-
     rings, face = shapely.get_rings(faces, return_index=True)
     points, ring = shapely.get_coordinates(rings, return_index=True)
     joined = ring[1:] == ring[:-1]
@@ -155,11 +153,9 @@ def _edges(faces: Array) -> tuple[Array, Array]:
 
 
 def _neighbours(
-    grid: Grid, cut: Array, lines: Any, edges: Array, owners: Array, cells: Array
+    grid: Grid, cut: Array, lines: "shapely.Geometry", edges: Array, owners: Array, cells: Array
 ) -> tuple[Array, Array]:
     """``Cuts.contacts`` and ``Cuts.borders``, from the edges that lie on a side of their cell."""
-    import shapely
-
     shapely.prepare(lines)
     middles, own = (edges[:, :2] + edges[:, 2:]) / 2, cells[owners]
     beyond = own.copy()
@@ -167,7 +163,7 @@ def _neighbours(
         knots = grid.units(own + side)
         on_side = np.maximum(abs(edges[:, :2] - knots), abs(edges[:, 2:] - knots)) < PRECISION / 2
         beyond += step * on_side
-    open_ = (abs(beyond - own).sum(axis=1) == 1) & ((beyond >= 0) & (beyond < grid.cells)).all(1)
+    open_ = (abs(beyond - own).sum(axis=1) == 1) & _on_grid(grid, beyond)
     open_[open_] = ~shapely.intersects_xy(lines, *middles[open_].T)
     middles, owners, beyond = middles[open_], owners[open_], cell_keys(beyond[open_], grid.cells)
 
@@ -190,26 +186,26 @@ def cut_by_cells(grid: Grid, shares: Array, parts: Array) -> Cuts:
         contacts.append(np.stack([pieces, keys.searchsorted(others)], axis=1)[is_cut])
         borders.append(np.stack([pieces, others], axis=1)[~is_cut])
     return Cuts(
-        grid,
-        keys,
-        padded[tuple((cells + unit[-1] + 1).T)],
-        keys,
-        shares[tuple(cells.T)],
-        parts[tuple(cells.T)],
-        grid.units(cells + 0.5),
-        np.vstack(contacts),
-        np.vstack(borders),
-        np.zeros(len(keys) + 1, dtype=np.int64),
-        np.empty((0, 4)),
+        grid=grid,
+        cut=keys,
+        after=padded[tuple((cells + unit[-1] + 1).T)],
+        keys=keys,
+        shares=shares[tuple(cells.T)],
+        parts=parts[tuple(cells.T)],
+        anchors=grid.units(cells + 0.5),
+        contacts=np.vstack(contacts),
+        borders=np.vstack(borders),
+        starts=np.zeros(len(keys) + 1, dtype=np.int64),
+        edges=np.empty((0, 4)),
     )
 
 
 def grown(cells: Array, before: int, after: int, counts: tuple[int, ...]) -> Array:
     """The sorted keys, in a box of ``counts``, of all indices so near to one of ``cells``."""
-    keys = np.ravel_multi_index(tuple(cells.T), counts, "clip")
+    keys = nearest_keys(cells, counts)
     for unit in np.eye(len(counts), dtype=int):
         moved = key_cells(keys, counts)[:, None] + np.outer(np.arange(-before, after + 1), unit)
-        keys = np.unique(np.ravel_multi_index(tuple(moved.T), counts, "clip"))
+        keys = np.unique(nearest_keys(moved, counts))
     return keys
 
 

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from skspline.domains.cutting import corner_offsets
 from skspline.domains.shapes import WHOLE
-from skspline.splines.tensor_product.grid import Grid, Index
+from skspline.splines.tensor_product.grid import Grid, Index, flat_strides
 from skspline.splines.tensor_product.pieces import key_cells
 from skspline.support.arrays import Array
 
@@ -44,7 +44,7 @@ class Extension:
         use = wanted[tuple((self.outer - low).T)]
         outer, anchors = self.outer[use], self.anchors[use]
         weights = grid.continuation(outer, anchors)
-        strides = np.cumprod([1, *shape[:0:-1]])[::-1]
+        strides = flat_strides(shape)
         block = corner_offsets(grid.degree, grid.ndim) @ strides
         rows = (outer - low) @ strides
         tied = np.zeros(size, dtype=bool)

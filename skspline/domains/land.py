@@ -1,9 +1,8 @@
 """A domain with its inlets and faults, and how it divides the cells of each grid."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from skspline.domains.shapes import WHOLE, Domain
 from skspline.domains.splitting import Splits, split
 from skspline.splines.tensor_product.grid import Grid
 from skspline.support.arrays import Array, mesh
-from skspline.support.deferred import ndimage
+from skspline.support.deferred import ndimage, shapely
 
 # Outside the plane the domain is looked at in every cell, which takes seconds for so many.
 MOST_PROBED_CELLS = 2**21
@@ -24,13 +23,13 @@ KEPT_GRIDS = 8
 class Land(Domain):
     """A domain whose B-splines may have to be split. ``faults`` are shapely lines."""
 
-    def __init__(self, domain: Domain, faults: Sequence[Any]) -> None:
+    def __init__(self, domain: Domain, faults: Sequence["shapely.Geometry"]) -> None:
         self.domain, self.bounds, self.probed = domain, domain.bounds, domain.probed
         self.faults = faults
         self.plane = parts_and_lines(domain, faults) if len(domain.bounds) == 2 else None
-        self._divisions: dict[Any, Division] = {}
+        self._divisions: dict[Hashable, Division] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_divisions": {}}
 
     def contains(self, points: Array) -> Array:
@@ -50,7 +49,7 @@ class Land(Domain):
         return self._divisions.setdefault(key, Division(self, grid))
 
 
-def as_land(domain: Domain, faults: Sequence[Any]) -> Domain:
+def as_land(domain: Domain, faults: Sequence["shapely.Geometry"]) -> Domain:
     """The domain itself if nothing in it can split a B-spline."""
     has_area = bool(np.ptp(domain.bounds, axis=1).all())
     return Land(domain, faults) if has_area and (faults or not domain.convex) else domain
@@ -101,8 +100,6 @@ class Division:
     @cached_property
     def outlines(self) -> list[Array]:
         """For each part, points in the finest cell units that span it."""
-        import shapely
-
         if self.land.plane is not None:
             hulls = shapely.convex_hull(self.land.plane[0])
             return [(shapely.get_coordinates(h) - self.grid.start) / self.grid.step for h in hulls]

@@ -1,24 +1,24 @@
 """Any domain in the plane as exact lines, and the parts into which they and the faults cut it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from skspline.domains.shapes import Box, Clipped, Domain, Hull, Polygon, Raster
 from skspline.support.arrays import Array, mesh
+from skspline.support.deferred import shapely
 
-# Pixels along each axis at which a domain given as a function is looked at.
+# Pixels along each axis at which a domain given as a function is looked at: a million in all.
 PROBES = 1024
 # As a share of the domain's size: a fault that stops this short of a shore or of another fault is
 # meant to reach it.
 OVERSHOOT = 1e-7
 
 
-def parts_and_lines(domain: Domain, faults: Sequence[Any]) -> tuple[Array, Any]:
+def parts_and_lines(
+    domain: Domain, faults: Sequence["shapely.Geometry"]
+) -> tuple[Array, "shapely.Geometry"]:
     """The connected parts as polygons, and all shores and faults as one geometry."""
-    import shapely
-
     lines, is_land = _shores(domain)
     if faults:
         reach = OVERSHOOT * np.ptp(domain.bounds, axis=1)
@@ -29,9 +29,7 @@ def parts_and_lines(domain: Domain, faults: Sequence[Any]) -> tuple[Array, Any]:
     return faces[is_land(shapely.get_coordinates(shapely.point_on_surface(faces)))], lines
 
 
-def _lengthened(lines: Sequence[Any], reach: Array) -> Any:
-    import shapely
-
+def _lengthened(lines: Sequence["shapely.Geometry"], reach: Array) -> "shapely.MultiLineString":
     longer = []
     for line in shapely.get_parts(shapely.remove_repeated_points(shapely.force_2d(lines))):
         points = shapely.get_coordinates(line)
@@ -43,10 +41,8 @@ def _lengthened(lines: Sequence[Any], reach: Array) -> Any:
     return shapely.multilinestrings(longer)
 
 
-def _shores(domain: Domain) -> tuple[Any, Callable[[Array], Array]]:
+def _shores(domain: Domain) -> tuple["shapely.Geometry", Callable[[Array], Array]]:
     """The domain's edge, and a test without tolerance of whether points are inside."""
-    import shapely
-
     polygon = _polygon(domain)
     if polygon is not None:
         return shapely.union_all(polygon.boundary), lambda X: shapely.contains_xy(polygon, *X.T)
@@ -65,10 +61,8 @@ def _shores(domain: Domain) -> tuple[Any, Callable[[Array], Array]]:
     return shapely.simplify(shapely.line_merge(lines), 0, preserve_topology=False), domain.pixel
 
 
-def _polygon(domain: Domain) -> Any:
+def _polygon(domain: Domain) -> "shapely.Geometry | None":
     """The domain as a shapely polygon, or None if it is given by pixels or by a function."""
-    import shapely
-
     if isinstance(domain, Polygon):
         return shapely.from_wkb(domain.wkb.tobytes())
     if isinstance(domain, Box):
@@ -82,7 +76,6 @@ def _polygon(domain: Domain) -> Any:
         corners = np.cross(facets, np.roll(facets, 1, axis=0))
         corners = corners[abs(corners[:, 2]) > 1e-12]
         unit = corners[:, :2] / corners[:, 2:]
-        return shapely.multipoints(
-            domain.bounds[:, 0] + unit * np.ptp(domain.bounds, 1)
-        ).convex_hull
+        points = domain.bounds[:, 0] + unit * np.ptp(domain.bounds, axis=1)
+        return shapely.multipoints(points).convex_hull
     return None

@@ -10,8 +10,14 @@ from scipy import sparse
 
 from skspline.domains.cutting import WATER, Cuts, corner_offsets, grown
 from skspline.splines.tensor_product.grid import Grid, Index
-from skspline.splines.tensor_product.pieces import PieceMap, cell_keys, is_among, key_cells
-from skspline.support.arrays import Array
+from skspline.splines.tensor_product.pieces import (
+    PieceMap,
+    cell_keys,
+    is_among,
+    key_cells,
+    nearest_keys,
+)
+from skspline.support.arrays import Array, ranges
 from skspline.support.deferred import csgraph
 
 MAIN = -1  # in place of a copy's number
@@ -70,43 +76,63 @@ def _in_box(indices: Array, low: Index, high: Index) -> Array:
 
 
 def split(cuts: Cuts) -> Splits:
-    """Find the copies of the B-splines along the cuts."""
-    grid, degree = cuts.grid, cuts.grid.degree
-    cut_cells = key_cells(cuts.cut, grid.cells)
+    """Find the copies of the B-splines along the cuts.
 
-    # The nodes are the pieces, then the whole cells that share a B-spline with a cut one.
-    whole = np.setdiff1d(grown(cut_cells, degree, degree, grid.cells), cuts.cut, True)
-    whole_parts = cuts.lookup(key_cells(whole, grid.cells))[1]
-    whole, whole_parts = whole[whole_parts != WATER], whole_parts[whole_parts != WATER]
+    They are the connected parts of a graph. Its *nodes* are the pieces, and then the whole cells
+    that share a B-spline with a cut one.
+    """
+    grid = cuts.grid
+    whole, whole_parts = _whole_cells_beside(cuts)
     keys = np.concatenate([cuts.keys, whole])
-    cells, shares = key_cells(keys, grid.cells), np.append(cuts.shares, np.ones(len(whole)))
+    cells = key_cells(keys, grid.cells)
+    shares = np.append(cuts.shares, np.ones(len(whole)))
+    parts = np.append(cuts.parts, whole_parts)
+    anchors = np.vstack([cuts.anchors, cuts.centres(cells[len(cuts.keys) :])])
 
-    offsets = corner_offsets(degree, grid.ndim)
-    splines = cell_keys((cells[:, None] + offsets).reshape(-1, grid.ndim), grid.coefficients)
-    labels = _connected_supports(cells, _meetings(cuts, whole), degree)
-    owners = np.empty(labels.max(initial=-1) + 1, dtype=np.int64)
-    owners[labels] = splines
-    order = np.lexsort([-np.bincount(labels, shares.repeat(len(offsets))).round(9), owners])
-    # B-splines that touch no cut cell are whole, though the nodes hold only some of their cells.
-    order = order[is_among(grown(cut_cells, 0, degree, grid.coefficients), owners[order])]
-    extra = order[1:][np.diff(owners[order]) == 0]
-    numbers = np.full(len(owners), MAIN)
-    numbers[extra] = np.arange(len(extra))
+    # Both are (n_nodes, B-splines on a cell): the key of each B-spline, and the label of its copy.
+    on_cells = cells[:, None] + corner_offsets(grid.degree, grid.ndim)
+    splines = cell_keys(on_cells, grid.coefficients)
+    labels = _connected_supports(cells, _meetings(cuts, whole), grid.degree).reshape(splines.shape)
+    numbers, copied = _number_copies(cuts, splines, labels, shares)
 
-    by_node = len(keys), len(offsets)
-    kept = np.flatnonzero(is_among(owners[extra], splines).reshape(by_node).any(axis=1))
+    kept = np.flatnonzero(is_among(copied, splines).any(axis=1))
     kept = kept[np.argsort(keys[kept], kind="stable")]
     return Splits(
-        cuts,
-        _piece_map(cuts, kept, keys[kept]),
-        cells[kept],
-        np.arange(len(kept)) - keys[kept].searchsorted(keys[kept]),
-        shares[kept],
-        np.append(cuts.parts, whole_parts)[kept],
-        np.vstack([cuts.anchors, cuts.centres(cells[len(cuts.keys) :])])[kept],
-        numbers[labels].reshape(by_node)[kept],
-        key_cells(owners[extra], grid.coefficients),
+        cuts=cuts,
+        map=_piece_map(cuts, kept, keys[kept]),
+        cells=cells[kept],
+        sheets=np.arange(len(kept)) - keys[kept].searchsorted(keys[kept]),
+        shares=shares[kept],
+        parts=parts[kept],
+        anchors=anchors[kept],
+        copies=numbers[labels[kept]],
+        splines=key_cells(copied, grid.coefficients),
     )
+
+
+def _whole_cells_beside(cuts: Cuts) -> tuple[Array, Array]:
+    """The keys and parts of the uncut cells of land that share a B-spline with a cut cell."""
+    counts, degree = cuts.grid.cells, cuts.grid.degree
+    near = grown(key_cells(cuts.cut, counts), degree, degree, counts)
+    keys = np.setdiff1d(near, cuts.cut, assume_unique=True)
+    parts = cuts.lookup(key_cells(keys, counts))[1]
+    return keys[parts != WATER], parts[parts != WATER]
+
+
+def _number_copies(cuts: Cuts, splines: Array, labels: Array, shares: Array) -> tuple[Array, Array]:
+    """The number of each label's copy, or MAIN; and for each number the key of its B-spline."""
+    grid = cuts.grid
+    land = np.bincount(labels.ravel(), shares.repeat(labels.shape[1])).round(9)
+    spline_of = np.empty(len(land), dtype=np.int64)
+    spline_of[labels] = splines
+    ranked = np.lexsort([-land, spline_of])
+    # B-splines that touch no cut cell are whole, though the nodes hold only some of their cells.
+    on_cuts = grown(key_cells(cuts.cut, grid.cells), 0, grid.degree, grid.coefficients)
+    ranked = ranked[is_among(on_cuts, spline_of[ranked])]
+    lesser = ranked[1:][np.diff(spline_of[ranked]) == 0]
+    numbers = np.full(len(land), MAIN)
+    numbers[lesser] = np.arange(len(lesser))
+    return numbers, spline_of[lesser]
 
 
 def _meetings(cuts: Cuts, whole: Array) -> Array:
@@ -116,7 +142,7 @@ def _meetings(cuts: Cuts, whole: Array) -> Array:
     pairs = [cuts.contacts, np.stack([pieces, first + whole.searchsorted(keys)], axis=1)]
     cells = key_cells(whole, counts)
     for unit in np.eye(len(counts), dtype=int):
-        others = np.ravel_multi_index(tuple((cells + unit).T), counts, "clip")
+        others = nearest_keys(cells + unit, counts)
         met = np.flatnonzero(is_among(whole, others) & (others != whole))
         pairs.append(first + np.stack([met, whole.searchsorted(others[met])], axis=1))
     return np.vstack(pairs)
@@ -139,5 +165,4 @@ def _piece_map(cuts: Cuts, nodes: Array, keys: Array) -> PieceMap:
     water = beside[cuts.lookup(key_cells(beside, counts))[1] == WATER]
     first, last = (cuts.starts.take(nodes + k, mode="clip") for k in (0, 1))
     starts = np.append(0, np.cumsum(last - first))
-    rows = np.arange(starts[-1]) + np.repeat(first - starts[:-1], last - first)
-    return PieceMap(np.union1d(keys, water), keys, starts, cuts.edges[rows])
+    return PieceMap(np.union1d(keys, water), keys, starts, cuts.edges[ranges(first, last - first)])

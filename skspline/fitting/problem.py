@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -19,9 +18,11 @@ from skspline.fitting.sums.subcells import join_subcells
 from skspline.splines.tensor_product.grid import Grid, Index, Indexing
 from skspline.splines.tensor_product.hierarchy import Tiling
 from skspline.support.arrays import Array
+from skspline.support.deferred import shapely
 from skspline.support.threads import thread_map
 
-# By dimension, in cells.
+# By dimension, in cells. A solve's cost grows with the square of its band's width, and so the more
+# axes there are, the smaller a tile and its halo must be.
 TILE_SIZE = (256, 32, 8, 4)
 HALO = (32, 2, 0, 0)
 
@@ -29,10 +30,11 @@ HALO = (32, 2, 0, 0)
 # which only correction cycles end it.
 RINGING, LEAST_SETTLING = 0.005, 1e-4
 
+# Four tiles in one solve save most of the margins between them; each thread holds so many bytes.
 STRIP_TILES = 4
 STRIP_BYTES = 2**27
 
-# Floating-point operations up to which a level is solved in one piece.
+# Floating-point operations up to which a level is solved in one piece: hundredths of a second.
 DIRECT_WORK = 2.5e8
 # In more than two dimensions a tile is mostly margin, and its cycles are many. One solve is then
 # the cheaper for as long as its band fits in so many bytes.
@@ -82,7 +84,7 @@ class Problem:
     tile_size: int | None = None
     halo: int | None = None
     limits: Array | None = None  # (2, n_outputs): the least and the greatest value allowed
-    breaklines: Any = None  # shapely lines with heights
+    breaklines: "shapely.Geometry | None" = None  # lines with heights
     trial: bool = False  # whether the first guess is enough, as it is for comparing parameters
 
     def __sizeof__(self) -> int:
@@ -174,9 +176,8 @@ class Problem:
             x = np.minimum(x, np.floor(x) + (1 - 2 * EDGE))
             rows, pieces = splits.map.find(splits.grid, x)
             if len(rows):
-                x[rows] = np.clip(
-                    x[rows], splits.cells[pieces], splits.cells[pieces] + 1 - 2 * EDGE
-                )
+                cells = splits.cells[pieces]
+                x[rows] = np.clip(x[rows], cells, cells + 1 - 2 * EDGE)
                 sheets = np.zeros(len(x), dtype=np.int32)
                 sheets[rows] = splits.sheets[pieces]
         return Placed((x, origin, scale * self.subcells_of(level)), values, weight, sheets)

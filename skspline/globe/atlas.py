@@ -67,7 +67,7 @@ class Atlas(ABC):
             greatest[reading.rows] = np.maximum(greatest[reading.rows], values)
         return np.clip(total, least, greatest)
 
-    def _chained(
+    def chart_readings(
         self, points: Array, order: Order, rows: Array | slice, x: Array, y: Array, share: Array
     ) -> Iterator[Reading]:
         """The readings of one chart, from the series of some rows' positions and share."""
@@ -77,11 +77,11 @@ class Atlas(ABC):
             on_sheet[self.axes.east], on_sheet[self.axes.north] = p, q
             yield Reading(rows, places, tuple(on_sheet), factor)
 
-    def _from_meridian(self, points: Array) -> Array:
+    def east_of_meridian(self, points: Array) -> Array:
         return near(points[:, self.axes.east] - self.meridian, 0)
 
-    def _drawn_longitudes(self, points: Array) -> Array:
-        return np.rint(self._from_meridian(points) / QUANTUM) * QUANTUM
+    def drawn_longitudes(self, points: Array) -> Array:
+        return np.rint(self.east_of_meridian(points) / QUANTUM) * QUANTUM
 
     @abstractmethod
     def readings(self, points: Array, order: Order) -> Iterator[Reading]:
@@ -103,16 +103,16 @@ class Atlas(ABC):
         """Whether places are on a chart, and not between charts."""
         return np.ones(len(places), dtype=bool)
 
-    def _lattice(self, bounds: Array, count: int) -> Array:
+    def lattice(self, bounds: Array, count: int) -> Array:
         counts = [count if axis in self.axes else 2 for axis in range(len(bounds))]
-        return mesh(list(map(np.linspace, bounds[:, 0], bounds[:, 1], counts)))
+        return mesh(map(np.linspace, bounds[:, 0], bounds[:, 1], counts))
 
     def cover(self, bounds: Array) -> Array:
         """The box on the sheet within which a box of the globe is drawn."""
         bounds, plane = np.array(bounds), list(self.axes)
         if np.ptp(bounds[self.axes.east]) >= 360:  # the same lattice in either convention
             bounds[self.axes.east] = self.meridian - 180, self.meridian + 180
-        places = self.copies(self._lattice(bounds, 181))[1]
+        places = self.copies(self.lattice(bounds, 181))[1]
         box = np.column_stack([places.min(axis=0), places.max(axis=0)])
         # The outline bulges between the nodes of the lattice, and the rims of charts lie between.
         bulge = 1e-3 * np.ptp(box[plane], axis=1).max() if self.n_charts == 1 else 4.0
@@ -127,13 +127,9 @@ class Atlas(ABC):
     def east_scale(self, latitudes: Array) -> float:
         """About the greatest length on the sheet of a degree of longitude, between latitudes."""
 
-    @abstractmethod
-    def _numbers(self) -> State:
-        """What a kind of atlas has besides its axes and meridian."""
-
     def state(self) -> State:
         """Numeric arrays that describe the atlas completely."""
-        return {"axes": np.array(self.axes), "meridian": np.array(self.meridian)} | self._numbers()
+        return {"axes": np.array(self.axes), "meridian": np.array(self.meridian)}
 
 
 @dataclass(frozen=True)
@@ -160,7 +156,7 @@ class Cylinder(Atlas):
         if self.scale is None:
             places[:, self.axes.east] = self.eastings(places[:, self.axes.east])
         else:
-            places[:, self.axes.east] = self._drawn_longitudes(places) * self.scale
+            places[:, self.axes.east] = self.drawn_longitudes(places) * self.scale
         return places
 
     def locate(self, places: Array) -> Array:
@@ -181,8 +177,10 @@ class Cylinder(Atlas):
     def east_scale(self, latitudes: Array) -> float:
         return self.scale or 1.0
 
-    def _numbers(self) -> State:
-        return {"scale": np.array([self.scale] if self.scale else [], dtype=float)}
+    def state(self) -> State:
+        return super().state() | {
+            "scale": np.array([self.scale] if self.scale else [], dtype=float)
+        }
 
 
 def shares_of(depths: Array) -> list[tuple[Array | slice, Array]]:

@@ -8,7 +8,7 @@ import numpy as np
 from skspline.globe import taylor
 from skspline.globe.atlas import FAR, Atlas, Reading, shares_of
 from skspline.splines.base import Order
-from skspline.support.arrays import Array, State
+from skspline.support.arrays import Array
 
 # In degrees from the meridian: how far the strip has a share in the surface, and how far it is
 # given points, so that its ends do not show.
@@ -36,7 +36,7 @@ class Mercator(Atlas):
         east, north = self.axes
         latitudes = np.clip(points[:, north], -LAST_LATITUDE, LAST_LATITUDE)
         x = np.zeros((len(TURNS), order[east] + 1, order[north] + 1, len(points)))
-        x[:, 0, 0], x[:, 1:2, 0] = self._from_meridian(points) + TURNS[:, None], 1
+        x[:, 0, 0], x[:, 1:2, 0] = self.east_of_meridian(points) + TURNS[:, None], 1
         y = np.zeros(x.shape[1:])
         y[0, 0] = northings(latitudes)
         if order[north]:  # the integral of the secant
@@ -45,10 +45,10 @@ class Mercator(Atlas):
         depths = np.array([-taylor.product(own, own) for own in x / BLENDED])
         depths[:, 0, 0] += 1
         for own, (rows, share) in zip(x, shares_of(depths), strict=True):
-            yield from self._chained(points, order, rows, own[..., rows], y[..., rows], share)
+            yield from self.chart_readings(points, order, rows, own[..., rows], y[..., rows], share)
 
     def place(self, points: Array, chart: int | None = None) -> Array:
-        x = self._drawn_longitudes(points) + TURNS[chart or 0]
+        x = self.drawn_longitudes(points) + TURNS[chart or 0]
         return self.axes.with_plane(points, x, northings(points[:, self.axes.north]))
 
     def copies(self, points: Array) -> tuple[Array | slice, Array]:
@@ -73,6 +73,3 @@ class Mercator(Atlas):
 
     def east_scale(self, latitudes: Array) -> float:
         return 1.0
-
-    def _numbers(self) -> State:
-        return {}

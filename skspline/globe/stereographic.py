@@ -72,13 +72,13 @@ class Stereographic(Atlas):
     def readings(self, points: Array, order: Order) -> Iterator[Reading]:
         east, north = self.axes
         orders = order[east], order[north]
-        directions = directions_of(self._from_meridian(points), points[:, north], orders)
+        directions = directions_of(self.east_of_meridian(points), points[:, north], orders)
         for chart, (rows, share) in enumerate(self._shares(directions)):
             x, y = self._project(chart, directions[..., rows])
-            yield from self._chained(points, order, rows, x, y, share)
+            yield from self.chart_readings(points, order, rows, x, y, share)
 
     def _drawn_directions(self, points: Array) -> Array:
-        return directions_of(self._drawn_longitudes(points), points[:, self.axes.north])
+        return directions_of(self.drawn_longitudes(points), points[:, self.axes.north])
 
     def _draw(self, chart: int, points: Array, directions: Array) -> Array:
         x, y = self._project(chart, directions)
@@ -132,7 +132,7 @@ class Stereographic(Atlas):
 
     def reach(self, low: Array, high: Array) -> tuple[Array, Array]:
         corners, plane, count = np.array([low, high], dtype=float), list(self.axes), 33
-        points = self._lattice(corners.T, count)
+        points = self.lattice(corners.T, count)
         step = np.hypot(*np.ptp(corners[:, plane], axis=0)) / (count - 1)
         directions = self._drawn_directions(points)
         nearness = self._nearness(directions)[:, 0, 0]
@@ -150,8 +150,8 @@ class Stereographic(Atlas):
     def east_scale(self, latitudes: Array) -> float:
         return float(np.cos(np.radians(np.clip(0, *latitudes))))
 
-    def _numbers(self) -> State:
-        return {"centres": np.array(self.centres, dtype=float)}
+    def state(self) -> State:
+        return super().state() | {"centres": np.array(self.centres, dtype=float)}
 
 
 def directions_of(longitudes: Array, latitudes: Array, orders: Order = (0, 0)) -> Array:

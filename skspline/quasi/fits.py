@@ -1,9 +1,9 @@
 """An operator applied to each kind of input: a grid, a function, or a first-stage spline."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from skspline.domains.shapes import Box, Domain
 from skspline.quasi.grids import Samples
@@ -38,9 +38,8 @@ def of_grid(operator: Operator, samples: Samples, n_jobs: int | None) -> Triangu
     lattice, functionals, room = grid_plan(operator, samples)
     layout = operator.layout(samples.value_shape)
     coefficients = layout.form(functionals, room.sampler(samples.values), lattice, n_jobs)
-    return operator.spline.of_store(
-        Stored(lattice, layout, frozen(coefficients)), samples.value_shape
-    )
+    store = Stored(lattice, layout, frozen(coefficients))
+    return operator.spline.of_store(store, samples.value_shape)
 
 
 def of_spline(
@@ -74,7 +73,10 @@ class Function:
     """A user's function and its derivatives, read on a lattice and checked."""
 
     def __init__(
-        self, callables: Mapping[Order, Callable[[Array], Any]], lattice: Lattice, region: Array
+        self,
+        callables: Mapping[Order, Callable[[Array], ArrayLike]],
+        lattice: Lattice,
+        region: Array,
     ) -> None:
         self.callables, self.lattice, self.region = callables, lattice, region
         self.value_shape = self._call((0, 0), region.mean(axis=1)[None].repeat(3, 0)).shape[1:]

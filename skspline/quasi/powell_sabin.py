@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 from skspline.quasi import powell_sabin_boundary as boundary
 from skspline.quasi.operators import Cells, Operator, Read, everywhere
@@ -86,21 +85,23 @@ def _bounded(table: boundary.Table, cells: Cells) -> Iterator[Term]:
         served.update(term[:3] for term in edge)
 
 
-def _operator(name: str, source: boundary.Table | list[Read], **sizes: Any) -> Operator:
-    terms = (
-        partial(_bounded, source) if isinstance(source, dict) else partial(everywhere, source, 1)
-    )
-    return Operator(f"operator={name!r}", PowellSabinSpline, terms, **sizes)
+def _with_edges(name: str, table: boundary.Table, least_cells: int) -> Operator:
+    return Operator(f"operator={name!r}", PowellSabinSpline, partial(_bounded, table), least_cells)
+
+
+def _uniform(name: str, reads: list[Read], *, width: int = 1, margin: int = 0) -> Operator:
+    terms = partial(everywhere, reads, 1)
+    return Operator(f"operator={name!r}", PowellSabinSpline, terms, width=width, margin=margin)
 
 
 OPERATORS = {
-    "superconvergent": _operator("superconvergent", boundary.SUPERCONVERGENT, least_cells=5),
-    "near_best": _operator("near_best", boundary.NEAR_BEST, least_cells=5),
-    "minimal": _operator("minimal", boundary.MINIMAL, least_cells=3),
-    "plane": _operator("plane", PLANE, margin=2),
-    "plane_wide": _operator("plane_wide", PLANE_WIDE, margin=3),
-    "differential": _operator("differential", DIFFERENTIAL, width=5),
-    "differential_fourth": _operator("differential_fourth", DIFFERENTIAL_FOURTH, width=5),
+    "superconvergent": _with_edges("superconvergent", boundary.SUPERCONVERGENT, least_cells=5),
+    "near_best": _with_edges("near_best", boundary.NEAR_BEST, least_cells=5),
+    "minimal": _with_edges("minimal", boundary.MINIMAL, least_cells=3),
+    "plane": _uniform("plane", PLANE, margin=2),
+    "plane_wide": _uniform("plane_wide", PLANE_WIDE, margin=3),
+    "differential": _uniform("differential", DIFFERENTIAL, width=5),
+    "differential_fourth": _uniform("differential_fourth", DIFFERENTIAL_FOURTH, width=5),
 }
 
 

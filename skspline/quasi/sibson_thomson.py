@@ -7,9 +7,9 @@ polynomial. So a scheme is no more than the data that each of the three polynomi
 from functools import partial
 from math import perm
 from numbers import Real
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from skspline.quasi.operators import Operator, Read, everywhere
 from skspline.splines.sibson_thomson.spline import (
@@ -32,13 +32,13 @@ NAMES = (
 )
 # The paper's choice for each scheme, and the values at which it is singular.
 ZETA = {"three_point": (1 / 2, (0, 1)), "two_point": (1 / 4, (0, 1 / 2, 1))}
-# Cells between a vertex and the furthest site that it may read.
+# Cells between a vertex and the furthest site that it may read, which bounds every halo.
 MAX_REACH = 16
 # Linear interpolation keeps the Schoenberg operator's weights non-negative on a grid.
 GRID_WIDTHS = {"hermite_wide": 5, "schoenberg": 2}
 
 
-def operator(scheme: Any, zeta: Any = None) -> Operator:
+def operator(scheme: str | ArrayLike, zeta: float | None = None) -> Operator:
     """The operator that the estimator's parameters describe."""
     if zeta is not None and (not isinstance(zeta, Real) or not np.isfinite(float(zeta))):
         raise ValueError(f"zeta must be None or a finite number; got {zeta!r}.")
@@ -61,7 +61,7 @@ def operator(scheme: Any, zeta: Any = None) -> Operator:
     )
 
 
-def _zeta(name: str, zeta: Any) -> float:
+def _zeta(name: str, zeta: float | None) -> float:
     default, singular = ZETA.get(name, (0.0, ()))
     value = default if zeta is None else float(zeta)
     if any(abs(value - pole) < 1e-3 for pole in singular):
@@ -88,7 +88,7 @@ def _named(name: str, x: float, y: float, zeta: float) -> Array:
     return np.array(rows, dtype=float)
 
 
-def _given(scheme: Any) -> list[Array]:
+def _given(scheme: str | ArrayLike) -> list[Array]:
     try:
         rows = np.array(scheme, dtype=float)
     except (TypeError, ValueError):
@@ -110,15 +110,10 @@ def _blossom_weights(rows: Array, blossom: Array) -> Array:
 
     Its degree is the highest whose blossom the data determine.
     """
-    design = np.array(
-        [
-            [
-                perm(a, i) * perm(b, j) * x ** max(a - i, 0) * y ** max(b - j, 0)
-                for a, b in MONOMIALS
-            ]
-            for (x, y), (i, j) in zip(rows[:, :2], rows[:, 2:].astype(int), strict=True)
-        ]
-    )
+    design = np.empty((len(rows), len(MONOMIALS)))
+    for row, (x, y), (i, j) in zip(design, rows[:, :2], rows[:, 2:].astype(int), strict=True):
+        for column, (a, b) in enumerate(MONOMIALS):
+            row[column] = perm(a, i) * perm(b, j) * x ** max(a - i, 0) * y ** max(b - j, 0)
     for size in (6, 3, 1):
         weights = np.linalg.lstsq(design.T[:size], blossom[:size], rcond=1e-12)[0]
         if np.allclose(design.T[:size] @ weights, blossom[:size], rtol=0, atol=1e-9):

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,12 +14,13 @@ from skspline.support.threads import slices, thread_map
 
 Order = tuple[int, ...]
 
+# Enough to hide the cost of a call, and few enough for threads to share a million points.
 POINTS_PER_TASK = 2**16
 # The types of spline, by the names that model files know them under. Those must never change.
 KINDS: dict[str, type["Spline"]] = {}
 
 
-def check_order(order: Any, ndim: int) -> Order:
+def check_order(order: ArrayLike | None, ndim: int) -> Order:
     """A derivative order as one non-negative integer per axis; None is the value."""
     if order is None:
         return (0,) * ndim
@@ -70,13 +71,13 @@ class Spline(ABC):
         if kind is not None:
             cls.kind, KINDS[kind] = kind, cls
 
-    def _set(self, **fields: Any) -> None:
+    def _set(self, **fields: object) -> None:
         vars(self).update(fields)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable.")
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return self.from_state, (self.state(),)
 
     def __sizeof__(self) -> int:
@@ -92,7 +93,9 @@ class Spline(ABC):
         """Number of values at each point."""
         return self.value_shape[0] if self.value_shape else 1
 
-    def __call__(self, X: ArrayLike, order: Any = None, *, n_jobs: int | None = 1) -> Array:
+    def __call__(
+        self, X: ArrayLike, order: ArrayLike | None = None, *, n_jobs: int | None = 1
+    ) -> Array:
         """Evaluate the spline or one of its partial derivatives.
 
         Parameters
@@ -135,7 +138,7 @@ class Spline(ABC):
         return out
 
     def on_grid(
-        self, axes: Sequence[ArrayLike], order: Any = None, *, n_jobs: int | None = 1
+        self, axes: Sequence[ArrayLike], order: ArrayLike | None = None, *, n_jobs: int | None = 1
     ) -> Array:
         """Evaluate on a lattice, without building its coordinates.
 

@@ -1,7 +1,7 @@
 """Curvatures and critical points of any spline in two dimensions."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,9 @@ from skspline.splines.triangulated.lattice import Lattice
 from skspline.support.arrays import Array
 from skspline.support.threads import thread_map
 
+Sites = TypeVar("Sites")
+
+# By then ``STEP_DECAY`` has cut a step to about ``DISTINCT``.
 NEWTON_STEPS = 40
 # In probe steps: where Newton's method stops, and how far apart two results are the same point.
 CONVERGED = 1e-9
@@ -61,7 +64,7 @@ def selected(found: CriticalPoints, rows: Array) -> CriticalPoints:
     return CriticalPoints(*(field[rows] for field in found))
 
 
-def curvatures(spline: Callable[[Any, Order], Any], X: Any) -> Curvatures:
+def curvatures(spline: Callable[[Sites, Order], Array], X: Sites) -> Curvatures:
     """Gaussian, mean and principal curvatures of a surface.
 
     They have a geometric meaning if x, y and the values are in the same unit.

@@ -7,8 +7,11 @@ from skspline.splines.base import Spline
 from skspline.splines.triangulated.lattice import Lattice
 from skspline.support.arrays import Array, parse_region
 
+# Along the side of a block that is searched at once: an array on it takes 2 MB.
 BLOCK_CELLS = 512
+# A search takes time for every cell, even where a sparse spline holds nothing.
 MAX_SEARCHED_CELLS = 2**30
+# A cubic crosses a level up to three times along a cell's side.
 PROBES_PER_CELL = 4
 # A few large cells of a high degree hold much detail, and probing them finely costs nothing.
 LEAST_PROBES = 128

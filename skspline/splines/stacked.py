@@ -1,7 +1,7 @@
 """Several splines of one output each, as one spline of several."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class StackedSpline(Spline, kind="stacked"):
     def __repr__(self) -> str:
         return f"<StackedSpline of {', '.join(map(repr, self.parts))}>"
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.parts,)
 
     def __sizeof__(self) -> int:

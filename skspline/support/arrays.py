@@ -23,7 +23,7 @@ def is_dask(value: object) -> bool:
     return "dask" in sys.modules and sys.modules["dask"].is_dask_collection(value)
 
 
-def per_axis(value: Any, ndim: int, name: str, *, positive: bool = True) -> Array:
+def per_axis(value: ArrayLike, ndim: int, name: str, *, positive: bool = True) -> Array:
     """One finite number for each axis, from one number or a sequence of them."""
     try:
         values = np.broadcast_to(np.asarray(value, dtype=float), (ndim,)).copy()
@@ -61,10 +61,22 @@ def describe_size(counts: Iterable[float]) -> str:
     return " x ".join(f"{count:,.0f}" if count < 1e15 else f"{count:.1e}" for count in counts)
 
 
-def mesh(axes: Any) -> Array:
+def mesh(axes: Iterable[ArrayLike]) -> Array:
     """All points of the lattice on ``axes``, shape (n, d), the last axis varying fastest."""
-    shape = [len(axis) for axis in axes]
-    points = np.empty((*shape, len(shape)), dtype=np.result_type(*(np.asarray(a) for a in axes)))
-    for number, axis in enumerate(np.meshgrid(*axes, indexing="ij", sparse=True)):
+    lines = [np.asarray(axis) for axis in axes]
+    points = np.empty((*map(len, lines), len(lines)), dtype=np.result_type(*lines))
+    for number, axis in enumerate(np.meshgrid(*lines, indexing="ij", sparse=True)):
         points[..., number] = axis
-    return points.reshape(-1, len(shape))
+    return points.reshape(-1, len(lines))
+
+
+def ranges(firsts: Array | int, counts: Array) -> Array:
+    """For each first and count, so many consecutive numbers; all in one array."""
+    return np.arange(counts.sum()) + (firsts - (counts.cumsum() - counts)).repeat(counts)
+
+
+def rows_by_label(labels: Array) -> dict[int, Array]:
+    """The positions of each distinct label. Both labels and positions ascend."""
+    order = np.argsort(labels, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    return {int(labels[rows[0]]): rows for rows in groups if len(rows)}

@@ -2,12 +2,15 @@
 
 import gc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numba
 from numba.core import event
 
 from skspline.support.kernel_cache import KernelFiles, note_source
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 # Wrappers that nothing calls would take a good part of the time to compile.
 _OPTIONS: dict[str, Any] = {
@@ -16,6 +19,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
 }
+_SUBKERNEL_OPTIONS = {**_OPTIONS, "no_cpython_wrapper": True}
 
 
 class _CollectorPause(event.Listener):
@@ -24,15 +28,15 @@ class _CollectorPause(event.Listener):
     numba compiles under a lock, so these events come from one thread at a time.
     """
 
-    paused_for: Any = None
+    paused_for: object = None
 
-    def on_start(self, started: Any) -> None:
+    def on_start(self, started: event.Event) -> None:
         dispatcher = started.data["dispatcher"]
         if gc.isenabled() and str(dispatcher.py_func.__module__).startswith("skspline."):
             self.paused_for = dispatcher
             gc.disable()
 
-    def on_end(self, ended: Any) -> None:
+    def on_end(self, ended: event.Event) -> None:
         if ended.data["dispatcher"] is self.paused_for:
             self.paused_for = None
             gc.enable()
@@ -41,23 +45,22 @@ class _CollectorPause(event.Listener):
 event.register("numba:compile", _CollectorPause())
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Compile serially and without the GIL: threads or Dask supply the parallelism.
 
     numba's own thread pools abort when called from several threads or after a fork.
     """
     note_source(function.__module__, function.__code__.co_filename)
     try:
-        compiled: Any = numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no writable cache folder
         return numba.njit(**_OPTIONS)(function)
-    if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        compiled._cache._cache_file = KernelFiles(compiled._cache.cache_path, function)
+    if (cache := getattr(compiled, "_cache", None)) is not None:  # None under NUMBA_DISABLE_JIT
+        cache._cache_file = KernelFiles(cache.cache_path, function)
     return compiled
 
 
-def subkernel(function: Callable[..., Any]) -> Any:
+def subkernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Compile a part of kernels. Python must not call it."""
     note_source(function.__module__, function.__code__.co_filename)
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-    return numba.njit(**options)(function)
+    return numba.njit(**_SUBKERNEL_OPTIONS)(function)

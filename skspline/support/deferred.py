@@ -1,9 +1,9 @@
 """Libraries that are slow to import, and that a plain run of the command never uses."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-__all__ = ["csgraph", "ndimage", "pd", "xr"]
+__all__ = ["csgraph", "ndimage", "pd", "shapely", "xr"]
 
 
 class _Deferred:
@@ -12,7 +12,7 @@ class _Deferred:
     def __init__(self, module: str) -> None:
         self._module = module
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name.startswith("_"):  # tools that look a module over must not set off the import
             raise AttributeError(name)
         return getattr(importlib.import_module(self._module), name)
@@ -20,11 +20,13 @@ class _Deferred:
 
 if TYPE_CHECKING:
     import pandas as pd
+    import shapely
     import xarray as xr
     from scipy import ndimage
     from scipy.sparse import csgraph
 else:
     pd = _Deferred("pandas")
+    shapely = _Deferred("shapely")
     xr = _Deferred("xarray")
     ndimage = _Deferred("scipy.ndimage")
     csgraph = _Deferred("scipy.sparse.csgraph")

@@ -15,11 +15,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TypeAlias
 
 import numba
 import numpy as np
 from numba.core.serialize import dumps
+
+# numba's name for an entry: the signature, the processor, and digests of the code and the closure.
+Key: TypeAlias = tuple[object, object, tuple[str, str]]
 
 # The text of each module that holds compiled code, as it was when it was imported.
 _SOURCES: dict[str, bytes] = {}
@@ -66,13 +69,13 @@ def _digest(*parts: bytes) -> str:
 
 
 class KernelFiles:
-    """Stands in for numba's index. A ``key`` names the signature and the processor."""
+    """Stands in for numba's index."""
 
-    def __init__(self, folder: str, function: Callable[..., Any]) -> None:
+    def __init__(self, folder: str, function: Callable[..., object]) -> None:
         self.folder, self.module = Path(folder), function.__module__
         self.stem = f"{self.module.rpartition('.')[2]}.{function.__name__}"
 
-    def _path(self, key: Any) -> Path:
+    def _path(self, key: Key) -> Path:
         signature, processor, (_, closure) = key
         tools = sys.version_info[:2], numba.__version__, np.__version__
         variant = _digest(repr((signature, processor, closure, tools)).encode())
@@ -82,7 +85,7 @@ class KernelFiles:
         version = getattr(sys.modules["skspline"], "__version__", "")
         return _digest(version.encode(), *_ingredients(self.module)).encode()
 
-    def load(self, key: Any) -> Any:
+    def load(self, key: Key) -> object:
         stamp = self._stamp()
         with (
             suppress(OSError, EOFError, pickle.UnpicklingError),
@@ -93,7 +96,7 @@ class KernelFiles:
                 return data if stored_key == key else None
         return None
 
-    def save(self, key: Any, data: Any) -> None:
+    def save(self, key: Key, data: object) -> None:
         draft = self.folder / f"{self.stem}.{uuid.uuid4().hex}.tmp"
         try:
             draft.write_bytes(self._stamp() + dumps((key, data)))

@@ -5,8 +5,10 @@ from pathlib import Path
 
 import psutil
 
+# The kernel that evaluates spells out four axes, and the work on a cell grows as a power of both.
 MAX_DIMENSIONS = 4
 MAX_DEGREE = 5
+# So that a cell's number, with its level or sheet, fits in 64 bits.
 MAX_CELLS_PER_AXIS = 2**30
 MAX_CELLS = 2**56
 

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import joblib
 from joblib.parallel import get_active_backend
@@ -38,7 +38,7 @@ def thread_map(
     count = min(thread_count(n_jobs), len(work))
     if count <= 1:
         return [function(item) for item in work]
-    results: list[Any] = [None] * len(work)
+    results: dict[int, Result] = {}
     errors: list[BaseException] = []
     queue = iter(range(len(work)))
 
@@ -64,7 +64,7 @@ def thread_map(
             helper.join()
     if errors:
         raise errors[0]
-    return results
+    return [results[number] for number in range(len(work))]
 
 
 def slices(length: int, size: int) -> list[slice]:

@@ -1,12 +1,11 @@
 """Which tiles of each level are worth solving."""
 
-from itertools import product
 from math import prod
 
 import numpy as np
 
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver.occupancy import Occupancy, distinct, pooled
+from skspline.fitting.solver.occupancy import Occupancy, distinct, pooled, through_boxes
 from skspline.splines.tensor_product.grid import Index
 from skspline.support.arrays import Array
 from skspline.support.limits import require_memory
@@ -22,8 +21,7 @@ def _tiles_over(problem: Problem, level: int, first: Array, last: Array) -> Arra
     """The tiles that meet the boxes of cells from each ``first`` to its ``last``."""
     size, limit = problem.tiling.size, np.subtract(problem.tiling.counts(level), 1)
     first, last = np.clip(first // size, 0, limit), np.clip(last // size, 0, limit)
-    steps = product(*map(range, (last - first).max(axis=0, initial=0) + 1))
-    return distinct(np.vstack([np.minimum(first + step, last) for step in steps]))[0]
+    return distinct(np.vstack(list(through_boxes(first, last))))[0]
 
 
 def _tiles_near(problem: Problem, level: int, blocks: Array, cells: Array) -> Array:

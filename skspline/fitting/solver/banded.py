@@ -4,13 +4,14 @@ import ctypes
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba.extending import get_cython_function_address
 from scipy import sparse
 
 from skspline.fitting.solver.stencils import flat_offsets, stencil_offsets
+from skspline.splines.tensor_product.grid import flat_strides
 from skspline.support.arrays import Array
 from skspline.support.compile import kernel
 from skspline.support.vectors import (
@@ -18,6 +19,7 @@ from skspline.support.vectors import (
     LINE,
     REGISTER,
     add_outer,
+    aligned_empty,
     lane,
     like,
     load,
@@ -46,7 +48,7 @@ def _lapack_cholesky(size: int, width: int, band: Array) -> bool:
 
 @kernel
 def _fill_columns(
-    stencil: Array, offsets: Array, numbering: Any, first: int, last: int, band: Array
+    stencil: Array, offsets: Array, numbering: tuple[Array, ...], first: int, last: int, band: Array
 ) -> None:
     """Write some columns of the band from the stencil."""
     unknowns, number, ahead = numbering
@@ -60,7 +62,9 @@ def _fill_columns(
 
 
 @kernel
-def _cholesky(stencil: Array, offsets: Array, numbering: Any, width: int, band: Array) -> bool:
+def _cholesky(
+    stencil: Array, offsets: Array, numbering: tuple[Array, ...], width: int, band: Array
+) -> bool:
     """Factorise in place, a panel of columns at a time, each from the columns before it.
 
     Entry (i, j) is at ``i + j * step``. Unless the stencil is empty, a panel is filled from it
@@ -137,7 +141,7 @@ def _empty_band(size: int, width: int) -> Array:
     """Room for whole panels that start on cache lines, and for their part above the diagonal."""
     step = -(-(width + len(PANEL) + LANES - 2) // LINE) * LINE
     columns = -(-size // LANES) * LANES
-    return scratch.py_func(columns * (step + 1)).reshape(columns, step + 1)
+    return aligned_empty(columns * (step + 1)).reshape(columns, step + 1)
 
 
 @dataclass(frozen=True)
@@ -184,7 +188,7 @@ def _numbering(mask: bytes, shape: tuple[int, ...], degree: int) -> _Numbering:
     axes = band_order(shape)
     ordered = free.transpose(axes).ravel()
     unknowns = np.arange(free.size).reshape(shape).transpose(axes).ravel()[ordered]
-    strides = np.cumprod([1, *np.take(shape, axes[:0:-1])])[::-1].astype(int)
+    strides = flat_strides(tuple(shape[axis] for axis in axes))
     steps, passed = stencil_offsets(degree, free.ndim)[:, axes] @ strides, np.cumsum(ordered)
     reach = np.minimum(np.flatnonzero(ordered) + steps.max(), free.size - 1)
     number = np.full(free.size, -1)

@@ -6,7 +6,8 @@ import numpy as np
 
 from skspline.fitting.problem import Problem
 from skspline.fitting.sums.cell_sums import Evidence
-from skspline.support.arrays import Array
+from skspline.support.arrays import Array, ranges
+from skspline.support.deferred import shapely
 
 # Enough to fix the trace of a cubic in every cell that a line crosses.
 SAMPLES_PER_CELL = 8
@@ -21,8 +22,6 @@ def line_evidence(problem: Problem) -> list[Evidence]:
     """For each level, the evidence of the breaklines with weight 1 to a finest cell's length."""
     if problem.breaklines is None:
         return []
-    import shapely
-
     grid, plain = problem.grid, replace(problem, weighting="uniform")
     vertices, line = shapely.get_coordinates(
         shapely.get_parts(problem.breaklines), include_z=True, return_index=True
@@ -33,7 +32,7 @@ def line_evidence(problem: Problem) -> list[Evidence]:
     lengths = np.hypot(steps[:, 0], steps[:, 1])
     counts = np.ceil(lengths * SAMPLES_PER_CELL).astype(int)
     own = np.repeat(np.arange(len(counts)), counts)
-    along = (np.arange(len(own)) - (np.cumsum(counts) - counts)[own] + 0.5) / counts[own]
+    along = (ranges(0, counts) + 0.5) / counts[own]
     samples = starts[own] + along[:, None] * steps[own]
     aside = SIDE_STEP * steps[own][:, [1, 0, 2]] * (1, -1, 0) / lengths[own, None]
     samples = np.vstack([samples + aside, samples - aside])

@@ -12,7 +12,7 @@ from skspline.fitting.problem import Problem
 from skspline.fitting.solver.occupancy import Occupancy
 from skspline.fitting.sums.cell_sums import Sums
 from skspline.fitting.sums.sorting import cell_indices
-from skspline.support.arrays import Array, mesh
+from skspline.support.arrays import Array, mesh, rows_by_label
 
 # Data whose deviation along some direction is below this share of their part's width lie on a line.
 FLAT = 0.02
@@ -95,9 +95,8 @@ def _outlines(problem: Problem) -> list[Array]:
         return problem.division.outlines
     grid, domain = problem.grid, problem.domain
     if domain is not None:
-        probes = mesh(
-            np.linspace(domain.bounds[:, 0], domain.bounds[:, 1], (65, 33, 9, 5)[grid.ndim - 1]).T
-        )
+        count = (65, 33, 9, 5)[grid.ndim - 1]
+        probes = mesh(np.linspace(low, high, count) for low, high in domain.bounds)
         if (inside := domain.contains(probes)).any():
             return [(probes[inside] - grid.start) / grid.step]
     return [mesh([(0.0, n) for n in grid.cells])]
@@ -111,10 +110,7 @@ def _by_part(problem: Problem, sites: Array) -> list[tuple[int, Array | slice]]:
     parts = splits.cuts.lookup(cell_indices(sites, problem.grid.cells))[1]
     rows, pieces = splits.map.find(problem.grid, sites)
     parts[rows] = splits.parts[pieces]
-    order = np.argsort(parts, kind="stable")
-    found, starts = np.unique(parts[order], return_index=True)
-    groups = zip(found.tolist(), np.split(order, starts[1:]), strict=False)
-    return [(part, rows) for part, rows in groups if part != WATER]
+    return [(part, rows) for part, rows in rows_by_label(parts).items() if part != WATER]
 
 
 def _spread_within(problem: Problem, evidence: Sums, sites: Array) -> Array:
@@ -130,7 +126,7 @@ def _spread_within(problem: Problem, evidence: Sums, sites: Array) -> Array:
         return total
     for sheet in np.unique(sheets).tolist():
         sums = problem.sums(0, evidence, low, high, sheet)[tuple((cells[sheets == sheet] - low).T)]
-        weight = layout.power_sums(sums, [0] * grid.ndim)
+        weight = layout.weights(sums)
         sums = sums[weight > 0] / weight[weight > 0, None]
         first = np.array([layout.power_sums(sums, powers) for powers in unit])
         total += [[layout.power_sums(sums, a + b).sum() for a in unit] for b in unit]

@@ -24,6 +24,7 @@ from skspline.fitting.solver.workers import Job, Task, Workers
 from skspline.splines.tensor_product.grid import Index
 from skspline.support.arrays import Array
 
+# It only ends cycles that neither converge nor are seen to stall.
 MOST_CYCLES = 100
 # Earlier cycles that are mixed; each costs two copies of the surface. With four,
 # clusters that lie far apart stall.
@@ -113,9 +114,8 @@ class Cycles:
         """For each level, the strips that make up the system, with their cells that count."""
         leaves = []
         for level, space in enumerate(self.spaces.levels):
-            own = {
-                s: self.spaces.leaves(level, s) for s in strips(space.active, self.problem.strip)
-            }
+            runs = strips(space.active, self.problem.strip)
+            own = {strip: self.spaces.leaves(level, strip) for strip in runs}
             leaves.append({s: cells for s, cells in own.items() if cells is None or cells.any()})
         for strip in list(leaves[0]) if self.settled else ():
             if self.held[self.spaces.levels[0].rows(Frame.of_cells(self.problem, 0, strip))].all():
@@ -129,15 +129,14 @@ class Cycles:
         period = 1 - (-2 * problem.margin() // problem.tiling.size)
         for level, space in enumerate(self.spaces.levels):
             groups = defaultdict(list)
-            for strip in strips(
-                space.active - (self.settled if level == 0 else set()), problem.strip
-            ):
+            unsettled = space.active - self.settled if level == 0 else space.active
+            for strip in strips(unsettled, problem.strip):
                 first, *others = strip[0]
                 groups[tuple(t % period for t in (first // problem.strip, *others))].append(strip)
             colours.append([groups[colour] for colour in sorted(groups)])
         return colours
 
-    def over_leaves(self, task: Task, stack: Stack, columns: int) -> Stack:
+    def over_leaves(self, task: Task[Array], stack: Stack, columns: int) -> Stack:
         """The sum of what a task gives on the unknowns of each strip of the system."""
         totals = self.spaces.zeros(columns)
         for level, leaves in enumerate(self.leaves):
@@ -196,15 +195,14 @@ class Cycles:
         surface. ``pins`` are added to the diagonal.
         """
         stiffening = self._on_all_levels(pins) if pins else None
-        if self.spaces.top == 0:
-            return self._cycle(load, stiffening), np.zeros(load[0].shape[1])
         change = self._cycle(load, stiffening)
+        if self.spaces.top == 0:
+            return change, np.zeros(load[0].shape[1])
         solution, sizes = [values.copy() for values in change], [self.largest(change)]
         mixer = _Mixer(self.relevance)
         while len(sizes) < MOST_CYCLES:
-            if (
-                sizes[-1] <= np.maximum(tolerance, relative and relative * self.largest(solution))
-            ).all():
+            enough = np.maximum(tolerance, relative and relative * self.largest(solution))
+            if (sizes[-1] <= enough).all():
                 break
             # Rounding sets a floor.
             if len(sizes) > 16 and (np.min(sizes[-10:], 0) >= np.min(sizes[:-10], 0)).all():

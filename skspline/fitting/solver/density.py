@@ -1,12 +1,11 @@
 """How densely the data fill the tiles, which decides how little work these need."""
 
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver.occupancy import GROUP_BITS, Occupancy, pooled
+from skspline.fitting.solver.occupancy import GROUP_BITS, Occupancy, pooled, through_boxes
 from skspline.splines.tensor_product.grid import Index
 from skspline.splines.tensor_product.pieces import cell_keys, is_among
 from skspline.support.arrays import Array, mesh
@@ -88,8 +87,8 @@ class Density:
         first = np.maximum(tiles * size - reach - problem.grid.degree << level, 0) // side
         last = np.minimum((tiles + 1) * size + reach << level, ends - 1) // side
         least = np.full(len(tiles), np.inf)
-        for step in product(*map(range, (last - first).max(axis=0, initial=0) + 1)):
-            wanted = cell_keys(np.minimum(first + step, last), blocks)
+        for block in through_boxes(first, last):
+            wanted = cell_keys(block, blocks)
             found = by_block.take(keys.searchsorted(wanted), mode="clip")
             least = np.minimum(least, np.where(is_among(keys, wanted), found, 0))
             if not least.any():

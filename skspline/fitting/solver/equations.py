@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
 from math import prod
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -16,12 +16,12 @@ from skspline.fitting.solver import banded, stencils
 from skspline.fitting.solver.breaklines import LINE_WEIGHT
 from skspline.fitting.solver.frames import Frame
 from skspline.fitting.solver.workers import Stage
-from skspline.splines.tensor_product.grid import Index, box_slices
+from skspline.splines.tensor_product.grid import Index, box_slices, shifted
 from skspline.support.arrays import Array
 
 # Least share of the penalty that a cut cell carries, which keeps slivers well conditioned.
 LEAST_COVERAGE = 0.01
-# Penalty stencils up to this size are kept for other boxes.
+# Penalty stencils up to this size are kept for other boxes: 4 MB each.
 SHARED_PENALTY_ENTRIES = 2**19
 
 
@@ -109,7 +109,7 @@ class Cells:
 
     @property
     def weight(self) -> Array:
-        return self.layout.power_sums(self.sums, [0] * self.grid.ndim)
+        return self.layout.weights(self.sums)
 
     def _sums(self, sheet: int) -> Array:
         stage, where = self.stage, (self.frame.low, self.frame.high, sheet)
@@ -129,11 +129,11 @@ class Cells:
         """
         problem, low, reach = self.stage.problem, self.frame.low, self.grid.degree
         size, shared = problem.tiling.size, np.zeros(self.frame.cells, dtype=bool)
-        around = tuple([i - reach for i in low]), tuple([j + reach for j in self.frame.high])
+        around = shifted(low, -reach), shifted(self.frame.high, reach)
         for tile in self.stage.aids.border.intersection(product(*problem.tiling.spans(0, *around))):
             first = tuple([t * size - reach for t in tile])
-            shared[box_slices(first, tuple([i + size + 2 * reach for i in first]), low)] = True
-        weight = self.layout.power_sums(sums, [0] * self.grid.ndim)
+            shared[box_slices(first, shifted(first, size + 2 * reach), low)] = True
+        weight = self.layout.weights(sums)
         shared &= weight > 0
         sums[shared] /= 1 + problem.softness(1) * weight[shared][:, None]
 
@@ -162,9 +162,8 @@ class Cells:
             piece_parts = division[stage.level].parts[self.pieces]
         for own, sums in ((parts, self.sums), (piece_parts, self.piece_sums)):
             empty = (own != WATER) & loose.empty[own]
-            sums[empty] = stage.aids.typical_weight * self.layout.even_sums(
-                loose.levels[own[empty]]
-            )
+            level_sums = self.layout.even_sums(loose.levels[own[empty]])
+            sums[empty] = stage.aids.typical_weight * level_sums
         if loose.tension[parts[parts != WATER]].any() or loose.tension[piece_parts].any():
             self.parts = parts, piece_parts
 
@@ -178,9 +177,8 @@ class Cells:
 
     def piece_unknowns(self) -> Array:
         assert self.splits is not None
-        return self.frame.unknowns_of(
-            self.splits.cells[self.pieces], self.splits.copies[self.pieces]
-        )
+        splits, pieces = self.splits, self.pieces
+        return self.frame.unknowns_of(splits.cells[pieces], splits.copies[pieces])
 
     def reached(self) -> Array:
         """Which unknowns have some of the domain in their support."""
@@ -192,17 +190,16 @@ class Cells:
 
     def _field(self, weight: Array, metric: Array | None, parts: Array | None) -> Array:
         stage, ndim = self.stage, self.grid.ndim
-        tension: Any = stage.problem.penalty(stage.level)[1]
+        tension = stage.problem.penalty(stage.level)[1]
         if metric is None and parts is None:
             return stencils.penalty_field(ndim, weight, tension)
-        metric = np.broadcast_to(
-            np.eye(ndim) if metric is None else metric, (*weight.shape, ndim, ndim)
-        )
-        tension = tension * metric
+        if metric is None:
+            metric = np.broadcast_to(np.eye(ndim), (*weight.shape, ndim, ndim))
+        tensor = tension * metric
         if parts is not None and stage.aids.loose is not None:
-            tension += 4.0**stage.level * stage.aids.loose.tension[parts]
-        tension, metric = (np.moveaxis(a, (-2, -1), (0, 1)) for a in (tension, metric))
-        return stencils.penalty_field(ndim, weight, tension, np.ascontiguousarray(metric))
+            tensor += 4.0**stage.level * stage.aids.loose.tension[parts]
+        tensor, metric = (np.moveaxis(a, (-2, -1), (0, 1)) for a in (tensor, metric))
+        return stencils.penalty_field(ndim, weight, tensor, np.ascontiguousarray(metric))
 
     def _penalty(self, smoothing: float) -> Array:
         grid, frame = self.grid, self.frame

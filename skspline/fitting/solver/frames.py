@@ -7,8 +7,10 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
+from skspline.domains.cutting import corner_offsets
 from skspline.fitting.problem import Problem
-from skspline.splines.tensor_product.grid import Index, box_slices
+from skspline.splines.tensor_product.grid import Index, box_shape, box_slices, shifted
+from skspline.splines.tensor_product.pieces import cell_keys
 from skspline.support.arrays import Array, mesh
 
 # Neighbouring tiles along the first axis, which are solved as one.
@@ -52,9 +54,8 @@ class Frame:
 
     def __init__(self, problem: Problem, level: int, low: Index, high: Index) -> None:
         self.low, self.high = low, high
-        self.top = tuple([j + problem.grid.degree for j in high])
-        self.cells = tuple([j - i for i, j in zip(low, high, strict=True)])
-        self.shape = tuple([j - i for i, j in zip(low, self.top, strict=True)])
+        self.top = shifted(high, problem.grid.degree)
+        self.cells, self.shape = box_shape(low, high), box_shape(low, self.top)
         splits = problem.splits(level)
         self.copies = splits.copies_in(low, self.top) if splits else np.empty(0, dtype=int)
         self.copied = splits.splines[self.copies] if splits else np.empty((0, len(low)), dtype=int)
@@ -89,11 +90,11 @@ class Frame:
 
     def positions(self) -> Array:
         """The B-spline of each unknown."""
-        return np.vstack([mesh(list(map(np.arange, self.low, self.top))), self.copied])
+        return np.vstack([mesh(map(np.arange, self.low, self.top)), self.copied])
 
     def unknowns_of(self, cells: Array, copies: Array) -> Array:
         """The unknowns (n, B-splines) on some pieces, from their cells and ``Splits.copies``."""
         degree = self.top[0] - self.high[0]
-        splines = (cells - self.low)[:, None] + mesh([np.arange(degree + 1)] * len(self.low))
-        main = np.ravel_multi_index(tuple(np.moveaxis(splines, -1, 0)), self.shape)
+        splines = (cells - self.low)[:, None] + corner_offsets(degree, len(self.low))
+        main = cell_keys(splines, self.shape)
         return np.where(copies < 0, main, prod(self.shape) + self.copies.searchsorted(copies))

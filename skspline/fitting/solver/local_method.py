@@ -13,7 +13,7 @@ from skspline.fitting.solver.equations import Cells
 from skspline.fitting.solver.frames import own_box
 from skspline.fitting.solver.workers import Job
 from skspline.splines.tensor_product.basis import along_axes
-from skspline.splines.tensor_product.grid import Index, box_slices
+from skspline.splines.tensor_product.grid import Index, box_slices, shifted, widened
 from skspline.splines.tensor_product.hierarchy import Hierarchy
 from skspline.support.arrays import Array
 
@@ -27,7 +27,7 @@ WILD = 5.0
 
 def solve(cells: Cells, job: Job, inner: tuple[slice, ...], free: Array) -> tuple[Array, bool]:
     """All unknowns of a window, and whether it had to be smoothed."""
-    weight = np.append(cells.weight, cells.layout.power_sums(cells.piece_sums, [0] * len(inner)))
+    weight = np.append(cells.weight, cells.layout.weights(cells.piece_sums))
     typical = weight.sum() / max(np.count_nonzero(weight), 1) or 1.0
     start, ties, finest = job.values, None, cells.stage.level == 0
     if finest and not cells.whole and cells.stage.problem.domain is not None:
@@ -105,7 +105,7 @@ def _is_tame(cells: Cells, job: Job, values: Array) -> bool:
     size = size.reshape(*(n for count in frame.cells for n in (count, 3)), -1)
     size = size.max(axis=(*range(1, 2 * grid.ndim, 2), -1))
     low, high = own_box(problem, 0, job.strip)
-    own = box_slices(tuple(i - grid.degree for i in low), high, frame.low)
+    own = box_slices(shifted(low, -grid.degree), high, frame.low)
     judged = (cells.coverage >= min(WHOLE, cells.coverage.max())) & (cells.coverage > 0)
     if cells.splits and len(cells.pieces):
         splits, pieces = cells.splits, cells.pieces
@@ -122,12 +122,11 @@ def extend_tile(problem: Problem, hierarchy: Hierarchy, tile: Index) -> Array:
     assert problem.domain is not None
     grid, degree = problem.grid, problem.grid.degree
     own = problem.tiling.box(0, tile)
-    low = tuple(max(i - degree - REACH - 1, 0) for i in own[0])
-    high = tuple(min(j + REACH + 1, n) for j, n in zip(own[1], grid.cells, strict=True))
+    low, high = widened(shifted(own[0], -degree), own[1], REACH + 1, grid.cells)
     coverage = problem.coverage(0, low, high)
     if coverage.min() >= WHOLE:
         return hierarchy.tiles[0, tile]
-    values = hierarchy.window(0, low, tuple(j + degree for j in high))
+    values = hierarchy.window(0, low, shifted(high, degree))
     extension, wanted = _extension(problem, low, coverage, fringe=problem.domain.probed)
     _, ties = extension.matrix(low, values.shape[:-1], wanted)
     values = (ties @ values.reshape(-1, problem.n_outputs)).reshape(values.shape)

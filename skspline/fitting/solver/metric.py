@@ -10,7 +10,7 @@ from skspline.fitting.solver.frames import Frame, Strip, own_box, strips
 from skspline.fitting.solver.occupancy import Occupancy
 from skspline.fitting.solver.spaces import RUN_TILES, Spaces, Stack
 from skspline.splines.tensor_product.basis import along_axes
-from skspline.splines.tensor_product.grid import Index, box_slices
+from skspline.splines.tensor_product.grid import Index, box_slices, shifted, widened
 from skspline.splines.tensor_product.hierarchy import Hierarchy
 from skspline.support.arrays import Array
 from skspline.support.threads import thread_map
@@ -18,6 +18,7 @@ from skspline.support.threads import thread_map
 # By dimension, in cells: the width of the Gaussian that averages the pilot's features. It is cut
 # off at twice that. A volume has enough cells within fewer.
 BLUR = (8, 8, 4, 4)
+# The ratio of a metric's axes is bounded, lest the penalty vanish across a straight feature.
 MOST_STRETCH = 5
 # The metric has its full strength where this share of the cells around is near data. A track
 # gives about as much.
@@ -78,7 +79,7 @@ class Metric:
         ndim, degree = len(frame.low), frame.top[0] - frame.high[0]
         # Averaging centres a cell's row on its middle B-spline, more so with each level.
         shift = round(degree * (1 - 0.5**level))
-        low, high = (tuple(i + shift for i in corner) for corner in (frame.low, frame.high))
+        low, high = shifted(frame.low, shift), shifted(frame.high, shift)
         stretch = self.stretch[level][self.spaces.levels[level].box_rows(low, high)]
         return stretch.reshape(*frame.cells, ndim, ndim) + self.common
 
@@ -89,9 +90,8 @@ def _grain(
     """On a box of cells: the local mean of ``_energy``, with trace 1, and the share near data."""
     grid, ndim = problem.grid, problem.grid.ndim
     width, radius = BLUR[ndim - 1], 2 * BLUR[ndim - 1]
-    first = tuple(max(i - radius, 0) for i in low)
-    last = tuple(min(j + radius, n) for j, n in zip(high, grid.cells, strict=True))
-    occupied = occupancy.window(tuple(i - 1 for i in first), tuple(j + 1 for j in last))
+    first, last = widened(low, high, radius, grid.cells)
+    occupied = occupancy.window(shifted(first, -1), shifted(last, 1))
     support = touched(occupied, 2)[(slice(2, -2),) * ndim].astype(float)
     land = np.ones_like(support) if problem.domain is None else problem.coverage(0, first, last)
     if splits := problem.splits(0):  # the pilot's own coefficients do not describe these cells
@@ -101,10 +101,9 @@ def _grain(
     for part, size in zip(box_slices(low, high, first), support.shape, strict=True):
         distance = np.arange(part.start, part.stop)[:, None] - np.arange(size)
         blurs.append(np.exp(-0.5 * (distance / width) ** 2) * (abs(distance) <= radius))
-    energy = along_axes(
-        blurs, _energy(problem, pilot, first, last) * (support * land)[..., None, None]
-    )
-    near = along_axes(blurs, support * land) / along_axes(blurs, np.ones_like(support))
+    known = support * land
+    energy = along_axes(blurs, _energy(problem, pilot, first, last) * known[..., None, None])
+    near = along_axes(blurs, known) / along_axes(blurs, np.ones_like(support))
     return energy / (np.trace(energy, axis1=-2, axis2=-1)[..., None, None] + 1e-18), near
 
 
@@ -127,7 +126,7 @@ def _energy(problem: Problem, pilot: Hierarchy, low: Index, high: Index) -> Arra
     """H² + tension ∇s∇s' at the centres of a box of cells, summed over the outputs."""
     grid = problem.grid
     ndim, unit = grid.ndim, np.eye(grid.ndim, dtype=int)
-    values = pilot.window(0, low, tuple(j + grid.degree for j in high)) / problem.amplitude
+    values = pilot.window(0, low, shifted(high, grid.degree)) / problem.amplitude
 
     def at_centres(order: Array) -> Array:
         rows = [grid.sampling(a, low[a], high[a], (0.5,), int(order[a])) for a in range(ndim)]

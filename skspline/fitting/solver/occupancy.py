@@ -1,6 +1,6 @@
 """Which cells hold data, and how much: all that is needed to plan a solve."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import product
@@ -12,7 +12,7 @@ from skspline.domains.footprint import Footprint
 from skspline.fitting.sums.blocks import BLOCK_BITS
 from skspline.fitting.sums.sorting import cell_indices
 from skspline.splines.tensor_product.grid import Grid, Index, paste
-from skspline.splines.tensor_product.pieces import cell_keys, is_among
+from skspline.splines.tensor_product.pieces import cell_keys, is_among, key_cells
 from skspline.support.arrays import Array
 
 # Weights are kept for groups of 2^this cells a side, wide enough for chance to leave none empty.
@@ -81,16 +81,13 @@ class Occupancy:
 
     def shared_weights(self, grid: Grid, sites: Array) -> Array:
         """The weight of each site's group of cells, shared equally among its sites."""
-        side, cells = (
-            self.cells.shape[1],
-            cell_indices(np.maximum(grid.locate(sites), 0), grid.cells),
-        )
+        side = self.cells.shape[1]
+        cells = cell_indices(np.maximum(grid.locate(sites), 0), grid.cells)
         counts = tuple(-(-n // side) for n in grid.cells)
         keys, wanted = cell_keys(self.blocks, counts), cell_keys(cells // side, counts)
         within = cell_keys(cells % side >> GROUP_BITS, self.weights.shape[1:])
-        groups = (
-            np.minimum(keys.searchsorted(wanted), len(keys) - 1) * self.weights[0].size + within
-        )
+        blocks = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
+        groups = blocks * self.weights[0].size + within
         return is_among(keys, wanted) * self.weights.ravel()[groups] / np.bincount(groups)[groups]
 
     def coarser(self) -> tuple[Self, Array]:
@@ -105,16 +102,21 @@ class Occupancy:
     def footprint(self, grid: Grid) -> Footprint:
         shape = np.array(self.cells.shape[1:])
         bits = np.packbits(self.cells.reshape(len(self.cells), -1), axis=1)
-        return Footprint(
-            grid.start + (self.blocks * shape + 0.5) * grid.step, grid.step, shape, bits
-        )
+        centres = grid.start + (self.blocks * shape + 0.5) * grid.step
+        return Footprint(centres, grid.step, shape, bits)
 
 
 def distinct(rows: Array) -> tuple[Array, Array]:
     """``np.unique(rows, axis=0, return_inverse=True)`` for small non-negative integers, faster."""
     shape = tuple(rows.max(axis=0, initial=0) + 1)
-    keys, which = np.unique(np.ravel_multi_index(tuple(rows.T), shape), return_inverse=True)
-    return np.stack(np.unravel_index(keys, shape), axis=1), which
+    keys, which = np.unique(cell_keys(rows, shape), return_inverse=True)
+    return key_cells(keys, shape), which
+
+
+def through_boxes(first: Array, last: Array) -> Iterator[Array]:
+    """One index of each small box from ``first`` to ``last``, again until all have been given."""
+    for step in product(*map(range, (last - first).max(axis=0, initial=0) + 1)):
+        yield np.minimum(first + step, last)
 
 
 def pooled(cells: Array) -> Array:

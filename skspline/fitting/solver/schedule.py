@@ -65,10 +65,9 @@ class Schedule:
         halo = problem.margin() - problem.grid.degree
         if problem.trial:
             return halo >= 2
-        # Along a metric's stiff direction they reach further.
-        return not self.steered and halo >= halo_for(
-            problem.smoothing / self.density.typical_weight
-        )
+        if self.steered:  # along a metric's stiff direction they reach further
+            return False
+        return halo >= halo_for(problem.smoothing / self.density.typical_weight)
 
     def _coarser_level_suffices(self) -> bool:
         """Where the penalty outweighs even data, the coarser level is itself nearly right."""

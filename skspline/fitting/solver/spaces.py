@@ -14,13 +14,13 @@ import numpy as np
 from scipy import sparse
 
 from skspline.domains.cutting import corner_offsets, grown
-from skspline.domains.splitting import Splits
+from skspline.domains.splitting import MAIN
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.frames import Frame, Strip, own_box, strips
 from skspline.splines.tensor_product.basis import along_axes
-from skspline.splines.tensor_product.grid import Index
+from skspline.splines.tensor_product.grid import Index, box_shape
 from skspline.splines.tensor_product.hierarchy import Hierarchy
-from skspline.splines.tensor_product.pieces import key_cells
+from skspline.splines.tensor_product.pieces import key_cells, nearest_keys
 from skspline.support.arrays import Array, frozen
 
 Stack: TypeAlias = list[Array]
@@ -76,7 +76,7 @@ class Space:
         self.first_copy = 0
         for tile in (tile for strip in self._strips for tile in strip):
             low, high = tiling.box(level, tile)
-            shape = tuple([j - i for i, j in zip(low, high, strict=True)])
+            shape = box_shape(low, high)
             self.tiles[tile] = self.first_copy, low, shape
             self.first_copy += prod(shape)
         self.splits = problem.splits(level)
@@ -89,7 +89,7 @@ class Space:
         runs, grid = [], self.grid
         for strip in self._strips:
             low, high = own_box(self.problem, self.level, strip)
-            first, shape = self.tiles[strip[0]][0], tuple(map(int, np.subtract(high, low)))
+            first, shape = self.tiles[strip[0]][0], box_shape(low, high)
             matrices = [grid.subdivision(a, low[a], high[a]) for a in range(grid.ndim)]
             rows = slice(first, first + prod(shape))
             runs.append(_Run(rows, shape, grid.parents(low, high), matrices))
@@ -98,11 +98,9 @@ class Space:
     def box_rows(self, low: Index, high: Index) -> Array:
         """The rows of a box of coefficients, in its shape; -1 for those that are not stored."""
         size, spans = self.problem.tiling.size, self.problem.tiling.spans(self.level, low, high)
-        sides = tuple(
-            sides[span.start : span.stop] for sides, span in zip(self._sides, spans, strict=True)
-        )
+        sides = tuple(own[s.start : s.stop] for own, s in zip(self._sides, spans, strict=True))
         inset = tuple([i - span.start * size for i, span in zip(low, spans, strict=True)])
-        tile, row = _pattern(sides, inset, tuple([j - i for i, j in zip(low, high, strict=True)]))
+        tile, row = _pattern(sides, inset, box_shape(low, high))
         firsts = [self.tiles[t][0] if t in self.tiles else ABSENT for t in product(*spans)]
         rows = np.take(firsts, tile) + row
         return rows if min(firsts) >= 0 else np.maximum(rows, -1)
@@ -117,8 +115,7 @@ class Space:
         tiling, grid = self.problem.tiling, self.grid
         splines = (cells[:, None] + corner_offsets(grid.degree, grid.ndim)).reshape(-1, grid.ndim)
         counts = tiling.counts(self.level)
-        keys = np.ravel_multi_index(tuple((splines // tiling.size).T), counts, "clip")
-        keys, which = np.unique(keys, return_inverse=True)
+        keys, which = np.unique(nearest_keys(splines // tiling.size, counts), return_inverse=True)
         found = [self.tiles[tile] for tile in map(tuple, key_cells(keys, counts).tolist())]
         first, corners, shapes = (np.array(column)[which] for column in zip(*found, strict=True))
         rows = np.zeros(len(splines), dtype=np.int64)
@@ -136,7 +133,7 @@ class Space:
     def owned_rows(self, low: Index, high: Index) -> Array:
         """The rows of a strip's box of coefficients, then those of the copies among them."""
         first = self.tiles[tuple(i // self.problem.tiling.size for i in low)][0]
-        rows = np.arange(first, first + prod(np.subtract(high, low)))
+        rows = np.arange(first, first + prod(box_shape(low, high)))
         copies = self.splits.copies_in(low, high) if self.splits else rows[:0]
         return np.append(rows, self.first_copy + copies)
 
@@ -203,9 +200,7 @@ class Spaces:
         if level == 0:
             return None
         frame, tiling = Frame.of_cells(self.problem, level, strip), self.problem.tiling
-        lines = [
-            2 * np.arange(i, j) // tiling.size for i, j in zip(frame.low, frame.high, strict=True)
-        ]
+        lines = [2 * cells // tiling.size for cells in map(np.arange, frame.low, frame.high)]
         spans = [range(line[0], line[-1] + 1) for line in lines]
         finer = self.levels[level - 1].active
         covered = np.reshape([tile in finer for tile in product(*spans)], list(map(len, spans)))
@@ -232,18 +227,13 @@ def _links(fine: Space, coarse: Space) -> tuple[Array, sparse.csr_array] | None:
     cells, copies = below.copies_at(grid.indices(probes))
     rows, first = np.unique(fine.piece_rows(cells, copies), return_index=True)
     piece, spline = np.divmod(first, copies.shape[1])
-    parents, parent_copies = _parents(above, probes / 2, cells // 2)
+    parents = cells // 2
+    found, parent_copies = above.copies_at(above.grid.indices(probes / 2))
+    # A sliver may be too thin for the coarser level to know it.
+    parent_copies[(found != parents).any(axis=1)] = MAIN
     splines = cells[piece] + corner_offsets(grid.degree, grid.ndim)[spline]
     weights = grid.continuation(splines, parents[piece], coarser=1)
     columns = coarse.piece_rows(parents, parent_copies)[piece]
     starts = np.arange(len(rows) + 1) * columns.shape[1]
     matrix = sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(rows), coarse.size))
     return rows, matrix
-
-
-def _parents(above: Splits, probes: Array, cells: Array) -> tuple[Array, Array]:
-    """The given cells, and the copies on them at the probes."""
-    found, copies = above.copies_at(above.grid.indices(probes))
-    # A sliver may be too thin for the coarser level to know it.
-    copies[(found != cells).any(axis=1)] = -1
-    return cells, copies

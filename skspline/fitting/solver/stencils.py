@@ -3,18 +3,17 @@
 A stencil has shape (*coefficients, *offsets): entry [i, degree + o] couples i with i + o.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 from itertools import combinations_with_replacement, product
 from math import prod
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from skspline.fitting.sums.blocks import Layout
 from skspline.splines.tensor_product.basis import bernstein_pieces, multiply, power_pieces
-from skspline.splines.tensor_product.grid import Grid, Index
+from skspline.splines.tensor_product.grid import Grid, Index, flat_strides
 from skspline.support.arrays import Array, frozen, mesh
 from skspline.support.compile import kernel
 from skspline.support.vectors import (
@@ -43,7 +42,7 @@ def stencil_offsets(degree: int, ndim: int) -> Array:
 @lru_cache(64)
 def flat_offsets(shape: Index, degree: int) -> Array:
     """The offsets in a flattened box. One that leaves it wraps round, but its entry is 0."""
-    return stencil_offsets(degree, len(shape)) @ np.cumprod([1, *shape[:0:-1]])[::-1]
+    return stencil_offsets(degree, len(shape)) @ flat_strides(shape)
 
 
 def _by_offset(table: Array) -> Array:
@@ -157,8 +156,10 @@ def _assemble(
     return sums.reshape(*[result[1] for _, result, _, _ in steps], -1)
 
 
-def _tables(make: Any, grid: Grid, low: Index, cells: Index, *options: Any) -> list[Array]:
-    return [grid.table(make, a, low[a], low[a] + cells[a], *options) for a in range(grid.ndim)]
+def _tables(
+    make: Callable[..., Array], grid: Grid, low: Index, cells: Index, *options: bool
+) -> list[Array]:
+    return [grid.table(make, a, range(i, i + cells[a]), *options) for a, i in enumerate(low)]
 
 
 def data_term(
@@ -221,9 +222,9 @@ def piece_terms(
     count, split, size = len(cells), layout.n_weight_sums, grid.degree + 1
     own, others = np.arange(size)[:, None], np.arange(size)
 
-    def contract(moments: Array, make: Any, *options: Any) -> Array:
+    def contract(moments: Array, make: Callable[..., Array], *options: bool) -> Array:
         """From (n, entries) to (n, outputs, then own and other B-spline along each axis)."""
-        tables = [grid.table_at(make, a, cells[:, a], *options) for a in range(grid.ndim)]
+        tables = [grid.table(make, a, cells[:, a], *options) for a in range(grid.ndim)]
         result: Array = moments.reshape(count, -1, prod(table.shape[2] for table in tables))
         outputs = result.shape[1]
         for table in tables:

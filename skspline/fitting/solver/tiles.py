@@ -4,7 +4,7 @@ A strip's *window* is ``Frame.around`` it. The coefficients within the margin ar
 rim of ``degree`` more is held.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from skspline.fitting.solver.banded import Factor
 from skspline.fitting.solver.equations import Cells, Equations
 from skspline.fitting.solver.frames import Frame, own_box, solved_box
 from skspline.fitting.solver.workers import Job, Stage
-from skspline.splines.tensor_product.grid import box_slices
+from skspline.splines.tensor_product.grid import box_slices, shifted
 from skspline.support.arrays import Array
 from skspline.support.deferred import ndimage
 
@@ -30,8 +30,8 @@ class Window(NamedTuple):
     pins: Array | None
 
     def serves(self, job: Job) -> bool:
-        pairs: Any = (self.free, job.free), (self.pins, job.pins)
-        return all(np.array_equal(own, wanted) for own, wanted in pairs)
+        pairs = (self.free, job.free), (self.pins, job.pins)
+        return all(a is b if a is None or b is None else np.array_equal(a, b) for a, b in pairs)
 
     def change(self, load: Array, values: Array) -> Array:
         """What must be added to ``values`` to answer ``load``."""
@@ -50,7 +50,7 @@ def _cells(stage: Stage, job: Job) -> tuple[Cells, tuple[slice, ...], Array]:
     frame = Frame.around(problem, level, job.strip, job.margins)
     cells = Cells(stage, frame, job.metric)
     low, high = solved_box(problem, level, job.strip, job.margins)
-    inner = box_slices(low, tuple([j - cells.grid.degree for j in high]), frame.low)
+    inner = box_slices(low, shifted(high, -cells.grid.degree), frame.low)
     if job.margins:  # a side without a margin has finished neighbours, and its data count in full
         sides = zip(inner, job.margins, frame.cells, strict=True)
         inner = tuple([part if margin else slice(0, count) for part, margin, count in sides])
@@ -106,7 +106,7 @@ def correction(stage: Stage, job: Job) -> Array:
     """The change of a window's unknowns that answers what ``job.values`` leave of ``job.load``."""
     assert job.load is not None
     window = stage.shelf.things.get(("window", stage.level, job.strip))
-    if window is None or not window.serves(job):
+    if not isinstance(window, Window) or not window.serves(job):
         cells, _, free = _cells(stage, job)
         window = _window(stage, job, cells, free, stage.problem.penalty(stage.level)[0])
     return window.change(job.load, job.values)
@@ -115,7 +115,7 @@ def correction(stage: Stage, job: Job) -> Array:
 def share(stage: Stage, job: Job) -> Equations:
     """What the counted cells of a strip contribute to the equations of the whole surface."""
     key = "share", stage.level, job.strip
-    if (equations := stage.shelf.things.get(key)) is None:
+    if not isinstance(equations := stage.shelf.things.get(key), Equations):
         frame = Frame.of_cells(stage.problem, stage.level, job.strip)
         cells = Cells(stage, frame, job.metric, job.counted)
         equations = cells.equations(stage.problem.penalty(stage.level)[0])

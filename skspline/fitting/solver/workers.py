@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.census import LooseParts
@@ -12,7 +12,7 @@ from skspline.fitting.sums.cell_sums import Evidence, Sums
 from skspline.splines.tensor_product.grid import Index
 from skspline.support.arrays import Array
 from skspline.support.limits import memory_limit
-from skspline.support.threads import thread_map
+from skspline.support.threads import Result, thread_map
 
 # Equations and factors that one process keeps between cycles; the others are made anew each time.
 KEPT_BYTES = 2**30
@@ -47,9 +47,9 @@ class Shelf:
     """Things kept for the next cycle, for as long as there is room."""
 
     room: float = 0.0
-    things: dict[Hashable, Any] = field(default_factory=dict)
+    things: dict[Hashable, object] = field(default_factory=dict)
 
-    def keep(self, key: Hashable, thing: Any, nbytes: int) -> None:
+    def keep(self, key: Hashable, thing: object, nbytes: int) -> None:
         if key in self.things or nbytes <= self.room:
             self.room -= nbytes * (key not in self.things)
             self.things[key] = thing
@@ -65,7 +65,7 @@ class Stage(NamedTuple):
     shelf: Shelf
 
 
-Task: TypeAlias = Callable[[Stage, Job], Any]
+Task: TypeAlias = Callable[[Stage, Job], Result]
 
 
 class Workers(ABC):
@@ -73,8 +73,12 @@ class Workers(ABC):
 
     @abstractmethod
     def map(
-        self, function: Task, level: int, strips: Sequence[Strip], job: Callable[[Strip], Job]
-    ) -> list[Any]:
+        self,
+        function: Task[Result],
+        level: int,
+        strips: Sequence[Strip],
+        job: Callable[[Strip], Job],
+    ) -> list[Result]:
         """``function(stage, job(strip))`` for each strip, all independent."""
 
     def forget(self) -> None:  # noqa: B027
@@ -101,11 +105,15 @@ class Threads(Workers):
         self.shelf = Shelf(0 if self.problem.trial else min(self.room, memory_limit() / 16))
 
     def map(
-        self, function: Task, level: int, strips: Sequence[Strip], job: Callable[[Strip], Job]
-    ) -> list[Any]:
+        self,
+        function: Task[Result],
+        level: int,
+        strips: Sequence[Strip],
+        job: Callable[[Strip], Job],
+    ) -> list[Result]:
         stage = Stage(self.problem, self.aids, level, self.evidence[level], self.shelf)
 
-        def run(strip: Strip) -> Any:
+        def run(strip: Strip) -> Result:
             result = function(stage, job(strip))
             self.tick()
             return result

@@ -8,17 +8,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache, reduce
 from math import comb, prod
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from skspline.fitting.sums import moments
 from skspline.splines.tensor_product.basis import powers_in_bernstein
 from skspline.splines.tensor_product.grid import Index
+from skspline.splines.tensor_product.pieces import cell_keys, key_cells
 from skspline.support.arrays import Array, frozen, mesh
 
 # Cells along a block's side, as a power of two, by dimension: a block's sums fit the L2 cache.
 BLOCK_BITS = (8, 4, 3, 2)
+
+# The ``first``, ``last``, ``corners``, ``targets`` and ``shape`` of ``moments.add_moments``.
+Destinations: TypeAlias = tuple[Array, Array, Array, Array, Index]
 
 
 @cache
@@ -38,11 +42,10 @@ class Runs(NamedTuple):
 @lru_cache(256)
 def _cover(blocks: Index, bits: int, inset: Index, shape: Index) -> tuple[Array, Runs]:
     """``Layout.cover`` for a box that starts ``inset`` cells into the first block."""
-    block, cell = np.divmod(mesh([np.arange(n) for n in shape]) + inset, 1 << bits)
+    block, cell = np.divmod(mesh(map(np.arange, shape)) + inset, 1 << bits)
     target = np.flatnonzero((cell[:, -1] == 0) | (np.arange(len(cell)) % shape[-1] == 0))
-    keys = np.ravel_multi_index(tuple(block[target].T), blocks)
-    keys, which = np.unique(keys, return_inverse=True)
-    first = np.ravel_multi_index(tuple(cell[target].T), (1 << bits,) * len(shape))
+    keys, which = np.unique(cell_keys(block[target], blocks), return_inverse=True)
+    first = cell_keys(cell[target], (1 << bits,) * len(shape))
     return keys, Runs(which, first, np.diff(target, append=len(cell)), target)
 
 
@@ -81,9 +84,11 @@ class Layout:
 
     def corners(self, keys: Array) -> Array:
         """The first cell of each block."""
-        return (
-            np.stack(np.unravel_index(keys % prod(self.blocks), self.blocks), axis=1) << self.bits
-        )
+        return key_cells(keys % prod(self.blocks), self.blocks) << self.bits
+
+    def weights(self, sums: Array) -> Array:
+        """Each cell's total weight."""
+        return self.power_sums(sums, [0] * self.ndim)
 
     def power_sums(self, sums: Array, powers: Sequence[int] | Array) -> Array:
         """Each cell's sum of weight times t^powers, with t the position within the cell."""
@@ -120,8 +125,7 @@ class Layout:
         keys, runs = _cover(self.blocks, self.bits, inset, shape)
         return keys + first, runs
 
-    def add_moments(self, rows: Array, *where: Any, softness: float, sums: Array) -> None:
-        sizes = (moments.basis_sizes(self.ndim, n * self.degree) for n in (2, 1))
-        moments.add_moments(
-            frozen(rows), *where, self.cells, self.bits, self.n_outputs, softness, *sizes, sums
-        )
+    def add_moments(self, rows: Array, where: Destinations, softness: float, sums: Array) -> None:
+        wide, narrow = (moments.basis_sizes(self.ndim, n * self.degree) for n in (2, 1))
+        blocks = self.cells, self.bits, self.n_outputs
+        moments.add_moments(frozen(rows), *where, *blocks, softness, wide, narrow, sums)

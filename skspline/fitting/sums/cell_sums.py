@@ -8,13 +8,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
-from typing import Any, NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
 from skspline.fitting.sums import moments, sorting
 from skspline.fitting.sums.blocks import Layout
-from skspline.splines.tensor_product.grid import Index, Indexing
+from skspline.splines.tensor_product.grid import Index, Indexing, box_shape
 from skspline.support.arrays import Array, frozen, mesh
 from skspline.support.threads import slices, thread_map
 
@@ -84,8 +84,9 @@ class Evidence:
         def write(number: int) -> None:
             (indexing, y, weight, _), (_, counts, buckets) = batches[number], located[number]
             counts[counts > 0] = cursors[number] + starts[places[number]]
+            x, origin, scale = map(frozen, indexing)
             values = frozen(y), frozen(offset), frozen([] if weight is None else weight)
-            sorting.sort_rows(*map(frozen, indexing), layout.cells, *values, buckets, counts, rows)
+            sorting.sort_rows(x, origin, scale, layout.cells, *values, buckets, counts, rows)
 
         thread_map(write, range(len(batches)), n_jobs)
         sums = np.empty((0, prod(layout.block_shape), layout.n_sums))
@@ -111,7 +112,7 @@ class Evidence:
         ]
         return pieces or [lambda: self]
 
-    def select(self, with_rows: Any, with_sums: Any) -> Self:
+    def select(self, with_rows: Array, with_sums: Array) -> Self:
         """A copy of the blocks picked, by masks or sorted positions in ``keys``, ``sum_keys``."""
         first, last = self.starts[:-1][with_rows], self.starts[1:][with_rows]
         starts = np.append(0, np.cumsum(last - first))
@@ -128,7 +129,7 @@ class Evidence:
 
     def window(self, low: Index, high: Index, sheet: int = 0, softness: float = 0.0) -> Array:
         """The sums of a box of cells, shape (*cells, n_sums); see ``add_moments`` for softness."""
-        sums = np.zeros((*[j - i for i, j in zip(low, high, strict=True)], self.layout.n_sums))
+        sums = np.zeros((*box_shape(low, high), self.layout.n_sums))
         self.add_window(low, sums, sheet, softness)
         return sums
 
@@ -147,7 +148,7 @@ class Evidence:
             found = places[present]
             corners, targets = np.array([low]).repeat(len(found), 0), np.zeros(len(found), int)
             where = self.starts[found], self.starts[found + 1], corners, targets, shape
-            layout.add_moments(self.rows, *where, softness=softness, sums=sums[None])
+            layout.add_moments(self.rows, where, softness, sums[None])
 
     def cell_means(self) -> Array:
         """For each occupied cell, a row of its centroid, mean values and total weight."""
@@ -165,7 +166,7 @@ class Evidence:
         summed = totals[block, cell]
         summed[:, :-1] /= summed[:, -1:]
         summed[:, : layout.ndim] += layout.corners(self.sum_keys)[block]
-        summed[:, : layout.ndim] += mesh([np.arange(n) for n in layout.block_shape])[cell]
+        summed[:, : layout.ndim] += mesh(map(np.arange, layout.block_shape))[cell]
         return np.vstack([means[:count], summed])
 
 
@@ -175,7 +176,8 @@ def _locate(layout: Layout, batch: Placed) -> tuple[Array, Array, Array]:
     n_keys = prod(layout.blocks) * (1 if batch.sheets is None else int(batch.sheets.max()) + 1)
     dense = n_keys <= max(size, 2**12)
     buckets: Array = np.empty(size, dtype=np.int32 if dense else np.int64)
-    sorting.block_keys(*map(frozen, batch.indexing), layout.cells, layout.bits, buckets)
+    x, origin, scale = map(frozen, batch.indexing)
+    sorting.block_keys(x, origin, scale, layout.cells, layout.bits, buckets)
     if batch.sheets is not None:
         buckets += batch.sheets * prod(layout.blocks)
     if dense:

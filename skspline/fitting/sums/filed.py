@@ -11,8 +11,8 @@ import numpy as np
 from skspline.fitting.sums.blocks import Layout
 from skspline.fitting.sums.cell_sums import BLOCKS_PER_PIECE, Evidence
 from skspline.fitting.sums.merging import merge
-from skspline.splines.tensor_product.grid import Index
-from skspline.support.arrays import Array
+from skspline.splines.tensor_product.grid import Index, box_shape
+from skspline.support.arrays import Array, ranges
 from skspline.support.scratch import Pages, Scratch
 
 
@@ -79,10 +79,8 @@ class FiledEvidence:
 
     def _shares(self, wanted: Array) -> Iterator[Evidence]:
         """What the rounds have of some blocks."""
-        spans = zip(
-            self._keys.searchsorted(wanted), self._keys.searchsorted(wanted, "right"), strict=True
-        )
-        for number in np.unique(np.concatenate([self._holders[i:j] for i, j in spans])):
+        firsts, lasts = self._keys.searchsorted(wanted), self._keys.searchsorted(wanted, "right")
+        for number in np.unique(self._holders[ranges(firsts, lasts - firsts)]):
             keys, starts, rows = self._rounds[number].rows.read(wanted)
             sum_keys, _, sums = self._rounds[number].sums.read(wanted)
             yield Evidence(self.layout, keys, starts, rows, sum_keys, sums)
@@ -104,7 +102,7 @@ class FiledEvidence:
 
     def window(self, low: Index, high: Index, sheet: int = 0, softness: float = 0.0) -> Array:
         """As ``Evidence.window``."""
-        shape = tuple([j - i for i, j in zip(low, high, strict=True)])
+        shape = box_shape(low, high)
         sums = np.zeros((*shape, self.layout.n_sums))
         for share in self._shares(self.layout.cover(low, shape, sheet)[0]):
             share.add_window(low, sums, sheet, softness)

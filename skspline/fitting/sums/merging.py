@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from math import prod
 
 import numpy as np
 
 from skspline.fitting.sums import sorting
 from skspline.fitting.sums.cell_sums import Evidence, copy_rows
+from skspline.splines.tensor_product.pieces import cell_keys
 from skspline.support.threads import thread_count, thread_map
 
 
@@ -48,15 +50,21 @@ def merge(
             own = np.arange(*place.searchsorted(span))
             adding = summed[place[own]]
             k, at = own[adding], place[own[adding]]
-            where = part.starts[k], part.starts[k + 1], corners[at], sum_index[at]
-            layout.add_moments(part.rows, *where, layout.block_shape, softness=0.0, sums=sums)
+            where = (
+                part.starts[k],
+                part.starts[k + 1],
+                corners[at],
+                sum_index[at],
+                layout.block_shape,
+            )
+            layout.add_moments(part.rows, where, softness=0.0, sums=sums)
             k, at = own[~adding], place[own[~adding]]
             copy_rows(part.rows, part.starts[k], part.starts[k + 1], cursor[at], rows)
             cursor[at] += part.starts[k + 1] - part.starts[k]
 
     tasks = 1 if thread_count(n_jobs) == 1 else min(4 * thread_count(n_jobs), len(keys))
     edges = np.linspace(0, len(keys), tasks + 1).astype(int).tolist()
-    thread_map(absorb, zip(edges[:-1], edges[1:], strict=True), n_jobs)  # noqa: RUF007
+    thread_map(absorb, pairwise(edges), n_jobs)
     merged = Evidence(layout, keys[~summed], np.append(0, ends[~summed]), rows, sum_keys, sums)
     return _thin(merged) if layout.thinned else merged
 
@@ -68,7 +76,7 @@ def _thin(evidence: Evidence) -> Evidence:
     layout = evidence.layout
     sites = evidence.rows[:, : layout.ndim]
     cells = sorting.cell_indices(sites, layout.cells)
-    number = np.ravel_multi_index(tuple(cells.T), layout.cells)
+    number = cell_keys(cells, layout.cells)
     order = np.lexsort([*sites.T, ((sites - cells - 0.5) ** 2).sum(axis=1), number])
     new = np.r_[True, np.diff(number[order]) != 0]
     winners = order[new][np.cumsum(new) - 1]

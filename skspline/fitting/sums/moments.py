@@ -7,7 +7,7 @@ no digits.
 """
 
 from functools import cache
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -38,9 +38,11 @@ from skspline.support.vectors import (
 RUN = 2**14
 CHUNK = 128
 
+Sizes: TypeAlias = tuple[Index, Index, Index]
+
 
 @cache
-def basis_sizes(ndim: int, degree: int) -> tuple[Any, ...]:
+def basis_sizes(ndim: int, degree: int) -> Sizes:
     """For ``add_moments``: the terms of a basis, as many padded, and those of one leading axis."""
     terms = degree + 1
     return like(terms), like(padded(terms)), like(terms if ndim > 1 else 1)
@@ -112,7 +114,7 @@ def _add_chunk(
     cuts: Array,
     places: Array,
     cells: Index,
-    sizes: Any,
+    sizes: Sizes,
     work: Array,
     sums: Array,
     offset: int,
@@ -158,8 +160,8 @@ def add_moments(
     bits: int,
     n_outputs: int,
     softness: float,
-    wide: Any,
-    narrow: Any,
+    wide: Sizes,
+    narrow: Sizes,
     sums: Array,
 ) -> None:
     """Add a block's ``rows[first[k]:last[k]]`` to ``sums[targets[k]]``, a box at ``corners[k]``.
@@ -170,11 +172,8 @@ def add_moments(
     ndim, size, mask = len(cells), 1 << bits * len(cells), (1 << bits) - 1
     n_sums, n_wide = sums.shape[2], len(wide[0]) ** ndim
     order = np.empty(2 * RUN, dtype=np.uint16)
-    places, used, cuts = (
-        np.empty(size, np.int64),
-        np.empty(size, np.int64),
-        np.empty(size + 1, np.int64),
-    )
+    places, used = np.empty(size, np.int64), np.empty(size, np.int64)
+    cuts = np.empty(size + 1, np.int64)
     columns = scratch((ndim + 1 + n_outputs) * CHUNK)
     for n in range(len(columns)):
         columns[n] = 1.0

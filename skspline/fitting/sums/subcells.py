@@ -15,16 +15,12 @@ def join_subcells(layout: Layout, sums: Array, split: int) -> Array:
     A cell whose subcells are all occupied gets weight 1.
     """
     ndim = layout.ndim
-    weight = layout.power_sums(sums, [0] * ndim)[..., None] * split**ndim
+    weight = layout.weights(sums)[..., None] * split**ndim
     sums = np.divide(sums, weight, out=np.zeros_like(sums), where=weight > 0)
     cells = [n // split for n in sums.shape[:-1]]
     sums = sums.reshape(*(size for n in cells for size in (n, split)), -1)
-    joined = []
-    for part, degree in zip(
-        np.split(sums, [layout.n_weight_sums], axis=-1),
-        (2 * layout.degree, layout.degree),
-        strict=True,
-    ):
+    parts, joined = np.split(sums, [layout.n_weight_sums], axis=-1), []
+    for part, degree in zip(parts, (2 * layout.degree, layout.degree), strict=True):
         part = part.reshape(*sums.shape[:-1], -1, *(degree + 1,) * ndim)
         leading = [axis for a in range(ndim) for axis in (2 * a + 1, 2 * ndim + 1 + a)]
         part = part.transpose(*leading, *range(0, 2 * ndim + 1, 2))

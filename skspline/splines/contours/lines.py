@@ -1,20 +1,19 @@
 """What all contour tracers share: checking a request, and joining, clipping and cutting lines."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline.support.arrays import Array
+from skspline.support.arrays import Array, ranges
 from skspline.support.compile import kernel
+from skspline.support.deferred import shapely
 from skspline.support.limits import require_memory
 
-# Tolerances in cells.
+# Tolerances in cells: one that no drawing shows, and one that rounding still allows.
 DEFAULT_TOLERANCE = 1 / 200
 LEAST_TOLERANCE = 1e-9
-# Bisections that find where a segment leaves a set, to 1e-12 of its length.
-CLIP_STEPS = 40
 
 # Given the arc, the start and the end of each chord: the positions of those chords that are to be
 # halved, and for each of them a point of its arc about halfway along.
@@ -91,9 +90,7 @@ def join(parts: list[Arcs]) -> list[Array]:
     heads_first = np.argsort(np.isin(np.arange(len(keys)), successors), kind="stable")
     order, is_last = _walk(successors, heads_first)
     stops = np.cumsum(counts[order])
-    ordered = points[
-        np.arange(len(points)) + (np.cumsum(counts)[order] - stops).repeat(counts[order])
-    ]
+    ordered = points[ranges((counts.cumsum() - counts)[order], counts[order])]
     lines = []
     for line, last in zip(np.split(ordered, stops[is_last][:-1]), order[is_last], strict=True):
         line = np.vstack([line, line[0] if successors[last] >= 0 else ends[last]])
@@ -130,7 +127,7 @@ def clip(lines: list[Array], contains: Callable[[Array], Array]) -> list[Array]:
     if len(crossings):
         leaving = inside[crossings - 1]
         inner, outer = points[crossings - leaving], points[crossings - ~leaving]
-        for _ in range(CLIP_STEPS):
+        for _ in range(40):  # to 1e-12 of the segment's length
             middle = (inner + outer) / 2
             kept = contains(middle)[:, None]
             inner, outer = np.where(kept, middle, inner), np.where(kept, outer, middle)
@@ -150,10 +147,8 @@ def runs(points: Array, stops: Array, keep: Array) -> list[Array]:
     return found
 
 
-def cut(lines: list[Array], barriers: Any) -> list[Array]:
+def cut(lines: list[Array], barriers: "shapely.Geometry") -> list[Array]:
     """The lines, broken wherever they meet a shapely geometry of lines, such as faults."""
-    import shapely
-
     if not lines:
         return []
     points, stops = np.vstack(lines), np.cumsum([len(line) for line in lines])

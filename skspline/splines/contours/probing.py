@@ -13,7 +13,7 @@ from skspline.splines.contours import lines
 from skspline.splines.contours.lines import Arcs
 from skspline.splines.search_limits import BLOCK_CELLS, check_output, probe_lattice
 from skspline.splines.triangulated.lattice import Lattice
-from skspline.support.arrays import Array
+from skspline.support.arrays import Array, ranges
 from skspline.support.threads import thread_map
 
 # As a share of the heights: ground this close to a level counts as just above it.
@@ -22,8 +22,6 @@ ROUNDING = 1e-13
 PRECISION, ROOT_STEPS = 1e-11, 80
 # Beside a jump, halving a chord need never bring it within the tolerance.
 MOST_HALVINGS = 23
-# Along each axis, the probes from which the size of the heights is judged.
-OVERVIEW_PROBES = 17
 # Anticlockwise around a square of probes; edge k runs from corner k to the next.
 CORNERS = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
 
@@ -50,7 +48,7 @@ def trace(
     # Along the axis where a step is longest, both in cells and in the units of the coordinates.
     within = in_cells / max(probes.spacing.max() / cell, (probes.spacing / spline.spacing).max())
     distinct, places = np.unique(heights, return_inverse=True)
-    coarse = [np.linspace(low, high, OVERVIEW_PROBES) for low, high in probes.bounds]
+    coarse = [np.linspace(low, high, 17) for low, high in probes.bounds]  # for the size of heights
     overview = _select(spline.on_grid(coarse), spline, output)
     scale = max(abs(overview[np.isfinite(overview)]).max(initial=0), abs(distinct).min())
     lowered = distinct - ROUNDING * np.maximum(scale, abs(distinct))
@@ -130,8 +128,8 @@ def _crossed(values: Array, levels: Array) -> tuple[Array, Array, Array]:
     i, j = np.nonzero(highest > lowest)
     counts = (highest - lowest)[i, j]
     lines.require_room(counts.sum())
+    numbers = ranges(lowest[i, j], counts)
     i, j = i.repeat(counts), j.repeat(counts)
-    numbers = lowest[i, j] + np.arange(len(i)) - (counts.cumsum() - counts).repeat(counts)
     return np.column_stack([i, j]), stack[:, i, j].T, numbers
 
 

@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from skspline.splines import geometry
 from skspline.splines.triangulated.pieces import Element, barycentric, linear_product
 from skspline.splines.triangulated.spline import TriangulatedSpline
+from skspline.splines.triangulated.stores import Layout
 from skspline.support.arrays import Array
-
-HALVES = (((0, 0), (1, 0), (1, 1)), ((0, 0), (0, 1), (1, 1)))
 
 # The generators on the triangle where the barycentric weights of the vertices P, Q, R are
 # u >= v >= w. Each row: the generator, its centre in multiples of P, Q, R, and 18 times its
@@ -52,8 +51,7 @@ class PowellSabinSpline(TriangulatedSpline, kind="powell_sabin"):
         Cell size.
     """
 
-    _margin = 1
-    _components = 2
+    node_layout = Layout(margin=1, n_outputs=1, components=2)
 
     @classmethod
     def generators(cls, X: ArrayLike, order: ArrayLike | None = None) -> Array:
@@ -88,10 +86,10 @@ class PowellSabinSpline(TriangulatedSpline, kind="powell_sabin"):
 
     @staticmethod
     @cache
-    def _element() -> Element:
+    def element() -> Element:
         element = Element(medians=True)
-        for half in HALVES:
-            for vertices in map(np.array, permutations(half)):
+        for corner in ((1, 0), (0, 1)):  # on either side of the diagonal
+            for vertices in map(np.array, permutations([(0, 0), corner, (1, 1)])):
                 weights = barycentric(vertices)
                 reads = [(*(centre @ vertices + 1), generator) for generator, centre, _ in CUBES]
                 powers = [

@@ -10,9 +10,6 @@ import numpy as np
 from skspline.splines.contours import lines
 from skspline.support.arrays import Array
 
-# By then a chord is shorter than the rounding of its ends.
-MOST_HALVINGS = 59
-
 
 def lift(points: Array, weight: float = 1.0) -> Array:
     """Homogeneous coordinates: weight 1 for points, 0 for directions."""
@@ -122,4 +119,5 @@ def flatten(forms: Array, starts: Array, ends: Array, tolerance: float) -> tuple
         split = np.flatnonzero(rough & (height < 0.5))
         return split, (middle + rise[:, None] * left)[split, 1:]
 
-    return lines.flatten(starts, ends, halve, MOST_HALVINGS)
+    # By then a chord is shorter than the rounding of its ends.
+    return lines.flatten(starts, ends, halve, most_halvings=59)

@@ -1,7 +1,7 @@
 """C¹ quadratic splines on the Sibson-Thomson split."""
 
 from functools import cache
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from skspline.splines.triangulated import bezier
 from skspline.splines.triangulated.lattice import Lattice
 from skspline.splines.triangulated.pieces import Element, barycentric, linear_product
 from skspline.splines.triangulated.spline import TriangulatedSpline
-from skspline.splines.triangulated.stores import Stored
+from skspline.splines.triangulated.stores import Layout, Stored
 from skspline.support.arrays import Array, frozen, mesh
 from skspline.support.limits import require_memory
 
@@ -47,9 +47,12 @@ class SibsonThomsonSpline(TriangulatedSpline, kind="sibson_thomson"):
         Cell size.
     """
 
-    _margin = 0
-    _components = 3
-    _to_bsplines = np.vstack([np.ones(3), np.transpose(TRIANGLE)])
+    node_layout = Layout(
+        margin=0,
+        n_outputs=1,
+        components=3,
+        to_bsplines=np.vstack([np.ones(3), np.transpose(TRIANGLE)]),
+    )
 
     @classmethod
     def from_bsplines(
@@ -170,7 +173,7 @@ class SibsonThomsonSpline(TriangulatedSpline, kind="sibson_thomson"):
         tolerance: float | None = None,
         region: ArrayLike | None = None,
         output: int = 0,
-    ) -> list[Any]:
+    ) -> list[Array] | list[list[Array]]:
         """Contour lines, traced along the conic sections that they are on each triangle.
 
         Parameters
@@ -209,7 +212,7 @@ class SibsonThomsonSpline(TriangulatedSpline, kind="sibson_thomson"):
 
     @staticmethod
     @cache
-    def _element() -> Element:
+    def element() -> Element:
         element = Element(medians=False)
         reads = np.array(list(np.ndindex(2, 2, 3)))
         unit_data = np.eye(12).reshape(2, 2, 3, 12).swapaxes(2, 3)

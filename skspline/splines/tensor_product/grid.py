@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, Self
+from operator import sub
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from skspline.splines.tensor_product.basis import power_pieces
 from skspline.splines.tensor_product.dual import continuation
@@ -14,6 +16,25 @@ from skspline.support.limits import MAX_DEGREE, MAX_DIMENSIONS
 
 Index = tuple[int, ...]
 Indexing = tuple[Array, Array, Array]
+
+
+def box_shape(low: Index, high: Index) -> Index:
+    return tuple(map(sub, high, low))
+
+
+def shifted(index: Index, step: int) -> Index:
+    """The index so many steps further along every axis."""
+    return tuple([i + step for i in index])
+
+
+def widened(low: Index, high: Index, reach: int, ends: Index) -> tuple[Index, Index]:
+    """A box with ``reach`` more on every side, but no more than from 0 to ``ends``."""
+    return tuple([max(i - reach, 0) for i in low]), tuple(map(min, shifted(high, reach), ends))
+
+
+def flat_strides(shape: Index) -> Array:
+    """The step along each axis of a flattened box."""
+    return np.cumprod([1, *shape[:0:-1]])[::-1]
 
 
 def box_slices(low: Index, high: Index, origin: Index) -> tuple[slice, ...]:
@@ -158,19 +179,15 @@ class Grid:
     def inner_knots(self, axis: int, splines: Array) -> Array:
         return self.knots(axis, splines[:, None] + np.arange(1 - self.degree, 1))
 
-    def table(
-        self, make: Callable[..., Array], axis: int, low: int, high: int, *args: Any
-    ) -> Array:
-        """``make(local_knots, *args)`` for a run of cells: one shared row on uniform knots."""
-        return self.table_at(make, axis, range(low, high), *args)
-
-    def table_at(self, make: Callable[..., Array], axis: int, cells: Any, *args: Any) -> Array:
-        """The same for any cells."""
+    def table(self, make: Callable[..., Array], axis: int, cells: ArrayLike, *args: int) -> Array:
+        """``make(local_knots, *args)`` for some cells: one shared row on uniform knots."""
         if self.uneven is None:
             return _uniform_table(make, self.degree, args)
         return frozen(make(self.local_knots(axis, np.asarray(cells)), *args))
 
-    def _canonical(self, axis: int, low: int, high: int, period: int) -> tuple[Any, ...]:
+    def _canonical(
+        self, axis: int, low: int, high: int, period: int
+    ) -> tuple["Grid", int, int, int]:
         """Arguments for a cached matrix: on uniform knots all alike runs share one."""
         if self.uneven is not None:
             return self, axis, low, high
@@ -184,10 +201,9 @@ class Grid:
         """The B-splines of each point's cell, or a derivative in cell units: (n, B-splines)."""
         values = np.ones((len(cells), 1))
         for axis, own in enumerate(cells.T):
-            pieces = self.table_at(power_pieces, axis, own, order[axis] if order else 0)
+            pieces = self.table(power_pieces, axis, own, order[axis] if order else 0)
             powers = np.vander(indices[:, axis] - own, self.degree + 1, increasing=True)
-            line = (pieces * powers[:, None]).sum(axis=2)
-            values = outer_rows(values, line)
+            values = outer_rows(values, (pieces * powers[:, None]).sum(axis=2))
         return values
 
     def continuation(self, splines: Array, cells: Array, coarser: int = 0) -> Array:
@@ -216,7 +232,7 @@ def _uniform_line(degree: int) -> Grid:
 
 
 @lru_cache
-def _uniform_table(make: Callable[..., Array], degree: int, args: tuple[Any, ...]) -> Array:
+def _uniform_table(make: Callable[..., Array], degree: int, args: tuple[int, ...]) -> Array:
     return frozen(make(_uniform_line(degree).local_knots(0, np.zeros(1, dtype=int)), *args))
 
 
@@ -227,7 +243,9 @@ def _banded(weights: Array, first: Array, width: int) -> Array:
 
 
 @lru_cache(256)
-def _sampling(grid: Grid, axis: int, low: int, high: int, t: tuple[float], order: int) -> Array:
+def _sampling(
+    grid: Grid, axis: int, low: int, high: int, t: tuple[float, ...], order: int
+) -> Array:
     pieces = power_pieces(grid.local_knots(axis, np.arange(low, high)), order)
     values = np.einsum("cam,tm->cta", pieces, np.vander(t, grid.degree + 1, increasing=True))
     first = np.repeat(np.arange(high - low), len(t))

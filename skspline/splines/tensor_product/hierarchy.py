@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from skspline.splines.tensor_product.basis import along_axes
-from skspline.splines.tensor_product.grid import Grid, Index, paste
+from skspline.splines.tensor_product.grid import Grid, Index, box_shape, paste
 from skspline.support.arrays import Array
 
 
@@ -60,7 +60,7 @@ class Hierarchy:
         keys = [(level, tile) for tile in product(*tiling.spans(level, low, high))]
         present = [key for key in keys if key in self.tiles]
         if len(present) == len(keys) or level == tiling.top:
-            values = np.zeros([*(j - i for i, j in zip(low, high, strict=True)), self.n_outputs])
+            values = np.zeros((*box_shape(low, high), self.n_outputs))
         else:
             grid = tiling.grid.at_level(level)
             matrices = [grid.subdivision(a, low[a], high[a]) for a in range(grid.ndim)]

@@ -11,8 +11,13 @@ from skspline.support.compile import kernel
 
 
 def cell_keys(cells: Array, counts: tuple[int, ...]) -> Array:
-    """The row-major number of each cell (n, ndim) of a box with ``counts`` along its axes."""
-    return np.ravel_multi_index(tuple(cells.T), counts)
+    """The row-major number of each cell (..., ndim) of a box with ``counts`` along its axes."""
+    return np.ravel_multi_index(tuple(cells.T), counts).T
+
+
+def nearest_keys(cells: Array, counts: tuple[int, ...]) -> Array:
+    """As ``cell_keys``, where a cell beyond the box stands for the nearest one within."""
+    return np.ravel_multi_index(tuple(cells.T), counts, "clip").T
 
 
 def key_cells(keys: Array, counts: tuple[int, ...]) -> Array:

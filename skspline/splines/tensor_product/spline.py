@@ -2,13 +2,13 @@
 
 from itertools import product
 from math import prod
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from skspline.splines.base import Order, Spline
 from skspline.splines.tensor_product.basis import power_pieces
-from skspline.splines.tensor_product.grid import Grid, Index, paste
+from skspline.splines.tensor_product.grid import Grid, Index, paste, shifted
 from skspline.splines.tensor_product.hierarchy import Hierarchy
 from skspline.splines.tensor_product.patches import Patches
 from skspline.support.arrays import Array, State, frozen
@@ -16,7 +16,7 @@ from skspline.support.compile import kernel
 from skspline.support.limits import require_memory
 from skspline.support.vectors import like, polynomials
 
-# Cells along a block's side, as a power of two, by dimension.
+# Cells along a block's side, as a power of two, by dimension. Model files depend on these.
 BLOCK_BITS = (8, 5, 4, 2)
 # Cells beyond the bounds over which the edge polynomials continue.
 MARGIN = 1.0
@@ -98,8 +98,8 @@ class TensorSpline(Spline, kind="tensor"):
         values = np.zeros((len(visible), hierarchy.n_outputs, *[side + grid.degree] * grid.ndim))
         for (level, block), target in zip(visible, np.moveaxis(values, 1, -1), strict=True):
             low = tuple(b * side for b in block)
-            ends = zip(low, grid.at_level(level).coefficients, strict=True)
-            high = tuple(min(i + side + grid.degree, end) for i, end in ends)
+            ends = grid.at_level(level).coefficients
+            high = tuple(map(min, shifted(low, side + grid.degree), ends))
             paste(target, low, hierarchy.window(level, low, high) + offset, low)
         levels, blocks = zip(*visible, strict=True)
         return cls(grid, np.array(levels), np.array(blocks), values, shape, patches, margin)
@@ -109,7 +109,7 @@ class TensorSpline(Spline, kind="tensor"):
         rows = 1 if grid.uneven is None else max(grid.cells)
         tables = np.zeros((grid.ndim, rows, size, size))
         for axis, count in enumerate(grid.cells):
-            pieces = grid.table(power_pieces, axis, 0, count, order[axis])
+            pieces = grid.table(power_pieces, axis, range(count), order[axis])
             tables[axis, : len(pieces)] = pieces.transpose(0, 2, 1)
         # For each level, from a derivative in its cells to one in the data's coordinates.
         steps = grid.step * 2.0 ** np.arange(_LEVELS)[:, None]
@@ -125,8 +125,7 @@ class TensorSpline(Spline, kind="tensor"):
             BLOCK_BITS[grid.ndim - 1],
             self._values.reshape(-1),
             factors,
-            *[like(1)] * (4 - grid.ndim),  # of four nested loops, the spare ones run once
-            *[like(size)] * grid.ndim,
+            (like(1),) * (4 - grid.ndim) + (like(size),) * grid.ndim,  # spare loops run once
             out,
         )
         if self._patches is not None:
@@ -210,15 +209,14 @@ def _hash_table(keys: Array) -> Array:
 
 
 @kernel
-def _locate(x: float, origin: float, scale: float, cells: int, margin: float, order: int) -> Any:
+def _locate(
+    x: float, origin: float, scale: float, cells: int, margin: float, order: int
+) -> tuple[float, int, float]:
     """Index coordinate, cell, and 0 where the spline is constant along a differentiated axis."""
     free = (x - origin) * scale
     index = min(max(free, -margin), cells + margin)
-    return (
-        index,
-        min(max(int(index), 0), cells - 1),
-        0.0 if order and abs(index - free) > 1e-6 else 1.0,
-    )
+    varies = 0.0 if order and abs(index - free) > 1e-6 else 1.0
+    return index, min(max(int(index), 0), cells - 1), varies
 
 
 @kernel
@@ -235,15 +233,13 @@ def _evaluate(
     bits: int,
     values: Array,
     factors: Array,
-    like0: Index,
-    like1: Index,
-    like2: Index,
-    like3: Index,
+    loops: tuple[Index, ...],
     out: Array,
 ) -> None:
     # Four axes are spelt out so that everything stays in registers. Spare leading axes read a
     # real one, are multiplied by a constant 0, and vanish when compiled.
     ndim = len(cells)
+    like0, like1, like2, like3 = loops
     a0, a1, a2, a3 = 0, max(ndim - 3, 0), max(ndim - 2, 0), ndim - 1
     has0, has1, has2 = int(ndim > 3), int(ndim > 2), int(ndim > 1)
     side, inner = (1 << bits) + len(like3) - 1, (1 << bits) - 1

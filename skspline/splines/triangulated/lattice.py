@@ -71,9 +71,7 @@ class Lattice:
 
     def blocks(self, size: int) -> Iterator[Self]:
         """Square windows that tile the lattice."""
-        for corner in product(
-            *(range(a, b, size) for a, b in zip(self.first, self.stop, strict=True))
-        ):
+        for corner in product(*map(range, self.first, self.stop, (size, size))):
             yield self.window(np.array(corner), np.add(corner, size))
 
     def group(self, points: Array, size: Array | int) -> tuple[Array, Array]:

@@ -15,11 +15,11 @@ from skspline.splines.triangulated.lattice import Lattice
 from skspline.support.arrays import Array, frozen
 from skspline.support.compile import kernel
 
-ACTIVE = 12
-SLOTS = 16
+# The basis functions on a triangle, and the numbers that ``_locate`` can give to triangles.
+ACTIVE, SLOTS = 12, 16
 # Points whose coefficients are fetched together, so that their cache misses overlap.
 BATCH = 64
-# Columns of a grid that are evaluated together.
+# Columns of a grid that are evaluated together, so that their coefficients stay in the cache.
 STRIP = 512
 
 

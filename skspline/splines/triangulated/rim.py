@@ -17,7 +17,7 @@ from skspline.splines.triangulated.lattice import Lattice
 from skspline.support.arrays import Array
 from skspline.support.deferred import ndimage
 
-# Cells along the side of a block in which the rim is sought.
+# Cells along the side of a block in which the rim is sought, which bounds the memory.
 BLOCK_CELLS = 128
 # In cells: a point this near a knot line lies on it.
 ON_LINE = 1e-4
@@ -41,7 +41,6 @@ class Rim:
         cls, source: TensorSpline, coverage: Callable[[Sequence[Array]], Array], reach: int
     ) -> Self:
         """The places within ``reach`` cells of a domain, where the source has its finest cells."""
-
         lattice = Lattice.of(source.bounds[:, 0], source.spacing, source.grid.cells)
         finest = source.blocks[source.levels == 0] << BLOCK_BITS[1]
         tables = [cls.empty().table]

@@ -1,7 +1,7 @@
 """What the Powell-Sabin and Sibson-Thomson splines have in common."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from skspline.splines.triangulated.lattice import Lattice
 from skspline.splines.triangulated.pieces import Element
 from skspline.splines.triangulated.rim import Rim
 from skspline.splines.triangulated.stores import Deferred, Layout, Store, Stored
-from skspline.support.arrays import Array, State, frozen, mesh
+from skspline.support.arrays import Array, State, frozen
 
 
 class TriangulatedSpline(Spline):
@@ -25,25 +25,23 @@ class TriangulatedSpline(Spline):
     was fitted within bounds is constant from the edge on.
     """
 
-    _margin: ClassVar[int]
-    _components: ClassVar[int]
-    _to_bsplines: ClassVar[Array | None] = None
+    node_layout: ClassVar[Layout]  # for one output, without limits
     store: Store
 
     def __init__(
         self, coefficients: ArrayLike, origin: ArrayLike = 0.0, spacing: ArrayLike = 1.0
     ) -> None:
         values = np.array(coefficients, dtype=float, order="C")
-        least = 2 + 2 * self._margin
+        least, components = 2 + 2 * self.node_layout.margin, self.node_layout.components
         if (
             values.ndim not in (3, 4)
-            or values.shape[-1] != self._components
+            or values.shape[-1] != components
             or min(values.shape[:2]) < least
             or not values.size
         ):
             raise ValueError(
-                f"coefficients must have shape (nx, ny, {self._components}) or (nx, ny, n_outputs,"
-                f" {self._components}), with nx and ny at least {least}; got {values.shape}."
+                f"coefficients must have shape (nx, ny, {components}) or (nx, ny, n_outputs,"
+                f" {components}), with nx and ny at least {least}; got {values.shape}."
             )
         lattice = Lattice.of(origin, spacing, np.subtract(values.shape[:2], least - 1))
         layout = self.layout(values.shape[2:-1])
@@ -58,7 +56,7 @@ class TriangulatedSpline(Spline):
     def coefficients(self) -> Array:
         """The read-only coefficients, in the shape that the constructor takes."""
         block = frozen(self.store.block(self.store.lattice))
-        return block.reshape(*block.shape[:2], *self.value_shape, self._components)
+        return block.reshape(*block.shape[:2], *self.value_shape, block.shape[-1])
 
     def crop(self, region: ArrayLike) -> Self:
         """The same spline on the cells that meet a region, with its coefficients in memory.
@@ -71,7 +69,7 @@ class TriangulatedSpline(Spline):
 
     @staticmethod
     @abstractmethod
-    def _element() -> Element:
+    def element() -> Element:
         """The basis functions of one cell."""
 
     @classmethod
@@ -79,7 +77,7 @@ class TriangulatedSpline(Spline):
         n_outputs = int(np.prod(value_shape))
         if limits is not None:
             limits = np.broadcast_to(limits, (2, n_outputs))
-        return Layout(cls._margin, n_outputs, cls._components, limits, cls._to_bsplines)
+        return cls.node_layout._replace(n_outputs=n_outputs, limits=limits)
 
     @classmethod
     def of_store(cls, store: Store, value_shape: tuple[int, ...]) -> Self:
@@ -105,7 +103,7 @@ class TriangulatedSpline(Spline):
         beyond = False
         for rows, coefficients, corners in self.store.patches(points):
             values = out[rows]
-            beyond |= self._element().evaluate(
+            beyond |= self.element().evaluate(
                 self.store.lattice, coefficients, corners, points[rows], order, values
             )
             if not isinstance(rows, slice):
@@ -119,9 +117,9 @@ class TriangulatedSpline(Spline):
         window = self.store.lattice.around([a.min() for a in axes], [a.max() for a in axes])
         held = self.store.cover(window, out[..., 0].size)
         if held is None:
-            self._evaluate(frozen(mesh(axes)), order, out.reshape(-1, self.n_outputs))
+            super()._evaluate_grid(axes, order, out)
         else:
-            self._element().evaluate_grid(held.lattice, held.coefficients, axes, order, out)
+            self.element().evaluate_grid(held.lattice, held.coefficients, axes, order, out)
             self._continuation.patch_grid(axes, order, out)
 
     def restrict(self, low: Array, high: Array) -> Self:
@@ -131,7 +129,7 @@ class TriangulatedSpline(Spline):
     def __sizeof__(self) -> int:
         return self.store.nbytes
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return self.of_store, (self.store, self.value_shape)
 
     def state(self) -> State:

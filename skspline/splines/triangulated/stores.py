@@ -24,7 +24,7 @@ NODES_PER_TASK = 2**17
 PATCH_SIZES = (1, 4, 16)
 # A grid with more cells than this to each of its points is served by patches too.
 MOST_CELLS_PER_POINT = 16
-# As a share of the coefficients and of the limits.
+# As a share of the coefficients and of the limits: a few hundred units of the last place.
 ROUNDING = 1e-13
 
 # The points it serves, its coefficients, and the cell they begin with (for all or each point).
