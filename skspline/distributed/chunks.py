@@ -1,6 +1,6 @@
 """Chunks of grid tiles: the unit in which evidence is held and solved on a cluster."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from math import lcm, prod
@@ -9,10 +9,8 @@ import numpy as np
 
 from skspline.fitting.problem import Problem
 from skspline.fitting.sums.cell_sums import Evidence
-from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.grid import Index, shifted, widened
-from skspline.splines.tensor_product.pieces import key_cells, nearest_keys
-from skspline.support.arrays import rows_by_label
+from skspline.support.arrays import key_cells, nearest_keys, rows_by_label
 
 # Of evidence in a chunk. Each thread of a worker holds one, with its neighbours' halos.
 CHUNK_BYTES = 2**26
@@ -73,11 +71,6 @@ class Chunking:
         spans = [range(i // self.side, min(-(-j // self.side), n)) for i, j, n in ends]
         return (other for other in product(*spans) if other != chunk)
 
-    def halo(self, level: int, chunk: Index, evidence: Evidence) -> Evidence:
-        """What a chunk needs of a neighbour's evidence."""
-        split, (low, high) = self.problem.subcells_of(level), self.reach(level, chunk)
-        return evidence.within(tuple(i * split for i in low), tuple(j * split for j in high))
-
     def split(self, evidence: Evidence) -> dict[Index, Evidence]:
         """The finest level's evidence, by chunk."""
         counts, side = self.counts(0), self.side * self.problem.subcells_of(0)
@@ -91,8 +84,3 @@ class Chunking:
             tuple(chunk): evidence.select(rows.get(key, none), sums.get(key, none))
             for key, chunk in zip(used, chunks, strict=True)
         }
-
-
-def join_rows(parts: Sequence[Evidence]) -> Evidence:
-    """Evidence of separate cells, as one. Coarse levels need their rows kept as rows."""
-    return merge(parts, summing=False)

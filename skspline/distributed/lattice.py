@@ -4,8 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
-from operator import call
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import dask
 import dask.array as da
@@ -20,7 +19,7 @@ from skspline.quasi.operators import Operator
 from skspline.splines.base import require_finite, require_grid_memory
 from skspline.splines.powell_sabin.spline import PowellSabinSpline
 from skspline.splines.sibson_thomson.spline import SibsonThomsonSpline
-from skspline.splines.triangulated.functionals import Functionals
+from skspline.splines.triangulated.functionals import Functionals, Sampler
 from skspline.splines.triangulated.lattice import Lattice
 from skspline.splines.triangulated.spline import TriangulatedSpline
 from skspline.splines.triangulated.stores import GridRoom, Layout, Store, Stored
@@ -28,6 +27,8 @@ from skspline.support.arrays import Array, frozen, rows_by_label
 
 # The side of a task's block follows the grid's chunks, within these numbers of cells.
 BLOCK_CELLS = (128, 2048)
+
+Sites = Array | tuple[Array, Array]  # points, or the axes of a grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ class Chunked(Store):
         cut = dask.delayed(_cut, name="cut-grid", pure=False)
         parts = [[cut(chunks[i, j], down, along) for j, along in columns] for i, down in rows]
         room = self.room._replace(start=tuple((self.room.start - low).tolist()))
-        form = partial(_form, window, self.layout, self.functionals, room)
+        form = partial(_form, partial(self.layout.form, window, self.functionals), room)
         return dask.delayed(form, name="quasi-interpolate", pure=False)(parts)
 
 
@@ -85,16 +86,10 @@ def _cut(chunk: Array, rows: slice, columns: slice) -> Array:
     return np.array(chunk[rows, columns])
 
 
-def _form(
-    window: Lattice,
-    layout: Layout,
-    functionals: Functionals,
-    room: GridRoom,
-    parts: list[list[Array]],
-) -> Stored:
+def _form(form: Callable[[Sampler], Stored], room: GridRoom, parts: list[list[Array]]) -> Stored:
     values = np.concatenate([np.concatenate(row, axis=1) for row in parts])
     value_range(values)
-    return Stored(window, layout, frozen(layout.form(functionals, room.sampler(values), window)))
+    return form(room.sampler(values))
 
 
 class LazySpline(TriangulatedSpline):
@@ -104,7 +99,7 @@ class LazySpline(TriangulatedSpline):
     store: Chunked
 
     @classmethod
-    def of_store(cls, store: Store, value_shape: tuple[int, ...]) -> Any:
+    def of_store(cls, store: Store, value_shape: tuple[int, ...]) -> TriangulatedSpline:  # type: ignore[override]
         if isinstance(store, Chunked):
             return super().of_store(store, value_shape)
         return cls._eager.of_store(store, value_shape)
@@ -114,11 +109,11 @@ class LazySpline(TriangulatedSpline):
         held = self.store.delayed(self.store.lattice.around(low, high))
         return dask.delayed(self._eager.of_store, name="spline", pure=False)(held, self.value_shape)
 
-    def _compute(self, jobs: Sequence["_Job"]) -> tuple[Array, ...]:
-        run = dask.delayed(call, name="evaluate-spline", pure=False)
-        boxes = (np.transpose([(axis.min(), axis.max()) for axis in job.axes]) for job in jobs)
-        pieces = (self.delayed_piece(*box) for box in boxes)
-        return dask.compute(*map(run, ship(jobs, "sites"), pieces))
+    def _compute(self, shares: Sequence[Sites], order: ArrayLike | None) -> tuple[Array, ...]:
+        run = dask.delayed(partial(_evaluate, order), name="evaluate-spline", pure=False)
+        axes = (sites if isinstance(sites, tuple) else sites.T for sites in shares)
+        pieces = (self.delayed_piece(*np.transpose([(a.min(), a.max()) for a in x])) for x in axes)
+        return dask.compute(*map(run, pieces, ship(shares, "sites")))
 
     def __call__(
         self, X: ArrayLike, order: ArrayLike | None = None, *, n_jobs: int | None = 1
@@ -130,7 +125,7 @@ class LazySpline(TriangulatedSpline):
         require_finite(points)
         _, members = self.store.lattice.group(points, self.store.block_size)
         groups = rows_by_label(members).values()
-        results = self._compute([_Job(points[rows], order) for rows in groups])
+        results = self._compute([points[rows] for rows in groups], order)
         out = np.empty((len(points), *self.value_shape))
         for rows, values in zip(groups, results, strict=True):
             out[rows] = values
@@ -140,16 +135,15 @@ class LazySpline(TriangulatedSpline):
         self, axes: Sequence[ArrayLike], order: ArrayLike | None = None, *, n_jobs: int | None = 1
     ) -> Array:
         lines = [frozen(axis) for axis in axes]
-        if len(lines) != 2 or not all(
-            a.ndim == 1 and a.size and np.isfinite(a).all() for a in lines
-        ):
+        usable = all(a.ndim == 1 and a.size and np.isfinite(a).all() for a in lines)
+        if len(lines) != 2 or not usable:
             return super().on_grid(lines, order)
         # The values are held twice: block by block, and put together.
         require_grid_memory([len(line) for line in lines], 16 * self.n_outputs)
         lattice, size = self.store.lattice, self.store.block_size
-        blocks = [lattice.cell_along(line, a) // size[a] for a, line in enumerate(lines)]
+        blocks = [lattice.cell_of(line, a) // size[a] for a, line in enumerate(lines)]
         tiles = list(product(*(rows_by_label(own).values() for own in blocks)))
-        results = self._compute([_Job((lines[0][i], lines[1][j]), order) for i, j in tiles])
+        results = self._compute([(lines[0][i], lines[1][j]) for i, j in tiles], order)
         out = np.empty((*map(len, lines), *self.value_shape))
         for tile, values in zip(tiles, results, strict=True):
             out[np.ix_(*tile)] = values
@@ -164,30 +158,8 @@ class LazySibsonThomsonSpline(LazySpline, SibsonThomsonSpline):
     _eager = SibsonThomsonSpline
 
 
-_LAZY: dict[type[TriangulatedSpline], type[LazySpline]] = {
-    PowellSabinSpline: LazyPowellSabinSpline,
-    SibsonThomsonSpline: LazySibsonThomsonSpline,
-}
-
-
-@dataclass(frozen=True)
-class _Job:
-    """One block's share of a call."""
-
-    sites: Array | tuple[Array, Array]  # points, or the axes of a grid
-    order: ArrayLike | None
-
-    @property
-    def axes(self) -> Sequence[Array]:
-        return self.sites if isinstance(self.sites, tuple) else list(self.sites.T)
-
-    def __sizeof__(self) -> int:
-        return sum(axis.nbytes for axis in self.axes)
-
-    def __call__(self, spline: TriangulatedSpline) -> Array:
-        if isinstance(self.sites, tuple):
-            return spline.on_grid(self.sites, self.order)
-        return spline(self.sites, self.order)
+def _evaluate(order: ArrayLike | None, spline: TriangulatedSpline, sites: Sites) -> Array:
+    return spline.on_grid(sites, order) if isinstance(sites, tuple) else spline(sites, order)
 
 
 def of_grid(operator: Operator, samples: Samples) -> TriangulatedSpline:
@@ -195,7 +167,8 @@ def of_grid(operator: Operator, samples: Samples) -> TriangulatedSpline:
     lattice, functionals, room = grid_plan(operator, samples)
     layout = operator.layout(samples.value_shape)
     store = Chunked(lattice, layout, functionals, room, samples.values.rechunk({2: -1}))
-    return _LAZY[operator.spline].of_store(store, samples.value_shape)
+    lazy = next(own for own in LazySpline.__subclasses__() if own._eager is operator.spline)
+    return lazy.of_store(store, samples.value_shape)
 
 
 def to_lazy_points(samples: Samples, keep: Callable[[Array], Array] | None) -> da.Array:

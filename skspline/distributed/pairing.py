@@ -81,12 +81,8 @@ def _has_one_source(parts: Sequence[Delayed]) -> bool:
 def _as_table(parts: Sequence[Delayed], width: int) -> da.Array:
     name, graph = f"pair-rows-{uuid.uuid4().hex}", dict(parts[0].dask)
     for number, part in enumerate(parts):
-        graph[name, number, 0] = Task((name, number, 0), _values, TaskRef(part.key))
+        graph[name, number, 0] = Task((name, number, 0), pd.DataFrame.to_numpy, TaskRef(part.key))
     return da.Array(graph, name, ((np.nan,) * len(parts), (width,)), meta=np.empty((0, width)))
-
-
-def _values(frame: pd.DataFrame) -> Array:
-    return frame.to_numpy()
 
 
 def shuffles(array: da.Array | Array) -> frozenset[str]:

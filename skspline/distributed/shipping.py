@@ -5,12 +5,14 @@ import threading
 import uuid
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Generic
 
 import dask
 from dask.base import get_scheduler
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
+
+from skspline.support.threads import Item
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -65,11 +67,11 @@ def ship(objects: Sequence[object], name: str) -> list[Delayed]:
     ]
 
 
-class Opaque:
+class Opaque(Generic[Item]):
     """Keeps Dask from searching a dataclass or a list for nested tasks."""
 
-    def __init__(self, item: Any) -> None:
+    def __init__(self, item: Item) -> None:
         self.item = item
 
-    def open(self) -> Any:
+    def open(self) -> Item:
         return self.item

@@ -6,17 +6,19 @@ from collections.abc import Callable, Iterator, Sequence
 import dask
 from dask.delayed import Delayed
 
-from skspline.distributed.chunks import Chunking, join_rows
+from skspline.distributed.chunks import Chunking
 from skspline.distributed.graphs import compute, task
 from skspline.distributed.shipping import Opaque, active_client, release
 from skspline.fitting.solver.census import Census
 from skspline.fitting.solver.frames import Strip
-from skspline.fitting.solver.workers import Aids, Job, Shelf, Stage, Task, Workers
+from skspline.fitting.solver.workers import Aids, Job, JobMaker, Shelf, Stage, Task, Workers
 from skspline.fitting.sums.cell_sums import Evidence
+from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.grid import Index
 from skspline.support.threads import Result
 
 Group = dict[Index, Evidence]
+Work = Opaque[tuple[Task[Result], int, Index, list[Job]]]  # with its level and chunk
 
 # Coefficients travel within a task's graph, so that a lost worker's task can be run again, and
 # Dask warns of graphs above 10 MB.
@@ -35,20 +37,23 @@ def _coarsen(chunking: Chunking, level: int, chunk: Index, group: Group) -> Evid
 
 
 def _join(chunk: Index, parts: Sequence[Evidence]) -> Group:
-    return {chunk: join_rows(parts)}
+    """Coarse levels need their rows kept as rows."""
+    return {chunk: merge(parts, summing=False)}
 
 
 def _halo(chunking: Chunking, level: int, chunk: Index, other: Index, group: Group) -> Evidence:
-    return chunking.halo(level, chunk, group[other])
+    """What a chunk needs of a neighbour's evidence."""
+    split, (low, high) = chunking.problem.subcells_of(level), chunking.reach(level, chunk)
+    return group[other].within(tuple(i * split for i in low), tuple(j * split for j in high))
 
 
 def _run(
-    chunking: Chunking, aids: Aids, work: Opaque, group: Group | None, halos: list[Evidence]
-) -> list[object]:
+    chunking: Chunking, aids: Aids, work: Work[Result], group: Group | None, halos: list[Evidence]
+) -> list[Result]:
     problem, (function, level, chunk, jobs) = chunking.problem, work.open()
     parts = [group[chunk], *halos] if group else halos
     parts = parts or [Evidence.empty(problem.layout(level))]
-    stage = Stage(problem, aids, level, join_rows(parts), Shelf())
+    stage = Stage(problem, aids, level, merge(parts, summing=False), Shelf())
     return [function(stage, job) for job in jobs]
 
 
@@ -95,11 +100,7 @@ class DaskWorkers(Workers):
         return [task("cut halo", _halo, self.shared[0], level, chunk, o, groups[o]) for o in others]
 
     def map(
-        self,
-        function: Task[Result],
-        level: int,
-        strips: Sequence[Strip],
-        job: Callable[[Strip], Job],
+        self, function: Task[Result], level: int, strips: Sequence[Strip], job: JobMaker
     ) -> list[Result]:
         by_chunk = defaultdict(list)
         for strip in strips:

@@ -6,8 +6,7 @@ import numpy as np
 
 from skspline.domains.shapes import WHOLE
 from skspline.splines.tensor_product.grid import Grid, Index
-from skspline.splines.tensor_product.pieces import cell_keys, is_among, key_cells, nearest_keys
-from skspline.support.arrays import Array, mesh
+from skspline.support.arrays import Array, cell_keys, is_among, key_cells, mesh, nearest_keys
 from skspline.support.deferred import ndimage, shapely
 from skspline.support.limits import require_memory
 
@@ -57,9 +56,6 @@ class Cuts:
         shares, parts = self.lookup(mesh(map(np.arange, low, high)))
         shape = np.subtract(high, low)
         return shares.reshape(shape), parts.reshape(shape)
-
-    def centres(self, cells: Array) -> Array:
-        return self.grid.units(cells + 0.5)
 
 
 def cut_plane(grid: Grid, lines: "shapely.Geometry", parts: Array) -> Cuts:

@@ -8,8 +8,7 @@ from scipy import sparse
 from skspline.domains.cutting import corner_offsets
 from skspline.domains.shapes import WHOLE
 from skspline.splines.tensor_product.grid import Grid, Index, flat_strides
-from skspline.splines.tensor_product.pieces import key_cells
-from skspline.support.arrays import Array
+from skspline.support.arrays import Array, key_cells
 
 # Steps through cut cells within which an inner cell must lie. Continuing a polynomial further is
 # unstable, so in thinner parts of a domain the outer coefficients stay free.

@@ -10,14 +10,8 @@ from scipy import sparse
 
 from skspline.domains.cutting import WATER, Cuts, corner_offsets, grown
 from skspline.splines.tensor_product.grid import Grid, Index
-from skspline.splines.tensor_product.pieces import (
-    PieceMap,
-    cell_keys,
-    is_among,
-    key_cells,
-    nearest_keys,
-)
-from skspline.support.arrays import Array, ranges
+from skspline.splines.tensor_product.pieces import PieceMap
+from skspline.support.arrays import Array, cell_keys, is_among, key_cells, nearest_keys, ranges
 from skspline.support.deferred import csgraph
 
 MAIN = -1  # in place of a copy's number
@@ -66,7 +60,7 @@ class Splits:
         cuts = self.cuts
         uncut = key_cells(keys[~is_among(cuts.cut, keys)], self.grid.cells)
         whole = uncut[cuts.lookup(uncut)[1] != WATER]
-        return np.vstack([cuts.anchors[is_among(keys, cuts.keys)], cuts.centres(whole)])
+        return np.vstack([cuts.anchors[is_among(keys, cuts.keys)], self.grid.units(whole + 0.5)])
 
 
 def _in_box(indices: Array, low: Index, high: Index) -> Array:
@@ -87,7 +81,7 @@ def split(cuts: Cuts) -> Splits:
     cells = key_cells(keys, grid.cells)
     shares = np.append(cuts.shares, np.ones(len(whole)))
     parts = np.append(cuts.parts, whole_parts)
-    anchors = np.vstack([cuts.anchors, cuts.centres(cells[len(cuts.keys) :])])
+    anchors = np.vstack([cuts.anchors, grid.units(cells[len(cuts.keys) :] + 0.5)])
 
     # Both are (n_nodes, B-splines on a cell): the key of each B-spline, and the label of its copy.
     on_cells = cells[:, None] + corner_offsets(grid.degree, grid.ndim)

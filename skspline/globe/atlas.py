@@ -178,9 +178,8 @@ class Cylinder(Atlas):
         return self.scale or 1.0
 
     def state(self) -> State:
-        return super().state() | {
-            "scale": np.array([self.scale] if self.scale else [], dtype=float)
-        }
+        scale = np.array([self.scale] if self.scale else [], dtype=float)
+        return super().state() | {"scale": scale}
 
 
 def shares_of(depths: Array) -> list[tuple[Array | slice, Array]]:

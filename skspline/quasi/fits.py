@@ -14,8 +14,8 @@ from skspline.splines.triangulated.functionals import Functionals
 from skspline.splines.triangulated.lattice import Lattice
 from skspline.splines.triangulated.rim import Rim
 from skspline.splines.triangulated.spline import TriangulatedSpline
-from skspline.splines.triangulated.stores import Deferred, GridRoom, Stored
-from skspline.support.arrays import Array, frozen, mesh
+from skspline.splines.triangulated.stores import Deferred, GridRoom
+from skspline.support.arrays import Array, mesh
 from skspline.support.limits import memory_limit
 
 # Coefficients are all formed at once if they take no more than this, or than this many times the
@@ -37,8 +37,7 @@ def of_grid(operator: Operator, samples: Samples, n_jobs: int | None) -> Triangu
     """The quasi-interpolant of a grid in memory."""
     lattice, functionals, room = grid_plan(operator, samples)
     layout = operator.layout(samples.value_shape)
-    coefficients = layout.form(functionals, room.sampler(samples.values), lattice, n_jobs)
-    store = Stored(lattice, layout, frozen(coefficients))
+    store = layout.form(lattice, functionals, room.sampler(samples.values), n_jobs)
     return operator.spline.of_store(store, samples.value_shape)
 
 
@@ -96,7 +95,7 @@ class Function:
     def __call__(self, x: Array, y: Array, order: Order) -> Array:
         lattice, axes = self.lattice, []
         for axis, (index, (low, high)) in enumerate(zip((x, y), self.region, strict=True)):
-            line = lattice.origin[axis] + index * lattice.spacing[axis]
+            line = lattice.position(index, axis)
             # Rounding must not carry an edge out of the region, where f may be undefined.
             nearest = np.clip(line, low, high)
             axes.append(np.where(abs(line - nearest) < 1e-6 * lattice.spacing[axis], nearest, line))
@@ -136,5 +135,5 @@ def of_function(operator: Operator, function: Function) -> TriangulatedSpline:
     else:
         functionals = operator.functionals(lattice.cells)
     # One thread, as the function need not be safe to call from several.
-    coefficients = frozen(layout.form(functionals, function, lattice))
-    return operator.spline.of_store(Stored(lattice, layout, coefficients), function.value_shape)
+    store = layout.form(lattice, functionals, function)
+    return operator.spline.of_store(store, function.value_shape)

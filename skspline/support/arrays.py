@@ -1,4 +1,4 @@
-"""Array aliases and the checks that every layer shares."""
+"""Array aliases, and the checks and the arithmetic of indices that every layer shares."""
 
 import sys
 from collections.abc import Iterable
@@ -80,3 +80,35 @@ def rows_by_label(labels: Array) -> dict[int, Array]:
     order = np.argsort(labels, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
     return {int(labels[rows[0]]): rows for rows in groups if len(rows)}
+
+
+def cell_keys(cells: Array, counts: tuple[int, ...]) -> Array:
+    """The row-major number of each cell (..., ndim) of a box with ``counts`` along its axes."""
+    return np.ravel_multi_index(tuple(cells.T), counts).T
+
+
+def nearest_keys(cells: Array, counts: tuple[int, ...]) -> Array:
+    """As ``cell_keys``, where a cell beyond the box stands for the nearest one within."""
+    return np.ravel_multi_index(tuple(cells.T), counts, "clip").T
+
+
+def key_cells(keys: Array, counts: tuple[int, ...]) -> Array:
+    """The inverse of ``cell_keys``."""
+    return np.stack(np.unravel_index(keys, counts), axis=1)
+
+
+def find_keys(keys: Array, wanted: Array) -> tuple[Array, Array]:
+    """Where each wanted key is among the sorted ``keys``, or one near it; and whether it is."""
+    places = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
+    return places, keys[places] == wanted if len(keys) else places >= 0
+
+
+def is_among(keys: Array, wanted: Array) -> Array:
+    return find_keys(keys, wanted)[1]
+
+
+def distinct(rows: Array) -> tuple[Array, Array]:
+    """``np.unique(rows, axis=0, return_inverse=True)`` for small non-negative integers, faster."""
+    shape = tuple(rows.max(axis=0, initial=0) + 1)
+    keys, which = np.unique(cell_keys(rows, shape), return_inverse=True)
+    return key_cells(keys, shape), which

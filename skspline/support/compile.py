@@ -2,7 +2,8 @@
 
 import gc
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from functools import partial
+from typing import ParamSpec, TypeVar
 
 import numba
 from numba.core import event
@@ -13,13 +14,9 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # Wrappers that nothing calls would take a good part of the time to compile.
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"contract"},
-    "no_cfunc_wrapper": True,
-}
-_SUBKERNEL_OPTIONS = {**_OPTIONS, "no_cpython_wrapper": True}
+_njit = partial(
+    numba.njit, nogil=True, error_model="numpy", fastmath={"contract"}, no_cfunc_wrapper=True
+)
 
 
 class _CollectorPause(event.Listener):
@@ -52,9 +49,9 @@ def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     """
     note_source(function.__module__, function.__code__.co_filename)
     try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = _njit(cache=True)(function)
     except RuntimeError:  # no writable cache folder
-        return numba.njit(**_OPTIONS)(function)
+        return _njit()(function)
     if (cache := getattr(compiled, "_cache", None)) is not None:  # None under NUMBA_DISABLE_JIT
         cache._cache_file = KernelFiles(cache.cache_path, function)
     return compiled
@@ -63,4 +60,4 @@ def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 def subkernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Compile a part of kernels. Python must not call it."""
     note_source(function.__module__, function.__code__.co_filename)
-    return numba.njit(**_SUBKERNEL_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True)(function)

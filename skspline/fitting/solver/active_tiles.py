@@ -5,9 +5,9 @@ from math import prod
 import numpy as np
 
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver.occupancy import Occupancy, distinct, pooled, through_boxes
+from skspline.fitting.solver.occupancy import Occupancy, pooled, through_boxes
 from skspline.splines.tensor_product.grid import Index
-from skspline.support.arrays import Array
+from skspline.support.arrays import Array, distinct
 from skspline.support.limits import require_memory
 
 # A level with more tiles than this is solved only where the data crowd: isolated points are

@@ -10,6 +10,7 @@ small, and so heeds far corners, where a large error has little energy.
 """
 
 from collections import defaultdict
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -74,38 +75,33 @@ class _Mixer:
         return mean
 
 
+@dataclass(eq=False)
 class Cycles:
     """The whole system. The ``settled`` tiles of the finest level stay as they are.
 
     ``margins`` are those of the windows, whose factors are kept for the next cycle if ``keep``.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        spaces: Spaces,
-        workers: Workers,
-        metric: Metric | None,
-        settled: frozenset[Index] = frozenset(),
-        margins: Index | None = None,
-        *,
-        keep: bool = True,
-    ) -> None:
-        self.problem, self.spaces, self.workers, self.metric = problem, spaces, workers, metric
-        self.settled, self.held = settled, spaces.levels[0].owned_by(settled)
+    problem: Problem
+    spaces: Spaces
+    workers: Workers
+    metric: Metric | None
+    settled: frozenset[Index] = frozenset()
+    margins: Index | None = None
+    keep: bool = True
+
+    def __post_init__(self) -> None:
+        self.held = self.spaces.levels[0].owned_by(self.settled)
         # How much each coefficient shapes the surface, from 0 to 1; set by ``residual``.
         self.relevance: Stack = []
         self._passed: Array | float = 1.0  # the share of each finest load that goes down a level
-        self.margins, self.keep = margins, keep
         self._frames: dict[tuple[bool, int, Strip], tuple[Frame, Array]] = {}
 
     def _frame(self, level: int, strip: Strip, *, window: bool) -> tuple[Frame, Array]:
         """A strip's window or its own cells, and the rows of their unknowns."""
         if (key := (window, level, strip)) not in self._frames:
-            if window:
-                frame = Frame.around(self.problem, level, strip, self.margins)
-            else:
-                frame = Frame.of_cells(self.problem, level, strip)
+            where = self.problem, level, strip
+            frame = Frame.around(*where, self.margins) if window else Frame.of_cells(*where)
             self._frames[key] = frame, self.spaces.levels[level].rows(frame)
         return self._frames[key]
 

@@ -7,8 +7,7 @@ import numpy as np
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.occupancy import GROUP_BITS, Occupancy, pooled, through_boxes
 from skspline.splines.tensor_product.grid import Index
-from skspline.splines.tensor_product.pieces import cell_keys, is_among
-from skspline.support.arrays import Array, mesh
+from skspline.support.arrays import Array, cell_keys, find_keys, mesh
 
 # A group of cells of which a smaller share is occupied counts as a gap, however heavy it is.
 LEAST_OCCUPIED = 0.15
@@ -88,9 +87,8 @@ class Density:
         last = np.minimum((tiles + 1) * size + reach << level, ends - 1) // side
         least = np.full(len(tiles), np.inf)
         for block in through_boxes(first, last):
-            wanted = cell_keys(block, blocks)
-            found = by_block.take(keys.searchsorted(wanted), mode="clip")
-            least = np.minimum(least, np.where(is_among(keys, wanted), found, 0))
+            places, present = find_keys(keys, cell_keys(block, blocks))
+            least = np.minimum(least, np.where(present, by_block[places], 0))
             if not least.any():
                 break
         return least

@@ -10,8 +10,7 @@ import numpy as np
 from skspline.domains.cutting import corner_offsets
 from skspline.fitting.problem import Problem
 from skspline.splines.tensor_product.grid import Index, box_shape, box_slices, shifted
-from skspline.splines.tensor_product.pieces import cell_keys
-from skspline.support.arrays import Array, mesh
+from skspline.support.arrays import Array, cell_keys, mesh
 
 # Neighbouring tiles along the first axis, which are solved as one.
 Strip: TypeAlias = tuple[Index, ...]

@@ -6,7 +6,7 @@ import numpy as np
 
 from skspline.domains.extension import touched
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver.frames import Frame, Strip, own_box, strips
+from skspline.fitting.solver.frames import Frame, strips
 from skspline.fitting.solver.occupancy import Occupancy
 from skspline.fitting.solver.spaces import RUN_TILES, Spaces, Stack
 from skspline.splines.tensor_product.basis import along_axes
@@ -43,16 +43,12 @@ class Metric:
     ) -> None:
         self.spaces, ndim, finest = spaces, problem.grid.ndim, spaces.levels[0]
         hierarchy = spaces.hierarchy(pilot)
-        runs = strips(finest.active, RUN_TILES)
+        runs = [Frame.of_cells(problem, 0, strip) for strip in strips(finest.active, RUN_TILES)]
         # A cell's entries are in the row of the coefficient of the same index.
         stretch, near = np.zeros((finest.size, ndim * ndim)), np.zeros(finest.size)
 
-        def rows_of(strip: Strip) -> Array:
-            high = Frame.of_cells(problem, 0, strip).high
-            return finest.box_rows(own_box(problem, 0, strip)[0], high)
-
-        def measure(strip: Strip) -> None:
-            frame, rows = Frame.of_cells(problem, 0, strip), rows_of(strip)
+        def measure(frame: Frame) -> None:
+            rows = finest.box_rows(frame.low, frame.high)
             grain, near[rows] = _grain(problem, hierarchy, occupancy, frame.low, frame.high)
             stretch[rows] = grain.reshape(*rows.shape, -1)
 
@@ -60,9 +56,9 @@ class Metric:
         common = (near @ stretch).reshape(ndim, ndim) / max(near.sum(), 1)
         self.common = _metric_along(common)
 
-        def to_departure(strip: Strip) -> None:
+        def to_departure(frame: Frame) -> None:
             """From a cell's grain to its metric, less the common one."""
-            rows = rows_of(strip).ravel()
+            rows = finest.box_rows(frame.low, frame.high).ravel()
             strength = np.minimum(near[rows] / FULL_SUPPORT, 1)[:, None, None] ** 2
             grain = strength * stretch[rows].reshape(-1, ndim, ndim) + (1 - strength) * common
             stretch[rows] = (_metric_along(grain) - self.common).reshape(len(rows), -1)

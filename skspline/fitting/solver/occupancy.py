@@ -12,8 +12,7 @@ from skspline.domains.footprint import Footprint
 from skspline.fitting.sums.blocks import BLOCK_BITS
 from skspline.fitting.sums.sorting import cell_indices
 from skspline.splines.tensor_product.grid import Grid, Index, paste
-from skspline.splines.tensor_product.pieces import cell_keys, is_among, key_cells
-from skspline.support.arrays import Array
+from skspline.support.arrays import Array, cell_keys, distinct, find_keys
 
 # Weights are kept for groups of 2^this cells a side, wide enough for chance to leave none empty.
 GROUP_BITS = 2
@@ -84,11 +83,10 @@ class Occupancy:
         side = self.cells.shape[1]
         cells = cell_indices(np.maximum(grid.locate(sites), 0), grid.cells)
         counts = tuple(-(-n // side) for n in grid.cells)
-        keys, wanted = cell_keys(self.blocks, counts), cell_keys(cells // side, counts)
+        blocks, present = find_keys(*(cell_keys(a, counts) for a in (self.blocks, cells // side)))
         within = cell_keys(cells % side >> GROUP_BITS, self.weights.shape[1:])
-        blocks = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
         groups = blocks * self.weights[0].size + within
-        return is_among(keys, wanted) * self.weights.ravel()[groups] / np.bincount(groups)[groups]
+        return present * self.weights.ravel()[groups] / np.bincount(groups)[groups]
 
     def coarser(self) -> tuple[Self, Array]:
         """The next level's cells, without weights, and the block there of each of this level's."""
@@ -104,13 +102,6 @@ class Occupancy:
         bits = np.packbits(self.cells.reshape(len(self.cells), -1), axis=1)
         centres = grid.start + (self.blocks * shape + 0.5) * grid.step
         return Footprint(centres, grid.step, shape, bits)
-
-
-def distinct(rows: Array) -> tuple[Array, Array]:
-    """``np.unique(rows, axis=0, return_inverse=True)`` for small non-negative integers, faster."""
-    shape = tuple(rows.max(axis=0, initial=0) + 1)
-    keys, which = np.unique(cell_keys(rows, shape), return_inverse=True)
-    return key_cells(keys, shape), which
 
 
 def through_boxes(first: Array, last: Array) -> Iterator[Array]:

@@ -20,8 +20,7 @@ from skspline.fitting.solver.frames import Frame, Strip, own_box, strips
 from skspline.splines.tensor_product.basis import along_axes
 from skspline.splines.tensor_product.grid import Index, box_shape
 from skspline.splines.tensor_product.hierarchy import Hierarchy
-from skspline.splines.tensor_product.pieces import key_cells, nearest_keys
-from skspline.support.arrays import Array, frozen
+from skspline.support.arrays import Array, distinct, frozen
 
 Stack: TypeAlias = list[Array]
 
@@ -114,9 +113,9 @@ class Space:
         """The rows (n, B-splines) on some pieces, from their cells and ``Splits.copies``."""
         tiling, grid = self.problem.tiling, self.grid
         splines = (cells[:, None] + corner_offsets(grid.degree, grid.ndim)).reshape(-1, grid.ndim)
-        counts = tiling.counts(self.level)
-        keys, which = np.unique(nearest_keys(splines // tiling.size, counts), return_inverse=True)
-        found = [self.tiles[tile] for tile in map(tuple, key_cells(keys, counts).tolist())]
+        last = np.subtract(tiling.counts(self.level), 1)
+        tiles, which = distinct(np.minimum(splines // tiling.size, last))
+        found = [self.tiles[tile] for tile in map(tuple, tiles.tolist())]
         first, corners, shapes = (np.array(column)[which] for column in zip(*found, strict=True))
         rows = np.zeros(len(splines), dtype=np.int64)
         for axis in range(grid.ndim):

@@ -66,7 +66,7 @@ def _window(stage: Stage, job: Job, cells: Cells, free: Array, smoothing: float)
     factor = equations.factorise(free) if free.any() else None
     window = Window(equations, factor, job.free, job.pins)
     if job.again:
-        size = equations.__sizeof__() + (window.factor.band.nbytes if window.factor else 0)
+        size = equations.__sizeof__() + (factor.band.nbytes if factor else 0)
         stage.shelf.keep(("window", stage.level, job.strip), window, size)
     return window
 

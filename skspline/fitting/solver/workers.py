@@ -66,6 +66,7 @@ class Stage(NamedTuple):
 
 
 Task: TypeAlias = Callable[[Stage, Job], Result]
+JobMaker: TypeAlias = Callable[[Strip], Job]  # called late, so that few jobs are held at once
 
 
 class Workers(ABC):
@@ -73,11 +74,7 @@ class Workers(ABC):
 
     @abstractmethod
     def map(
-        self,
-        function: Task[Result],
-        level: int,
-        strips: Sequence[Strip],
-        job: Callable[[Strip], Job],
+        self, function: Task[Result], level: int, strips: Sequence[Strip], job: JobMaker
     ) -> list[Result]:
         """``function(stage, job(strip))`` for each strip, all independent."""
 
@@ -85,31 +82,25 @@ class Workers(ABC):
         """Drop what was kept of the equations, since these are about to change."""
 
 
+@dataclass(eq=False)
 class Threads(Workers):
     """The threads of this process, which keep up to ``room`` bytes between cycles."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        aids: Aids,
-        evidence: Sequence[Sums],
-        n_jobs: int | None = 1,
-        tick: Callable[[], object] = lambda: None,
-        room: float = KEPT_BYTES,
-    ) -> None:
-        self.problem, self.aids, self.evidence = problem, aids, evidence
-        self.n_jobs, self.tick, self.room = n_jobs, tick, room
+    problem: Problem
+    aids: Aids
+    evidence: Sequence[Sums]
+    n_jobs: int | None = 1
+    tick: Callable[[], object] = lambda: None
+    room: float = KEPT_BYTES
+
+    def __post_init__(self) -> None:
         self.forget()
 
     def forget(self) -> None:
         self.shelf = Shelf(0 if self.problem.trial else min(self.room, memory_limit() / 16))
 
     def map(
-        self,
-        function: Task[Result],
-        level: int,
-        strips: Sequence[Strip],
-        job: Callable[[Strip], Job],
+        self, function: Task[Result], level: int, strips: Sequence[Strip], job: JobMaker
     ) -> list[Result]:
         stage = Stage(self.problem, self.aids, level, self.evidence[level], self.shelf)
 

@@ -8,21 +8,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache, reduce
 from math import comb, prod
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from skspline.fitting.sums import moments
 from skspline.splines.tensor_product.basis import powers_in_bernstein
 from skspline.splines.tensor_product.grid import Index
-from skspline.splines.tensor_product.pieces import cell_keys, key_cells
-from skspline.support.arrays import Array, frozen, mesh
+from skspline.support.arrays import Array, cell_keys, key_cells, mesh
 
 # Cells along a block's side, as a power of two, by dimension: a block's sums fit the L2 cache.
 BLOCK_BITS = (8, 4, 3, 2)
-
-# The ``first``, ``last``, ``corners``, ``targets`` and ``shape`` of ``moments.add_moments``.
-Destinations: TypeAlias = tuple[Array, Array, Array, Array, Index]
 
 
 @cache
@@ -124,8 +119,3 @@ class Layout:
         inset = tuple([i % (1 << self.bits) for i in low])
         keys, runs = _cover(self.blocks, self.bits, inset, shape)
         return keys + first, runs
-
-    def add_moments(self, rows: Array, where: Destinations, softness: float, sums: Array) -> None:
-        wide, narrow = (moments.basis_sizes(self.ndim, n * self.degree) for n in (2, 1))
-        blocks = self.cells, self.bits, self.n_outputs
-        moments.add_moments(frozen(rows), *where, *blocks, softness, wide, narrow, sums)

@@ -15,7 +15,7 @@ import numpy as np
 from skspline.fitting.sums import moments, sorting
 from skspline.fitting.sums.blocks import Layout
 from skspline.splines.tensor_product.grid import Index, Indexing, box_shape
-from skspline.support.arrays import Array, frozen, mesh
+from skspline.support.arrays import Array, find_keys, frozen, mesh
 from skspline.support.threads import slices, thread_map
 
 # Few enough for a thread's share of the work to be small, and for their sums to take little memory.
@@ -139,16 +139,24 @@ class Evidence:
         wanted, runs = layout.cover(low, shape, sheet)
         sums = sums.reshape(-1, layout.n_sums)
         if len(self.sum_keys):
-            places, present = _positions(self.sum_keys, wanted)
+            places, present = find_keys(self.sum_keys, wanted)
             first = places[runs.block] * self.sums.shape[1] + runs.first
             last = first + runs.length * present[runs.block]
             copy_rows(self.sums, first, last, runs.target, sums, add=True)
         if len(self.keys):
-            places, present = _positions(self.keys, wanted)
+            places, present = find_keys(self.keys, wanted)
             found = places[present]
             corners, targets = np.array([low]).repeat(len(found), 0), np.zeros(len(found), int)
-            where = self.starts[found], self.starts[found + 1], corners, targets, shape
-            layout.add_moments(self.rows, where, softness, sums[None])
+            self.add_moments(found, corners, targets, shape, softness, sums[None])
+
+    def add_moments(
+        self, held: Array, corners: Array, targets: Array, shape: Index, softness: float, out: Array
+    ) -> None:
+        """``moments.add_moments`` of the blocks ``keys[held]``."""
+        layout, rows = self.layout, (frozen(self.rows), self.starts[held], self.starts[held + 1])
+        wide, narrow = (moments.basis_sizes(layout.ndim, n * layout.degree) for n in (2, 1))
+        blocks = layout.cells, layout.bits, layout.n_outputs
+        moments.add_moments(*rows, corners, targets, shape, *blocks, softness, wide, narrow, out)
 
     def cell_means(self) -> Array:
         """For each occupied cell, a row of its centroid, mean values and total weight."""
@@ -188,12 +196,6 @@ def _locate(layout: Layout, batch: Placed) -> tuple[Array, Array, Array]:
     counts = np.zeros(len(keys), dtype=np.int64)
     sorting.count_buckets(buckets, counts)
     return keys, counts, buckets
-
-
-def _positions(keys: Array, wanted: Array) -> tuple[Array, Array]:
-    """Where each wanted key is, and whether it is there at all."""
-    places = keys.searchsorted(wanted)
-    return places, keys.take(places, mode="clip") == wanted
 
 
 def copy_rows(

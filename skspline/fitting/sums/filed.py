@@ -12,7 +12,7 @@ from skspline.fitting.sums.blocks import Layout
 from skspline.fitting.sums.cell_sums import BLOCKS_PER_PIECE, Evidence
 from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.grid import Index, box_shape
-from skspline.support.arrays import Array, ranges
+from skspline.support.arrays import Array, find_keys, ranges
 from skspline.support.scratch import Pages, Scratch
 
 
@@ -25,16 +25,12 @@ class _Blocks(NamedTuple):
     pages: Pages
     row_shape: tuple[int, ...]
 
-    @classmethod
-    def written(cls, scratch: Scratch, keys: Array, starts: Array, rows: Array) -> Self:
-        return cls(keys, starts, scratch, scratch.write(rows), rows.shape[1:])
-
     def read(self, wanted: Array) -> tuple[Array, Array, Array]:
         """The keys, starts and rows of those of the wanted blocks that it has."""
         if not len(self.keys):
             return self.keys, self.starts, np.empty((0, *self.row_shape))
-        places = self.keys.searchsorted(wanted)
-        places = places[self.keys.searchsorted(wanted, "right") > places]
+        places, present = find_keys(self.keys, wanted)
+        places = places[present]
         firsts, lasts = self.starts[places], self.starts[places + 1]
         starts = np.append(0, np.cumsum(lasts - firsts))
         rows, width = np.empty((starts[-1], *self.row_shape)), prod(self.row_shape)
@@ -53,10 +49,10 @@ class Round(NamedTuple):
 
     @classmethod
     def written(cls, scratch: Scratch, evidence: Evidence) -> Self:
-        one_each = np.arange(len(evidence.sums) + 1)
+        rows, sums, one_each = evidence.rows, evidence.sums, np.arange(len(evidence.sums) + 1)
         return cls(
-            _Blocks.written(scratch, evidence.keys, evidence.starts, evidence.rows),
-            _Blocks.written(scratch, evidence.sum_keys, one_each, evidence.sums),
+            _Blocks(evidence.keys, evidence.starts, scratch, scratch.write(rows), rows.shape[1:]),
+            _Blocks(evidence.sum_keys, one_each, scratch, scratch.write(sums), sums.shape[1:]),
         )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from skspline.fitting.sums import sorting
 from skspline.fitting.sums.cell_sums import Evidence, copy_rows
-from skspline.splines.tensor_product.pieces import cell_keys
+from skspline.support.arrays import cell_keys
 from skspline.support.threads import thread_count, thread_map
 
 
@@ -50,14 +50,7 @@ def merge(
             own = np.arange(*place.searchsorted(span))
             adding = summed[place[own]]
             k, at = own[adding], place[own[adding]]
-            where = (
-                part.starts[k],
-                part.starts[k + 1],
-                corners[at],
-                sum_index[at],
-                layout.block_shape,
-            )
-            layout.add_moments(part.rows, where, softness=0.0, sums=sums)
+            part.add_moments(k, corners[at], sum_index[at], layout.block_shape, 0.0, sums)
             k, at = own[~adding], place[own[~adding]]
             copy_rows(part.rows, part.starts[k], part.starts[k + 1], cursor[at], rows)
             cursor[at] += part.starts[k + 1] - part.starts[k]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline.support.arrays import Array, ranges
+from skspline.support.arrays import Array, find_keys, ranges
 from skspline.support.compile import kernel
 from skspline.support.deferred import shapely
 from skspline.support.limits import require_memory
@@ -84,8 +84,8 @@ def join(parts: list[Arcs]) -> list[Array]:
         return []
     keys, counts, points, ends = map(np.concatenate, zip(*parts, strict=True))
     by_start = np.argsort(keys[:, 0])
-    nearest = by_start[np.searchsorted(keys[by_start, 0], keys[:, 1]) % len(keys)]
-    successors = np.where(keys[nearest, 0] == keys[:, 1], nearest, -1)
+    places, goes_on = find_keys(keys[by_start, 0], keys[:, 1])
+    successors = np.where(goes_on, by_start[places], -1)
     # Open lines must be walked from their heads; a loop may be entered anywhere.
     heads_first = np.argsort(np.isin(np.arange(len(keys)), successors), kind="stable")
     order, is_last = _walk(successors, heads_first)

@@ -4,6 +4,7 @@ Only values are read, and every search is bracketed, so creases and jumps do no 
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -53,15 +54,7 @@ def trace(
     scale = max(abs(overview[np.isfinite(overview)]).max(initial=0), abs(distinct).min())
     lowered = distinct - ROUNDING * np.maximum(scale, abs(distinct))
 
-    n_chords: list[int] = []
-
-    def count(chords: int) -> None:
-        n_chords.append(chords)
-        lines.require_room(sum(n_chords) * (1 + within**-0.5))
-
-    def search(block: Lattice) -> dict[int, Arcs]:
-        return _block_arcs(spline, output, probes, block, lowered, within, count)
-
+    search = partial(_block_arcs, spline, output, probes, lowered, within, [])
     blocks = thread_map(search, probes.blocks(BLOCK_CELLS), n_jobs)
     found = []
     for number, level in enumerate(distinct):
@@ -79,25 +72,26 @@ def _block_arcs(
     spline: Spline,
     output: int,
     probes: Lattice,
-    block: Lattice,
     levels: Array,
     tolerance: float,
-    count: Callable[[int], None],
+    n_chords: list[int],
+    block: Lattice,
 ) -> dict[int, Arcs]:
-    """The arcs of each of the ascending levels that crosses a block of probes."""
+    """The arcs of each of the ascending levels that crosses a block of probes.
+
+    All blocks add to ``n_chords``, which bounds their memory together.
+    """
     piece = spline.restrict(block.position(block.first - 2), block.position(block.stop + 2))
 
     def height(points: Array) -> Array:
         return _select(piece(probes.position(points)), piece, output)
 
-    axes = [
-        probes.origin[axis] + np.arange(block.first[axis], block.stop[axis] + 1) * step
-        for axis, step in enumerate(probes.spacing)
-    ]
+    axes = [probes.position(np.arange(block.first[a], block.stop[a] + 1), a) for a in range(2)]
     places, values, numbers = _crossed(_select(piece.on_grid(axes), piece, output), levels)
     if not len(places):
         return {}
-    count(len(numbers))
+    n_chords.append(len(numbers))
+    lines.require_room(sum(n_chords) * (1 + tolerance**-0.5))
     corners = block.first + places[:, None] + CORNERS
     rows, falls, rises = _chords(height, corners, values, levels[numbers])
     numbers, level = numbers[rows], levels[numbers[rows]]

@@ -28,11 +28,7 @@ FORWARD = (np.roll(bezier.TRIANGLES, -1, axis=1) - bezier.TRIANGLES) @ (16, 1) >
 
 
 def trace(
-    store: Store,
-    levels: ArrayLike,
-    tolerance: float | None,
-    region: ArrayLike | None,
-    output: int,
+    store: Store, levels: ArrayLike, tolerance: float | None, region: ArrayLike | None, output: int
 ) -> list[list[Array]]:
     """For each level, its lines within a region."""
     heights = lines.check_levels(levels)

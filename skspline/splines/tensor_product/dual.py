@@ -21,13 +21,6 @@ def de_boor_fix(inner_knots: Array, site: Array) -> Array:
     return symmetric / [comb(degree, m) * factorial(m) for m in range(degree + 1)]
 
 
-def _of_powers(inner_knots: Array, left: Array, right: Array) -> Array:
-    """Each de Boor-Fix functional of t^m, where t runs from 0 at ``left`` to 1 at ``right``."""
-    scaled = (inner_knots - left[:, None]) / (right - left)[:, None]
-    factorials = [factorial(m) for m in range(inner_knots.shape[1] + 1)]
-    return de_boor_fix(scaled, np.zeros(len(scaled))) * factorials
-
-
 def continuation(inner_knots: Array, local_knots: Array) -> Array:
     """Weights [n, B-spline] of a cell's coefficients in another B-spline's coefficient.
 
@@ -35,5 +28,8 @@ def continuation(inner_knots: Array, local_knots: Array) -> Array:
     finer knots they are the subdivision weights.
     """
     degree = inner_knots.shape[1]
-    functional = _of_powers(inner_knots, local_knots[:, degree], local_knots[:, degree + 1])
+    left, right = local_knots[:, [degree]], local_knots[:, [degree + 1]]
+    # Each functional of t^m, where t runs from 0 to 1 across the cell.
+    functional = de_boor_fix((inner_knots - left) / (right - left), np.zeros(len(left)))
+    functional *= [factorial(m) for m in range(degree + 1)]
     return np.einsum("nam,nm->na", power_pieces(local_knots), functional)

@@ -51,9 +51,6 @@ class Hierarchy:
     n_outputs: int
     tiles: dict[tuple[int, Index], Array] = field(default_factory=dict)
 
-    def __sizeof__(self) -> int:
-        return sum(tile.nbytes for tile in self.tiles.values())
-
     def window(self, level: int, low: Index, high: Index) -> Array:
         """A new array of one level's coefficients in a box, outputs last."""
         tiling = self.tiling

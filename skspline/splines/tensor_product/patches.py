@@ -8,8 +8,8 @@ import numpy as np
 
 from skspline.splines.nesting import prefixed
 from skspline.splines.tensor_product.grid import Grid, Index
-from skspline.splines.tensor_product.pieces import PieceMap, key_cells
-from skspline.support.arrays import Array, State
+from skspline.splines.tensor_product.pieces import PieceMap
+from skspline.support.arrays import Array, State, key_cells
 
 
 @dataclass(frozen=True)

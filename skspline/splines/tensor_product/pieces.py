@@ -6,30 +6,8 @@ from itertools import product
 import numpy as np
 
 from skspline.splines.tensor_product.grid import Grid
-from skspline.support.arrays import Array, frozen
+from skspline.support.arrays import Array, cell_keys, frozen, is_among
 from skspline.support.compile import kernel
-
-
-def cell_keys(cells: Array, counts: tuple[int, ...]) -> Array:
-    """The row-major number of each cell (..., ndim) of a box with ``counts`` along its axes."""
-    return np.ravel_multi_index(tuple(cells.T), counts).T
-
-
-def nearest_keys(cells: Array, counts: tuple[int, ...]) -> Array:
-    """As ``cell_keys``, where a cell beyond the box stands for the nearest one within."""
-    return np.ravel_multi_index(tuple(cells.T), counts, "clip").T
-
-
-def key_cells(keys: Array, counts: tuple[int, ...]) -> Array:
-    """The inverse of ``cell_keys``."""
-    return np.stack(np.unravel_index(keys, counts), axis=1)
-
-
-def is_among(keys: Array, wanted: Array) -> Array:
-    """Whether each wanted key is one of the sorted ``keys``."""
-    if not len(keys):
-        return np.zeros(np.shape(wanted), dtype=bool)
-    return keys.take(keys.searchsorted(wanted), mode="clip") == wanted
 
 
 @dataclass(frozen=True)

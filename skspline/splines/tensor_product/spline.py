@@ -155,12 +155,10 @@ class TensorSpline(Spline, kind="tensor"):
     @classmethod
     def from_state(cls, state: State) -> Self:
         grid, levels = Grid.from_state(state), state["levels"]
-        shape, side = tuple(state["value_shape"].tolist()), 1 << BLOCK_BITS[grid.ndim - 1]
-        if not (
-            state["blocks"].shape == (len(levels), grid.ndim)
-            and state["values"].shape
-            == (len(levels), prod(shape), *[side + grid.degree] * grid.ndim)
-        ):
+        shape = tuple(state["value_shape"].tolist())
+        side = (1 << BLOCK_BITS[grid.ndim - 1]) + grid.degree
+        expected = (len(levels), grid.ndim), (len(levels), prod(shape), *[side] * grid.ndim)
+        if (state["blocks"].shape, state["values"].shape) != expected:
             raise ValueError("The arrays do not describe a tensor-product spline.")
         patches = Patches.from_state(state, grid, prod(shape))
         margin = float(state.get("margin", MARGIN))

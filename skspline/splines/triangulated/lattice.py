@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skspline.support.arrays import Array, frozen, parse_region, per_axis
+from skspline.support.arrays import Array, distinct, frozen, parse_region, per_axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +45,11 @@ class Lattice:
         """The coordinates of the nodes."""
         return [np.linspace(a, b, n + 1) for (a, b), n in zip(self.bounds, self.cells, strict=True)]
 
-    def position(self, index: Array) -> Array:
-        return self.origin + index * self.spacing
+    def position(self, index: Array, axis: int | slice = slice(None)) -> Array:
+        return self.origin[axis] + index * self.spacing[axis]
 
-    def cell_of(self, points: Array) -> Array:
-        """The nearest cell to each point."""
-        return self.cell_along(points, slice(None))
-
-    def cell_along(self, coordinates: Array, axis: int | slice) -> Array:
-        """The nearest cell along one axis."""
+    def cell_of(self, coordinates: Array, axis: int | slice = slice(None)) -> Array:
+        """The nearest cell to each point, or to each coordinate along one axis."""
         with np.errstate(over="ignore"):
             index = np.floor((coordinates - self.origin[axis]) / self.spacing[axis])
         return np.minimum(np.maximum(index, self.first[axis]), self.stop[axis] - 1).astype(np.int64)
@@ -76,7 +72,5 @@ class Lattice:
 
     def group(self, points: Array, size: Array | int) -> tuple[Array, Array]:
         """The first cells of the blocks of ``size`` cells that hold points; each point's block."""
-        block = (self.cell_of(points) - self.first) // size
-        width = block[:, 1].max() + 1
-        keys, members = np.unique(block[:, 0] * width + block[:, 1], return_inverse=True)
-        return self.first + np.stack(np.divmod(keys, width), axis=1) * size, members
+        blocks, members = distinct((self.cell_of(points) - self.first) // size)
+        return self.first + blocks * size, members

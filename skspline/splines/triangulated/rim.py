@@ -14,7 +14,7 @@ from skspline.splines.base import Order, Spline
 from skspline.splines.tensor_product.spline import BLOCK_BITS, TensorSpline
 from skspline.splines.triangulated.continuation import taylor_term
 from skspline.splines.triangulated.lattice import Lattice
-from skspline.support.arrays import Array
+from skspline.support.arrays import Array, find_keys
 from skspline.support.deferred import ndimage
 
 # Cells along the side of a block in which the rim is sought, which bounds the memory.
@@ -80,10 +80,8 @@ class Rim:
         origin, spacing = source.bounds[:, 0], source.spacing
         index = (points - origin) / spacing
         wanted = _keys(np.floor(index + ON_LINE) + np.ceil(index - ON_LINE))
-        keys = _keys(self.table)
-        found = np.searchsorted(keys, wanted) % len(keys)
-        rows = np.flatnonzero(keys[found] == wanted)
-        if not len(rows):
+        found, present = find_keys(_keys(self.table), wanted)
+        if not len(rows := np.flatnonzero(present)):
             return
         centres = origin + (self.table[found[rows], 2:] + 0.5) * spacing
         step, total = points[rows] - centres, np.zeros((len(rows), out.shape[1]))

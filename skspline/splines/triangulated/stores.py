@@ -75,8 +75,8 @@ class Layout(NamedTuple):
         return window.first - self.margin, window.stop + 1 + self.margin
 
     def form(
-        self, functionals: Functionals, sample: Sampler, window: Lattice, n_jobs: int | None = 1
-    ) -> Array:
+        self, window: Lattice, functionals: Functionals, sample: Sampler, n_jobs: int | None = 1
+    ) -> "Stored":
         """The coefficients of a window, from samples."""
         self.require_memory(window.cells)
         out = np.empty(self.shape(window.cells))
@@ -87,7 +87,7 @@ class Layout(NamedTuple):
             n_jobs,
         )
         self.confine(out)
-        return out
+        return Stored(window, self, frozen(out))
 
 
 class Store(ABC):
@@ -186,7 +186,7 @@ class Deferred(Store):
         return self.source.__sizeof__() + self.functionals.table.nbytes + self.rim.table.nbytes
 
     def block(self, window: Lattice, n_jobs: int | None = 1) -> Array:
-        return self.layout.form(self.functionals, self._sample, window, n_jobs)
+        return self.layout.form(window, self.functionals, self._sample, n_jobs).coefficients
 
     def cover(self, window: Lattice, n_points: int) -> Stored | None:
         is_dense = window.cells.prod(dtype=float) <= MOST_CELLS_PER_POINT * n_points
@@ -242,13 +242,12 @@ class Deferred(Store):
         return Continuation(self.source, self.source_bounds, degree=3)
 
     def _sample(self, x: Array, y: Array, order: Order) -> Array:
-        origin, spacing = self.lattice.origin, self.lattice.spacing
-        axes = [origin[0] + x * spacing[0], origin[1] + y * spacing[1]]
+        axes = [self.lattice.position(x, 0), self.lattice.position(y, 1)]
         values = self.source.on_grid(axes, order).reshape(len(x), len(y), -1)
         self._continuation.patch_grid(axes, order, values)
         if len(self.rim.table):
             self.rim.patch(self.source, mesh(axes), order, values.reshape(len(x) * len(y), -1))
-        return values * (spacing**order).prod()
+        return values * (self.lattice.spacing**order).prod()
 
     def _sample_shifted(self, shifts: Array, x: Array, y: Array, order: Order) -> Array:
         # Patch by patch, since neighbouring points read the same part of the source.
