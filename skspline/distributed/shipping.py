@@ -5,18 +5,23 @@ import threading
 import uuid
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Generic
 
 import dask
 from dask.base import get_scheduler
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
+from skspline.support.threads import Item
+
+if TYPE_CHECKING:
+    from distributed import Client
+
 # Dask warns of graphs above 10 MB.
 EMBEDDED_BYTES = 2**21
 
 
-def active_client() -> Any:
+def active_client() -> "Client | None":
     """The client that ``dask.compute`` would use now, or None."""
     if "distributed" not in sys.modules:
         return None
@@ -43,7 +48,7 @@ def release(nodes: Sequence[Delayed]) -> None:
             future.release()
 
 
-def ship(objects: Sequence[Any], name: str) -> list[Delayed]:
+def ship(objects: Sequence[object], name: str) -> list[Delayed]:
     """One graph node for each object; large ones go straight to the cluster's workers."""
     token = uuid.uuid4().hex
     client = active_client()
@@ -62,11 +67,11 @@ def ship(objects: Sequence[Any], name: str) -> list[Delayed]:
     ]
 
 
-class Opaque:
+class Opaque(Generic[Item]):
     """Keeps Dask from searching a dataclass or a list for nested tasks."""
 
-    def __init__(self, item: Any) -> None:
+    def __init__(self, item: Item) -> None:
         self.item = item
 
-    def open(self) -> Any:
+    def open(self) -> Item:
         return self.item

@@ -7,9 +7,8 @@ from scipy import sparse
 
 from skspline.domains.cutting import corner_offsets
 from skspline.domains.shapes import WHOLE
-from skspline.splines.tensor_product.grid import Grid, Index
-from skspline.splines.tensor_product.pieces import key_cells
-from skspline.support.arrays import Array
+from skspline.splines.tensor_product.grid import Grid, Index, flat_strides
+from skspline.support.arrays import Array, key_cells
 
 # Steps through cut cells within which an inner cell must lie. Continuing a polynomial further is
 # unstable, so in thinner parts of a domain the outer coefficients stay free.
@@ -44,7 +43,7 @@ class Extension:
         use = wanted[tuple((self.outer - low).T)]
         outer, anchors = self.outer[use], self.anchors[use]
         weights = grid.continuation(outer, anchors)
-        strides = np.cumprod([1, *shape[:0:-1]])[::-1]
+        strides = flat_strides(shape)
         block = corner_offsets(grid.degree, grid.ndim) @ strides
         rows = (outer - low) @ strides
         tied = np.zeros(size, dtype=bool)

@@ -10,6 +10,7 @@ small, and so heeds far corners, where a large error has little energy.
 """
 
 from collections import defaultdict
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +25,7 @@ from skspline.fitting.solver.workers import Job, Task, Workers
 from skspline.splines.tensor_product.grid import Index
 from skspline.support.arrays import Array
 
+# It only ends cycles that neither converge nor are seen to stall.
 MOST_CYCLES = 100
 # Earlier cycles that are mixed; each costs two copies of the surface. With four,
 # clusters that lie far apart stall.
@@ -73,38 +75,33 @@ class _Mixer:
         return mean
 
 
+@dataclass(eq=False)
 class Cycles:
     """The whole system. The ``settled`` tiles of the finest level stay as they are.
 
     ``margins`` are those of the windows, whose factors are kept for the next cycle if ``keep``.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        spaces: Spaces,
-        workers: Workers,
-        metric: Metric | None,
-        settled: frozenset[Index] = frozenset(),
-        margins: Index | None = None,
-        *,
-        keep: bool = True,
-    ) -> None:
-        self.problem, self.spaces, self.workers, self.metric = problem, spaces, workers, metric
-        self.settled, self.held = settled, spaces.levels[0].owned_by(settled)
+    problem: Problem
+    spaces: Spaces
+    workers: Workers
+    metric: Metric | None
+    settled: frozenset[Index] = frozenset()
+    margins: Index | None = None
+    keep: bool = True
+
+    def __post_init__(self) -> None:
+        self.held = self.spaces.levels[0].owned_by(self.settled)
         # How much each coefficient shapes the surface, from 0 to 1; set by ``residual``.
         self.relevance: Stack = []
         self._passed: Array | float = 1.0  # the share of each finest load that goes down a level
-        self.margins, self.keep = margins, keep
         self._frames: dict[tuple[bool, int, Strip], tuple[Frame, Array]] = {}
 
     def _frame(self, level: int, strip: Strip, *, window: bool) -> tuple[Frame, Array]:
         """A strip's window or its own cells, and the rows of their unknowns."""
         if (key := (window, level, strip)) not in self._frames:
-            if window:
-                frame = Frame.around(self.problem, level, strip, self.margins)
-            else:
-                frame = Frame.of_cells(self.problem, level, strip)
+            where = self.problem, level, strip
+            frame = Frame.around(*where, self.margins) if window else Frame.of_cells(*where)
             self._frames[key] = frame, self.spaces.levels[level].rows(frame)
         return self._frames[key]
 
@@ -113,9 +110,8 @@ class Cycles:
         """For each level, the strips that make up the system, with their cells that count."""
         leaves = []
         for level, space in enumerate(self.spaces.levels):
-            own = {
-                s: self.spaces.leaves(level, s) for s in strips(space.active, self.problem.strip)
-            }
+            runs = strips(space.active, self.problem.strip)
+            own = {strip: self.spaces.leaves(level, strip) for strip in runs}
             leaves.append({s: cells for s, cells in own.items() if cells is None or cells.any()})
         for strip in list(leaves[0]) if self.settled else ():
             if self.held[self.spaces.levels[0].rows(Frame.of_cells(self.problem, 0, strip))].all():
@@ -129,15 +125,14 @@ class Cycles:
         period = 1 - (-2 * problem.margin() // problem.tiling.size)
         for level, space in enumerate(self.spaces.levels):
             groups = defaultdict(list)
-            for strip in strips(
-                space.active - (self.settled if level == 0 else set()), problem.strip
-            ):
+            unsettled = space.active - self.settled if level == 0 else space.active
+            for strip in strips(unsettled, problem.strip):
                 first, *others = strip[0]
                 groups[tuple(t % period for t in (first // problem.strip, *others))].append(strip)
             colours.append([groups[colour] for colour in sorted(groups)])
         return colours
 
-    def over_leaves(self, task: Task, stack: Stack, columns: int) -> Stack:
+    def over_leaves(self, task: Task[Array], stack: Stack, columns: int) -> Stack:
         """The sum of what a task gives on the unknowns of each strip of the system."""
         totals = self.spaces.zeros(columns)
         for level, leaves in enumerate(self.leaves):
@@ -196,15 +191,14 @@ class Cycles:
         surface. ``pins`` are added to the diagonal.
         """
         stiffening = self._on_all_levels(pins) if pins else None
-        if self.spaces.top == 0:
-            return self._cycle(load, stiffening), np.zeros(load[0].shape[1])
         change = self._cycle(load, stiffening)
+        if self.spaces.top == 0:
+            return change, np.zeros(load[0].shape[1])
         solution, sizes = [values.copy() for values in change], [self.largest(change)]
         mixer = _Mixer(self.relevance)
         while len(sizes) < MOST_CYCLES:
-            if (
-                sizes[-1] <= np.maximum(tolerance, relative and relative * self.largest(solution))
-            ).all():
+            enough = np.maximum(tolerance, relative and relative * self.largest(solution))
+            if (sizes[-1] <= enough).all():
                 break
             # Rounding sets a floor.
             if len(sizes) > 16 and (np.min(sizes[-10:], 0) >= np.min(sizes[:-10], 0)).all():

@@ -6,11 +6,11 @@ import numpy as np
 
 from skspline.domains.extension import touched
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver.frames import Frame, Strip, own_box, strips
+from skspline.fitting.solver.frames import Frame, strips
 from skspline.fitting.solver.occupancy import Occupancy
 from skspline.fitting.solver.spaces import RUN_TILES, Spaces, Stack
 from skspline.splines.tensor_product.basis import along_axes
-from skspline.splines.tensor_product.grid import Index, box_slices
+from skspline.splines.tensor_product.grid import Index, box_slices, shifted, widened
 from skspline.splines.tensor_product.hierarchy import Hierarchy
 from skspline.support.arrays import Array
 from skspline.support.threads import thread_map
@@ -18,6 +18,7 @@ from skspline.support.threads import thread_map
 # By dimension, in cells: the width of the Gaussian that averages the pilot's features. It is cut
 # off at twice that. A volume has enough cells within fewer.
 BLUR = (8, 8, 4, 4)
+# The ratio of a metric's axes is bounded, lest the penalty vanish across a straight feature.
 MOST_STRETCH = 5
 # The metric has its full strength where this share of the cells around is near data. A track
 # gives about as much.
@@ -42,16 +43,12 @@ class Metric:
     ) -> None:
         self.spaces, ndim, finest = spaces, problem.grid.ndim, spaces.levels[0]
         hierarchy = spaces.hierarchy(pilot)
-        runs = strips(finest.active, RUN_TILES)
+        runs = [Frame.of_cells(problem, 0, strip) for strip in strips(finest.active, RUN_TILES)]
         # A cell's entries are in the row of the coefficient of the same index.
         stretch, near = np.zeros((finest.size, ndim * ndim)), np.zeros(finest.size)
 
-        def rows_of(strip: Strip) -> Array:
-            high = Frame.of_cells(problem, 0, strip).high
-            return finest.box_rows(own_box(problem, 0, strip)[0], high)
-
-        def measure(strip: Strip) -> None:
-            frame, rows = Frame.of_cells(problem, 0, strip), rows_of(strip)
+        def measure(frame: Frame) -> None:
+            rows = finest.box_rows(frame.low, frame.high)
             grain, near[rows] = _grain(problem, hierarchy, occupancy, frame.low, frame.high)
             stretch[rows] = grain.reshape(*rows.shape, -1)
 
@@ -59,9 +56,9 @@ class Metric:
         common = (near @ stretch).reshape(ndim, ndim) / max(near.sum(), 1)
         self.common = _metric_along(common)
 
-        def to_departure(strip: Strip) -> None:
+        def to_departure(frame: Frame) -> None:
             """From a cell's grain to its metric, less the common one."""
-            rows = rows_of(strip).ravel()
+            rows = finest.box_rows(frame.low, frame.high).ravel()
             strength = np.minimum(near[rows] / FULL_SUPPORT, 1)[:, None, None] ** 2
             grain = strength * stretch[rows].reshape(-1, ndim, ndim) + (1 - strength) * common
             stretch[rows] = (_metric_along(grain) - self.common).reshape(len(rows), -1)
@@ -78,7 +75,7 @@ class Metric:
         ndim, degree = len(frame.low), frame.top[0] - frame.high[0]
         # Averaging centres a cell's row on its middle B-spline, more so with each level.
         shift = round(degree * (1 - 0.5**level))
-        low, high = (tuple(i + shift for i in corner) for corner in (frame.low, frame.high))
+        low, high = shifted(frame.low, shift), shifted(frame.high, shift)
         stretch = self.stretch[level][self.spaces.levels[level].box_rows(low, high)]
         return stretch.reshape(*frame.cells, ndim, ndim) + self.common
 
@@ -89,9 +86,8 @@ def _grain(
     """On a box of cells: the local mean of ``_energy``, with trace 1, and the share near data."""
     grid, ndim = problem.grid, problem.grid.ndim
     width, radius = BLUR[ndim - 1], 2 * BLUR[ndim - 1]
-    first = tuple(max(i - radius, 0) for i in low)
-    last = tuple(min(j + radius, n) for j, n in zip(high, grid.cells, strict=True))
-    occupied = occupancy.window(tuple(i - 1 for i in first), tuple(j + 1 for j in last))
+    first, last = widened(low, high, radius, grid.cells)
+    occupied = occupancy.window(shifted(first, -1), shifted(last, 1))
     support = touched(occupied, 2)[(slice(2, -2),) * ndim].astype(float)
     land = np.ones_like(support) if problem.domain is None else problem.coverage(0, first, last)
     if splits := problem.splits(0):  # the pilot's own coefficients do not describe these cells
@@ -101,10 +97,9 @@ def _grain(
     for part, size in zip(box_slices(low, high, first), support.shape, strict=True):
         distance = np.arange(part.start, part.stop)[:, None] - np.arange(size)
         blurs.append(np.exp(-0.5 * (distance / width) ** 2) * (abs(distance) <= radius))
-    energy = along_axes(
-        blurs, _energy(problem, pilot, first, last) * (support * land)[..., None, None]
-    )
-    near = along_axes(blurs, support * land) / along_axes(blurs, np.ones_like(support))
+    known = support * land
+    energy = along_axes(blurs, _energy(problem, pilot, first, last) * known[..., None, None])
+    near = along_axes(blurs, known) / along_axes(blurs, np.ones_like(support))
     return energy / (np.trace(energy, axis1=-2, axis2=-1)[..., None, None] + 1e-18), near
 
 
@@ -127,7 +122,7 @@ def _energy(problem: Problem, pilot: Hierarchy, low: Index, high: Index) -> Arra
     """H² + tension ∇s∇s' at the centres of a box of cells, summed over the outputs."""
     grid = problem.grid
     ndim, unit = grid.ndim, np.eye(grid.ndim, dtype=int)
-    values = pilot.window(0, low, tuple(j + grid.degree for j in high)) / problem.amplitude
+    values = pilot.window(0, low, shifted(high, grid.degree)) / problem.amplitude
 
     def at_centres(order: Array) -> Array:
         rows = [grid.sampling(a, low[a], high[a], (0.5,), int(order[a])) for a in range(ndim)]

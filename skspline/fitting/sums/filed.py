@@ -11,8 +11,8 @@ import numpy as np
 from skspline.fitting.sums.blocks import Layout
 from skspline.fitting.sums.cell_sums import BLOCKS_PER_PIECE, Evidence
 from skspline.fitting.sums.merging import merge
-from skspline.splines.tensor_product.grid import Index
-from skspline.support.arrays import Array
+from skspline.splines.tensor_product.grid import Index, box_shape
+from skspline.support.arrays import Array, find_keys, ranges
 from skspline.support.scratch import Pages, Scratch
 
 
@@ -25,16 +25,12 @@ class _Blocks(NamedTuple):
     pages: Pages
     row_shape: tuple[int, ...]
 
-    @classmethod
-    def written(cls, scratch: Scratch, keys: Array, starts: Array, rows: Array) -> Self:
-        return cls(keys, starts, scratch, scratch.write(rows), rows.shape[1:])
-
     def read(self, wanted: Array) -> tuple[Array, Array, Array]:
         """The keys, starts and rows of those of the wanted blocks that it has."""
         if not len(self.keys):
             return self.keys, self.starts, np.empty((0, *self.row_shape))
-        places = self.keys.searchsorted(wanted)
-        places = places[self.keys.searchsorted(wanted, "right") > places]
+        places, present = find_keys(self.keys, wanted)
+        places = places[present]
         firsts, lasts = self.starts[places], self.starts[places + 1]
         starts = np.append(0, np.cumsum(lasts - firsts))
         rows, width = np.empty((starts[-1], *self.row_shape)), prod(self.row_shape)
@@ -53,10 +49,10 @@ class Round(NamedTuple):
 
     @classmethod
     def written(cls, scratch: Scratch, evidence: Evidence) -> Self:
-        one_each = np.arange(len(evidence.sums) + 1)
+        rows, sums, one_each = evidence.rows, evidence.sums, np.arange(len(evidence.sums) + 1)
         return cls(
-            _Blocks.written(scratch, evidence.keys, evidence.starts, evidence.rows),
-            _Blocks.written(scratch, evidence.sum_keys, one_each, evidence.sums),
+            _Blocks(evidence.keys, evidence.starts, scratch, scratch.write(rows), rows.shape[1:]),
+            _Blocks(evidence.sum_keys, one_each, scratch, scratch.write(sums), sums.shape[1:]),
         )
 
 
@@ -79,10 +75,8 @@ class FiledEvidence:
 
     def _shares(self, wanted: Array) -> Iterator[Evidence]:
         """What the rounds have of some blocks."""
-        spans = zip(
-            self._keys.searchsorted(wanted), self._keys.searchsorted(wanted, "right"), strict=True
-        )
-        for number in np.unique(np.concatenate([self._holders[i:j] for i, j in spans])):
+        firsts, lasts = self._keys.searchsorted(wanted), self._keys.searchsorted(wanted, "right")
+        for number in np.unique(self._holders[ranges(firsts, lasts - firsts)]):
             keys, starts, rows = self._rounds[number].rows.read(wanted)
             sum_keys, _, sums = self._rounds[number].sums.read(wanted)
             yield Evidence(self.layout, keys, starts, rows, sum_keys, sums)
@@ -104,7 +98,7 @@ class FiledEvidence:
 
     def window(self, low: Index, high: Index, sheet: int = 0, softness: float = 0.0) -> Array:
         """As ``Evidence.window``."""
-        shape = tuple([j - i for i, j in zip(low, high, strict=True)])
+        shape = box_shape(low, high)
         sums = np.zeros((*shape, self.layout.n_sums))
         for share in self._shares(self.layout.cover(low, shape, sheet)[0]):
             share.add_window(low, sums, sheet, softness)

@@ -4,6 +4,7 @@ Only values are read, and every search is bracketed, so creases and jumps do no 
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,7 @@ from skspline.splines.contours import lines
 from skspline.splines.contours.lines import Arcs
 from skspline.splines.search_limits import BLOCK_CELLS, check_output, probe_lattice
 from skspline.splines.triangulated.lattice import Lattice
-from skspline.support.arrays import Array
+from skspline.support.arrays import Array, ranges
 from skspline.support.threads import thread_map
 
 # As a share of the heights: ground this close to a level counts as just above it.
@@ -22,8 +23,6 @@ ROUNDING = 1e-13
 PRECISION, ROOT_STEPS = 1e-11, 80
 # Beside a jump, halving a chord need never bring it within the tolerance.
 MOST_HALVINGS = 23
-# Along each axis, the probes from which the size of the heights is judged.
-OVERVIEW_PROBES = 17
 # Anticlockwise around a square of probes; edge k runs from corner k to the next.
 CORNERS = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
 
@@ -50,20 +49,12 @@ def trace(
     # Along the axis where a step is longest, both in cells and in the units of the coordinates.
     within = in_cells / max(probes.spacing.max() / cell, (probes.spacing / spline.spacing).max())
     distinct, places = np.unique(heights, return_inverse=True)
-    coarse = [np.linspace(low, high, OVERVIEW_PROBES) for low, high in probes.bounds]
+    coarse = [np.linspace(low, high, 17) for low, high in probes.bounds]  # for the size of heights
     overview = _select(spline.on_grid(coarse), spline, output)
     scale = max(abs(overview[np.isfinite(overview)]).max(initial=0), abs(distinct).min())
     lowered = distinct - ROUNDING * np.maximum(scale, abs(distinct))
 
-    n_chords: list[int] = []
-
-    def count(chords: int) -> None:
-        n_chords.append(chords)
-        lines.require_room(sum(n_chords) * (1 + within**-0.5))
-
-    def search(block: Lattice) -> dict[int, Arcs]:
-        return _block_arcs(spline, output, probes, block, lowered, within, count)
-
+    search = partial(_block_arcs, spline, output, probes, lowered, within, [])
     blocks = thread_map(search, probes.blocks(BLOCK_CELLS), n_jobs)
     found = []
     for number, level in enumerate(distinct):
@@ -81,25 +72,26 @@ def _block_arcs(
     spline: Spline,
     output: int,
     probes: Lattice,
-    block: Lattice,
     levels: Array,
     tolerance: float,
-    count: Callable[[int], None],
+    n_chords: list[int],
+    block: Lattice,
 ) -> dict[int, Arcs]:
-    """The arcs of each of the ascending levels that crosses a block of probes."""
+    """The arcs of each of the ascending levels that crosses a block of probes.
+
+    All blocks add to ``n_chords``, which bounds their memory together.
+    """
     piece = spline.restrict(block.position(block.first - 2), block.position(block.stop + 2))
 
     def height(points: Array) -> Array:
         return _select(piece(probes.position(points)), piece, output)
 
-    axes = [
-        probes.origin[axis] + np.arange(block.first[axis], block.stop[axis] + 1) * step
-        for axis, step in enumerate(probes.spacing)
-    ]
+    axes = [probes.position(np.arange(block.first[a], block.stop[a] + 1), a) for a in range(2)]
     places, values, numbers = _crossed(_select(piece.on_grid(axes), piece, output), levels)
     if not len(places):
         return {}
-    count(len(numbers))
+    n_chords.append(len(numbers))
+    lines.require_room(sum(n_chords) * (1 + tolerance**-0.5))
     corners = block.first + places[:, None] + CORNERS
     rows, falls, rises = _chords(height, corners, values, levels[numbers])
     numbers, level = numbers[rows], levels[numbers[rows]]
@@ -130,8 +122,8 @@ def _crossed(values: Array, levels: Array) -> tuple[Array, Array, Array]:
     i, j = np.nonzero(highest > lowest)
     counts = (highest - lowest)[i, j]
     lines.require_room(counts.sum())
+    numbers = ranges(lowest[i, j], counts)
     i, j = i.repeat(counts), j.repeat(counts)
-    numbers = lowest[i, j] + np.arange(len(i)) - (counts.cumsum() - counts).repeat(counts)
     return np.column_stack([i, j]), stack[:, i, j].T, numbers
 
 

@@ -14,10 +14,10 @@ from skspline.splines.base import Order, Spline
 from skspline.splines.tensor_product.spline import BLOCK_BITS, TensorSpline
 from skspline.splines.triangulated.continuation import taylor_term
 from skspline.splines.triangulated.lattice import Lattice
-from skspline.support.arrays import Array
+from skspline.support.arrays import Array, find_keys
 from skspline.support.deferred import ndimage
 
-# Cells along the side of a block in which the rim is sought.
+# Cells along the side of a block in which the rim is sought, which bounds the memory.
 BLOCK_CELLS = 128
 # In cells: a point this near a knot line lies on it.
 ON_LINE = 1e-4
@@ -41,7 +41,6 @@ class Rim:
         cls, source: TensorSpline, coverage: Callable[[Sequence[Array]], Array], reach: int
     ) -> Self:
         """The places within ``reach`` cells of a domain, where the source has its finest cells."""
-
         lattice = Lattice.of(source.bounds[:, 0], source.spacing, source.grid.cells)
         finest = source.blocks[source.levels == 0] << BLOCK_BITS[1]
         tables = [cls.empty().table]
@@ -81,10 +80,8 @@ class Rim:
         origin, spacing = source.bounds[:, 0], source.spacing
         index = (points - origin) / spacing
         wanted = _keys(np.floor(index + ON_LINE) + np.ceil(index - ON_LINE))
-        keys = _keys(self.table)
-        found = np.searchsorted(keys, wanted) % len(keys)
-        rows = np.flatnonzero(keys[found] == wanted)
-        if not len(rows):
+        found, present = find_keys(_keys(self.table), wanted)
+        if not len(rows := np.flatnonzero(present)):
             return
         centres = origin + (self.table[found[rows], 2:] + 0.5) * spacing
         step, total = points[rows] - centres, np.zeros((len(rows), out.shape[1]))
