@@ -1,4 +1,4 @@
-"""The fit of ``skspline grid``: from its options and points to a model, and what is said of that."""
+"""The fit of ``skspline grid``: from options and points to a model, and what is said of that."""
 
 from __future__ import annotations
 

@@ -1,5 +1,7 @@
 """``skspline grid``: fit points and write a grid."""
 
+from __future__ import annotations
+
 import argparse
 import sys
 import time
@@ -7,7 +9,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,7 +22,10 @@ from skspline.cli.job import Job
 from skspline.cli.picture import draw, new_figure, sample_to_plot, save_figure
 from skspline.cli.stopping import drafts_of
 from skspline.io.writers.rasters import raster_writer, require_disk
-from skspline.support.arrays import Array, describe_size, is_dask
+from skspline.support.arrays import Array, describe_size
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 # Larger grids are written chunk by chunk.
 NODES_IN_MEMORY = 2**25
@@ -63,12 +68,11 @@ def run(args: argparse.Namespace) -> None:
             points, shapes = _place_shapes(shapes, points, sample, job)
         parameters = fitting.parameters_of(args, job) | shapes
         plotted = sample_to_plot(points, survey) if figure is not None else None
-        size = (
-            f"{points.npartitions:,} partitions" if is_dask(points) else f"{len(points):,} points"
+        report(
+            f"fitting {', '.join(job.values)} over {', '.join(job.coordinates)}: {_size(points)}"
         )
-        report(f"fitting {', '.join(job.values)} over {', '.join(job.coordinates)}: {size}")
-        own = {"least_spacing": fitting.least_spacing(args, job, sample)}
-        own |= {"verbose": _shows_progress(args)}
+        least, verbose = fitting.least_spacing(args, job, sample), _shows_progress(args)
+        own = {"least_spacing": least, "verbose": verbose}
         model = fitting.fit(points, job, args.method, parameters | own)
         for line in fitting.describe(model, job):
             report(line)
@@ -96,6 +100,12 @@ def run(args: argparse.Namespace) -> None:
         f"wrote {', '.join(map(str, outputs))}: {size} nodes, "
         f"{job.crs.name if job.crs else 'no CRS'}, {time.perf_counter() - started:.1f} s"
     )
+
+
+def _size(points: Pile | dd.DataFrame) -> str:
+    if isinstance(points, Pile):
+        return f"{len(points):,} points"
+    return f"{points.npartitions:,} partitions"
 
 
 def _shows_progress(args: argparse.Namespace) -> int:

@@ -66,7 +66,7 @@ def wants_terrain(args: argparse.Namespace) -> bool:
 
 
 def pixels_to_keep(
-    survey: Survey, ndim: int, covariates: "dict[str, xr.DataArray | float] | None"
+    survey: Survey, ndim: int, covariates: dict[str, xr.DataArray | float] | None
 ) -> Pixels | None:
     """The default step and region of the grid: those of an input raster, or of a covariate's."""
     source, *others = survey.sources

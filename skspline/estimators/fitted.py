@@ -34,8 +34,8 @@ def set_model(estimator: ModelOwner, model: Model) -> None:
     """Make an estimator a fitted one. Nothing else changes it, so a failed fit leaves it whole."""
     attributes = _attributes(model)
     for name in ("feature_names_in_", "coef_"):
-        vars(estimator).pop(name, None)
-    vars(estimator).update(attributes | {MODEL: model})
+        estimator.__dict__.pop(name, None)
+    estimator.__dict__.update(attributes | {MODEL: model})
 
 
 def _attributes(model: Model) -> dict[str, Any]:

@@ -113,8 +113,8 @@ def _solve_together(
     wide = wide.with_ranges(y_range=np.hstack([summary.y_range, summary.covariate_range]))
     problem = objective.problem(wide, choice)
     centre = np.append(summary.bounds.mean(axis=1), problem.offset)
-    passes = [
-        Reduction("add moments", partial(_moments, centre), sum),
+    passes: list[Reduction[Array]] = [
+        Reduction("add moments", partial(_moments, centre), partial(np.sum, axis=0)),
         Reduction("find range", _value_range, spanning),
     ]
     with wide.summed(problem, [*passes, *beside]) as (plan, workers, (moments, ranges, *results)):

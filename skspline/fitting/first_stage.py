@@ -78,7 +78,7 @@ def fit_cloud(
     """One stage for all outputs if they came out alike, and otherwise one for each.
 
     ``options`` are those of each output. The domain is a shape, one to read off the points ("hull",
-    "data"), or their box. If ``uncertainty`` is None, only a small cloud keeps what its errors need.
+    "data"), or their box. With ``uncertainty`` None, only a small cloud keeps what its errors need.
     """
     summary, shape = cloud.summary, domain if isinstance(domain, Domain) else None
     if options[0].spacing is not None:
@@ -149,9 +149,8 @@ def _joined(group: Sequence[_Output]) -> _Output:
     first = group[0]
     if len(group) == 1:
         return first
-    cloud, slopes = first.family.of_outputs([own.column for own in group]), None
-    if first.slopes is not None:
-        slopes = _side_by_side([own.slopes for own in group], axis=0)
+    cloud = first.family.of_outputs([own.column for own in group])
+    if (slopes := _side_by_side([own.slopes for own in group], axis=0)) is not None:
         cloud = covariates.less_trend(cloud, slopes)
     limits = _side_by_side([own.objective.options.limits for own in group], axis=1)
     objective = replace(first.objective, options=replace(first.objective.options, limits=limits))

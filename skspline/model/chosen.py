@@ -26,14 +26,15 @@ class Chosen:
 
     @classmethod
     def of_stage(cls, stage: FirstStage) -> Self:
-        choice = stage.choice
+        choice, (common, at_unit_weight) = stage.choice, stage.outlier_threshold or (None, None)
         return cls(
             np.array(stage.problem.grid.step),
             float(choice.smoothing),
             float(choice.tension),
             bool(choice.anisotropy),
             choice.cv_error,
-            *(stage.outlier_threshold or (None, None)),
+            common,
+            at_unit_weight,
             int(stage.n_fallbacks),
         )
 

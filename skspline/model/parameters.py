@@ -14,7 +14,7 @@ MAX_SUBCELLS = 16
 OUTSIDE = ("extend", "nan", "raise")
 AUTOMATIC = ("spacing", "smoothing", "tension", "anisotropy", "weighting", "tile_size", "halo")
 ABSENT = ("origin", "knots", "domain", "faults", "breaklines", "bounds", "crs", "covariates")
-DEFAULTS: dict[str, object] = {
+DEFAULTS: dict[str, Any] = {
     **dict.fromkeys((*AUTOMATIC, "uncertainty"), "auto"),
     **dict.fromkeys(ABSENT),
     **{"degree": 3, "subcells": 2, "loss": "squared", "outside": "extend"},

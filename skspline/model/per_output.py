@@ -6,6 +6,7 @@ output chose, so that passing them back repeats the fit. Arithmetic on them give
 """
 
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
@@ -30,9 +31,10 @@ class _Steps(np.ndarray):
         rows = each_output(self)
         return (np.array, (np.asarray(self),)) if rows is None else (_carrying, (rows, plain(self)))
 
-    def __deepcopy__(self, memo: object) -> Array:
-        make, arguments = self.__reduce__()
-        return np.asanyarray(make(*arguments))
+    def __deepcopy__(self, memo: object) -> Self:
+        twin = self.copy()
+        vars(twin).update(vars(self))
+        return twin
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
@@ -21,6 +22,9 @@ from skspline.quasi import grids
 from skspline.splines.base import Order
 from skspline.support.arrays import Array, is_dask
 
+if TYPE_CHECKING:
+    import dask.array as da
+
 
 def fit_grid(samples: grids.Samples, settings: Settings) -> Model:
     """Read the grid directly, or else fit those of its nodes that lie in the domain."""
@@ -30,6 +34,7 @@ def fit_grid(samples: grids.Samples, settings: Settings) -> Model:
     if isinstance(domain, Domain) and (globe := settings.coordinates.globe):
         domain = Charted.in_degrees(domain, globe)
     keep = domain.contains if isinstance(domain, Domain) else None
+    rows: Array | da.Array
     if is_dask(samples.values):
         from skspline.distributed.lattice import to_lazy_points
 
@@ -49,11 +54,11 @@ def fit_function(
     if (model := direct.of_function(callables, bounds, settings)) is not None:
         return model
     domain, options = settings.coordinates.domain(settings.domain, bounds), settings.options
-    shape: Domain | str | None = None if isinstance(domain, str) else domain
+    shape = None if isinstance(domain, str) else domain
     if globe := settings.coordinates.globe:
         sheet = Sheet.in_degrees(bounds, globe, shape)
-        shape, (options,) = sheet.shape, sheet.options([options])
-    assert not isinstance(shape, str)
+        shape = sheet.shape if isinstance(sheet.shape, Domain) else None
+        (options,) = sheet.options([options])
     function = callables[(0,) * len(bounds)]
     stage = function_fit.fit_function(
         function, bounds, options, shape, settings.n_jobs, settings.verbose

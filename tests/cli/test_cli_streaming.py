@@ -15,7 +15,7 @@ import shapely
 import xarray as xr
 from surveys import FIXED
 
-from skspline.fitting.points import file_cloud, passes, rows
+from skspline.fitting.points import batches, filed, summary
 from skspline.support import scratch
 
 PENALTY = "--smoothing 0.05 --tension 0 --no-anisotropy"
@@ -24,18 +24,18 @@ PENALTY = "--smoothing 0.05 --tension 0 --no-anisotropy"
 @pytest.fixture
 def stream(monkeypatch):
     """Call it to make a few thousand points take the way of many millions."""
-    monkeypatch.setattr(rows, "FEW_POINTS", 100)
+    monkeypatch.setattr(summary, "FEW_POINTS", 100)
     monkeypatch.setattr("skspline.io.readers.survey.BYTES_PER_TASK", 30_000)
-    for module in (passes, file_cloud):
+    for module in (batches, filed):
         monkeypatch.setattr(module, "BATCH_ROWS", 1000)
 
     def stream():
-        rounds, written = [], file_cloud.Round.written
+        rounds, written = [], filed.Round.written
         monkeypatch.setattr("skspline.cli.job.HELD_BYTES", 40_000)
         monkeypatch.setattr(scratch, "PAGE_BYTES", 2**12)
-        monkeypatch.setattr(file_cloud, "HELD_SUMS_BYTES", 0)
+        monkeypatch.setattr(filed, "HELD_SUMS_BYTES", 0)
         monkeypatch.setattr(
-            file_cloud.Round, "written", lambda *args: rounds.append(1) or written(*args)
+            filed.Round, "written", lambda *args: rounds.append(1) or written(*args)
         )
         return rounds
 
@@ -70,7 +70,7 @@ def write_survey(count=16_000):
 )
 def test_the_same_map_and_warnings(run, stream, monkeypatch, options):
     # Only the large rounds have enough rows in a block for it to be held as sums.
-    monkeypatch.setattr(file_cloud, "ROUND_BATCHES", 12 if "--weights" in options else 2)
+    monkeypatch.setattr(filed, "ROUND_BATCHES", 12 if "--weights" in options else 2)
     write_survey()
     held = run(f"grid s.csv held.nc --columns x y {options}")
     rounds = stream()
@@ -92,7 +92,7 @@ def test_memory_does_not_grow_with_the_points(run, monkeypatch):
     monkeypatch.setattr("skspline.cli.job.HELD_BYTES", 1)
     monkeypatch.setattr("skspline.cli.grid._warm_up", lambda: None)
     monkeypatch.setattr("skspline.support.threads._cpu_count", lambda: 1)
-    monkeypatch.setattr(file_cloud, "HELD_SUMS_BYTES", 0)
+    monkeypatch.setattr(filed, "HELD_SUMS_BYTES", 0)
     X, peaks = np.random.default_rng(0).random((2**20, 3)) * 1000, []
     for name in "abcd":
         pd.DataFrame(X, columns=list("xyz")).to_parquet(f"{name}.parquet")

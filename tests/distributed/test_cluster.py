@@ -17,7 +17,7 @@ from surfaces import fixed, franke
 
 from skspline import TwoStageEBSplineRegressor as Regressor
 from skspline.distributed import shuffle
-from skspline.estimators import clouds
+from skspline.model import holding
 
 X = np.random.default_rng(0).random((600_000, 2))
 Y = franke(X)
@@ -41,7 +41,7 @@ def assert_empty(client):
 @pytest.mark.parametrize("tree_bytes", [shuffle.TREE_BYTES, 0])
 def test_a_large_array_is_spread_over_the_workers(client, monkeypatch, tree_bytes):
     expected = Regressor(**fixed(1 / 128)).fit(X, Y).predict(X[:999])
-    monkeypatch.setattr(clouds, "SPREAD_ROWS", len(X))
+    monkeypatch.setattr(holding, "SPREAD_ROWS", len(X))
     monkeypatch.setattr(shuffle, "TREE_BYTES", tree_bytes)
     with get_task_stream() as stream:
         model = Regressor(**fixed(1 / 128)).fit(X, Y)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from skspline import TwoStageEBSplineRegressor
 from skspline.distributed import shipping
 from skspline.distributed.partitions import Rows
-from skspline.estimators import clouds
+from skspline.model import holding
 
 LOCAL = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None, "processes": False}
 X = np.random.default_rng(0).random((600, 2))
@@ -95,7 +95,7 @@ def test_labels_in_another_order_are_pointed_out():
 
 def test_a_cluster_that_scales_from_zero(monkeypatch):
     monkeypatch.setattr(shipping, "EMBEDDED_BYTES", 5000)
-    monkeypatch.setattr(clouds, "SPREAD_ROWS", 1)
+    monkeypatch.setattr(holding, "SPREAD_ROWS", 1)
     with LocalCluster(n_workers=0, **LOCAL) as cluster, Client(cluster, timeout=5):
         assert_plane(model().fit(X, TABLE.z))
         cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=50)
@@ -103,7 +103,7 @@ def test_a_cluster_that_scales_from_zero(monkeypatch):
 
 
 def test_an_asynchronous_client_is_left_alone(monkeypatch):
-    monkeypatch.setattr(clouds, "SPREAD_ROWS", 1)
+    monkeypatch.setattr(holding, "SPREAD_ROWS", 1)
 
     async def fit():
         async with (

@@ -10,7 +10,7 @@ from surfaces import franke
 
 import skspline
 from skspline import PowellSabinQI, SibsonThomsonQI
-from skspline.fitting.points import rows as points
+from skspline.fitting.points import summary
 from skspline.support.arrays import mesh
 
 both = pytest.mark.parametrize("QI", [PowellSabinQI, SibsonThomsonQI])
@@ -138,7 +138,7 @@ def test_smoothing_a_chunked_grid(QI):
 
 @both
 def test_a_lattice_among_dask_points_is_recognised(QI, rng, monkeypatch):
-    monkeypatch.setattr(points, "FEW_POINTS", 1000)
+    monkeypatch.setattr(summary, "FEW_POINTS", 1000)
     X = rng.permutation(mesh([x, y]))
     model = QI().fit(da.from_array(X, chunks=(9000, 2)), da.from_array(franke(X), chunks=7000))
     assert_allclose(model.predict(PROBES), QI().fit_grid(GRID).predict(PROBES), atol=1e-12)

@@ -1,6 +1,7 @@
 """scikit-learn's checks and tools, on all three estimators."""
 
 import pickle
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from sklearn.utils.estimator_checks import (
 from surfaces import fixed, franke
 
 from skspline import PowellSabinQI, SibsonThomsonQI, TwoStageEBSplineRegressor
+from skspline.estimators import inputs
 
 ESTIMATORS = [TwoStageEBSplineRegressor, PowellSabinQI, SibsonThomsonQI]
 
@@ -51,22 +53,29 @@ TOO_WIDE_FOR_A_PLANE = {
 }
 
 
-class TwoColumns:
-    """Checks all the columns but fits two: the first, and the one that the checks make useful."""
+def two_columns(X):
+    """The first, and the one that the checks make useful."""
+    return X[:, [0, min(4, X.shape[1] - 1)]]
 
-    def _check_X(self, X, *, reset=False):
-        X = super()._check_X(X, reset=reset)
-        if reset:
-            self._names = getattr(self, "feature_names_in_", None)
-            self._width, self.n_features_in_ = X.shape[1], 2
-        return X[:, [0, min(4, X.shape[1] - 1)]]
+
+class TwoColumns:
+    """Checks all the columns, but fits two."""
 
     def fit(self, X, y, sample_weight=None):
-        super().fit(X, y, sample_weight)
-        self.n_features_in_ = self._width
-        if self._names is not None:
-            self.feature_names_in_ = self._names
+        widths, table_of = [], inputs.table_of
+
+        def narrow(*arguments):
+            table, labels, ndim = table_of(*arguments)
+            widths.append(ndim)
+            return table._replace(X=two_columns(table.X)), labels, 2
+
+        with patch.object(inputs, "table_of", narrow):
+            super().fit(X, y, sample_weight)
+        self.n_features_in_ = widths[0]
         return self
+
+    def _apply(self, name, function, subject, X, *others):
+        return super()._apply(name, function, subject, two_columns(X), *others)
 
 
 class NarrowTwoStage(TwoColumns, TwoStageEBSplineRegressor):

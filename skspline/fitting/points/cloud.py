@@ -90,7 +90,7 @@ class Cloud:
     holder: Holder
     summary: Summary
     value_shape: tuple[int, ...]
-    steps: Steps = Steps()  # noqa: RUF009
+    steps: Steps = Steps()
     sampled: bool = True  # whether a summary of many rows has a sample of them
 
     @classmethod
@@ -158,7 +158,7 @@ class Cloud:
 
 
 def _with_any_value(points: Points) -> Points:
-    return points.take(~np.isnan(points.y).all(axis=1))
+    return points.take(np.flatnonzero(~np.isnan(points.y).all(axis=1)))
 
 
 def _of_outputs(outputs: list[int], points: Points) -> Points:

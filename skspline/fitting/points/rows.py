@@ -72,7 +72,7 @@ class Points(NamedTuple):
 
     def changed(self, **columns: Array | None) -> "Points":
         """With other arrays in the place of some."""
-        return self.of(**self._asdict() | columns)
+        return self._of_columns((self._asdict() | columns).values())
 
     @property
     def size(self) -> int:

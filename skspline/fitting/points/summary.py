@@ -52,7 +52,7 @@ class Summary:
         gaps = (b"",) * points.y.shape[1]
         if missing is not None:
             gaps = tuple(_digest([own.tobytes() * int(own.any())]) for own in missing.T)
-            if (empty := missing.all(axis=1)).any():
+            if (empty := np.asarray(missing.all(axis=1))).any():
                 return replace(cls.of(points.take(~empty), sample_share), gaps=gaps)
         covariate_range = np.empty((2, 0))
         if points.covariates is not None:

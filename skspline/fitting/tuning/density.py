@@ -18,7 +18,7 @@ def _least(X: Array) -> Array:
 
 
 def cell_numbers(X: Array, size: Array, corner: Array | None = None) -> Array:
-    """A number for each site's cell. The cells start near a corner, by default that of the sites."""
+    """A number for each site's cell. Cells start near a corner, by default that of the sites."""
     cells = ((X - (_least(X) if corner is None else corner)) / size + ODD_OFFSET).astype(np.int64)
     return cells @ np.array([1, 2654435761, 2**41 + 40503, 2**52 + 2246822519][: X.shape[1]])
 

@@ -9,11 +9,16 @@ from skspline import PowellSabinQI, SibsonThomsonQI
 from skspline import TwoStageEBSplineRegressor as Regressor
 from skspline.fitting.first_stage import fit_cloud
 from skspline.fitting.options import Options
-from skspline.fitting.points.cloud import ArrayCloud
+from skspline.fitting.points.batches import Batches, Table
+from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.solver.cycles import Cycles
 from skspline.fitting.tuning.choose import choose
 
 QUERY = np.random.default_rng(5).random((5000, 2))
+
+
+def cloud_of(X, y):
+    return Cloud.of(Batches.of_table(Table(X, y)), ())
 
 
 def noisy(rng, count, noise=0.05):
@@ -100,7 +105,7 @@ def test_gross_outliers_are_found_and_ignored(rng, loss, kind, params):
 @pytest.mark.parametrize(("count", "least"), [(4, 0.5), (500, 0.11), (3000, 0.07), (250_000, 0.03)])
 def test_an_automatic_spacing_stops_at_the_least(rng, count, least):
     X = rng.random((count, 2))
-    cloud = ArrayCloud(X, np.sin(25 * X[:, 0]) * np.sin(23 * X[:, 1]), None, sample=True)
+    cloud = cloud_of(X, np.sin(25 * X[:, 0]) * np.sin(23 * X[:, 1]))
     spacing = choose(cloud, Options(least_spacing=np.full(2, least)), None).spacing
     assert spacing.min() == least
 
@@ -110,15 +115,17 @@ def test_dense_rough_ground_on_coarse_cells_needs_no_cycle(monkeypatch, seed):
     X = np.random.default_rng(seed).random((700_000, 2))
     waves = np.geomspace(15, 2250, 30)
     y = sum(np.sin(k * (X @ [np.cos(k), np.sin(k)])) * k**-0.8 for k in waves)
-    cloud, options = ArrayCloud(X, y, None, sample=True), Options(least_spacing=np.full(2, 1 / 150))
+    cloud, options = cloud_of(X, y), Options(least_spacing=np.full(2, 1 / 150))
     plain = Regressor(**fixed(1 / 150, 1e-5)).fit(X, y)
     monkeypatch.setattr(Cycles, "solve", None)
-    assert rmse(fit_cloud(cloud, options, None).spline(X), y) < 1.01 * rmse(plain.predict(X), y)
+    assert rmse(fit_cloud(cloud, [options], None)[0].spline(X), y) < 1.01 * rmse(
+        plain.predict(X), y
+    )
 
 
 def test_exact_data_are_not_smoothed_to_spare_the_cycles(rng):
     X = rng.random((300_000, 2))
-    cloud = ArrayCloud(X, np.sin(9 * X[:, 0]) * np.sin(8 * X[:, 1]), None, sample=True)
+    cloud = cloud_of(X, np.sin(9 * X[:, 0]) * np.sin(8 * X[:, 1]))
     assert choose(cloud, Options(least_spacing=np.full(2, 0.01)), None).cv_error < 1e-7
 
 
@@ -131,6 +138,6 @@ def test_ridges_get_the_lighter_smoothing_that_anisotropy_allows():
 
 
 def test_windows_of_mere_noise_do_not_flatten_the_whole_surface(rng):
-    cloud = ArrayCloud(*noisy(rng, 250_000, 1.0), None, sample=True)
+    cloud = cloud_of(*noisy(rng, 250_000, 1.0))
     stage = fit_cloud(cloud, Options(least_spacing=np.full(2, 0.002)), None)
     assert rmse(stage.spline(QUERY), franke(QUERY)) < 0.05

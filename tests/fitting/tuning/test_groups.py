@@ -6,10 +6,11 @@ import pandas as pd
 import pytest
 from surfaces import franke, rmse
 
-from skspline.distributed.cloud import DaskCloud
+from skspline.distributed.cloud import DaskHolder, lazy_group_codes
 from skspline.fitting.first_stage import fit_cloud
 from skspline.fitting.options import Options
-from skspline.fitting.points.cloud import ArrayCloud
+from skspline.fitting.points.batches import Batches, Table
+from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.groups import group_codes
 
 OFFSET = 0.1
@@ -26,7 +27,8 @@ def tracks(rng, count, length, reach=1.0):
 
 
 def fit(X, y, groups, **options):
-    return fit_cloud(ArrayCloud(X, y, None, groups=groups, sample=True), Options(**options), None)
+    cloud = Cloud.of(Batches.of_table(Table(X, y, None, group_codes(groups))), ())
+    return fit_cloud(cloud, [Options(**options)], None)[0]
 
 
 @pytest.mark.parametrize(
@@ -57,10 +59,9 @@ def test_partitions_and_labels_do_not_change_the_choice(rng):
     X, y, track = tracks(rng, 12, 30)
     table = pd.DataFrame({"x": X[:, 0], "y": X[:, 1], "z": y, "ship": [f"s{t}" for t in track]})
     lazy = dd.from_pandas(table.sample(frac=1, random_state=0, ignore_index=True), npartitions=3)
-    cloud = DaskCloud(
-        lazy[["x", "y"]], lazy.z, None, groups=lazy.ship, sample=True, n_jobs=1, verbose=0
-    )
-    choice, expected = fit_cloud(cloud, Options(), None).choice, fit(X, y, track).choice
+    table = Table(lazy[["x", "y"]], lazy.z, None, lazy_group_codes(lazy.ship))
+    (stage,) = fit_cloud(Cloud.of(DaskHolder(table, 1, 0), ()), [Options()], None)
+    choice, expected = stage.choice, fit(X, y, track).choice
     assert choice.key == expected.key
     np.testing.assert_allclose(choice.cv_error, expected.cv_error)
 

@@ -7,7 +7,7 @@ import pytest
 
 import skspline
 from skspline import TwoStageEBSplineRegressor
-from skspline.fitting.points import rows
+from skspline.fitting.points import summary
 from skspline.fitting.tuning import choose
 
 QUERY = np.random.default_rng(1).uniform(0.05, 0.95, (2000, 2))
@@ -71,7 +71,7 @@ def test_cv_error_counts_the_steps_that_a_robust_fit_ignores(rng):
 
 @pytest.mark.parametrize("few", [200_000, 1000], ids=["held whole", "sampled"])
 def test_cv_error_includes_the_scatter_of_repeats(rng, monkeypatch, few):
-    monkeypatch.setattr(rows, "FEW_POINTS", few)
+    monkeypatch.setattr(summary, "FEW_POINTS", few)
     X = rng.random((200, 2)).repeat(10, axis=0)
     model = TwoStageEBSplineRegressor(0.2).fit(X, wave(X) + rng.normal(0, 0.1, 2000))
     assert model.cv_error_ == pytest.approx(0.1, rel=0.1)
@@ -79,7 +79,7 @@ def test_cv_error_includes_the_scatter_of_repeats(rng, monkeypatch, few):
 
 @pytest.mark.parametrize("domain", [None, "hull"])
 def test_a_large_cloud_is_read_at_most_eight_times(rng, domain):
-    count, reads = int(1.1 * max(rows.FEW_POINTS, choose.MOST_SITES)), []
+    count, reads = int(1.1 * max(summary.FEW_POINTS, choose.MOST_SITES)), []
     X, wrong = rng.random((count, 2)), rng.random(count) < 0.03
     y = wave(X) + rng.normal(0, 0.01, count) + wrong * 10 ** rng.uniform(-0.5, 4, count)
     lazy = da.from_delayed(dask.delayed(lambda: reads.append(1) or X)(), X.shape, float)

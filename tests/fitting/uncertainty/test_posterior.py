@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skspline.fitting.options import Choice, Options
-from skspline.fitting.points.rows import Points, Summary
+from skspline.fitting.points.rows import Points
+from skspline.fitting.points.summary import Summary
 from skspline.fitting.solver import banded, stencils
-from skspline.fitting.uncertainty.held_out import pyramid_of
 from skspline.fitting.uncertainty.inverse import quadratic_forms
 from skspline.fitting.uncertainty.leverage import leverage
-from skspline.fitting.uncertainty.simulation import simulate
+from skspline.fitting.uncertainty.simulation import pyramid_of, simulate
 from skspline.splines.tensor_product.grid import Grid
 from skspline.support.arrays import mesh
 
@@ -34,6 +34,11 @@ def test_quadratic_forms_are_those_of_the_inverse(seed, cells):
     np.testing.assert_allclose(quadratic_forms(factor, len(free), unknowns, weights), expected)
 
 
+def variance(problem, points):
+    pyramid = pyramid_of(problem, points)
+    return leverage(problem, pyramid.plan, pyramid.workers(problem))
+
+
 def model(rng, tension, **options):
     X = rng.random((1200, 2))
     X = X[np.hypot(*(X - 0.4).T) > 0.25]
@@ -46,7 +51,7 @@ def model(rng, tension, **options):
 @pytest.mark.parametrize("tension", [0, 1])
 def test_variances_by_levels_are_near_the_exact_ones(tension):
     fits = (model(np.random.default_rng(0), tension, tile_size=size) for size in (10, 99))
-    tiled, exact = (leverage(own, pyramid_of(own, points))(NODES) for own, points in fits)
+    tiled, exact = (variance(own, points)(NODES) for own, points in fits)
     assert exact.max() > 4 * np.median(exact)
     assert abs(np.log((1 / 3 + tiled) / (1 / 3 + exact))).max() / 2 < 0.3
 
@@ -56,7 +61,7 @@ def test_draws_have_the_posterior_variance(faults):
     (whole, points), (tiled, _) = (
         model(np.random.default_rng(0), 0.1, tile_size=size, faults=faults) for size in (99, 20)
     )
-    exact = leverage(whole, pyramid_of(whole, points))(NODES)
+    exact = variance(whole, points)(NODES)
     ratios = simulate(tiled, points, 150, 0, 1)(NODES).var(axis=1) / exact
     for chosen in (exact < np.median(exact), exact > np.quantile(exact, 0.9)):
         assert ratios[chosen].mean() == pytest.approx(1, abs=0.2)

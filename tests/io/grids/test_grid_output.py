@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import warnings
+from dataclasses import replace
 
 import dask
 import numpy as np
@@ -18,8 +19,9 @@ from scipy.spatial.distance import cdist
 from surveys import CORNER, terrain
 
 from skspline import PowellSabinQI, SibsonThomsonQI, TwoStageEBSplineRegressor
-from skspline.domains.footprint import Footprint
 from skspline.coordinates.placement import crs_of
+from skspline.domains.footprint import Footprint
+from skspline.estimators.fitted import model_of, set_model
 from skspline.io.grids.labelled import LabelledGrid, Variable
 from skspline.io.writers.rasters import raster_writer
 
@@ -130,7 +132,8 @@ def test_max_distance_from_cells_masks_nothing_near_a_point():
     assert model.to_xarray(0.1, max_distance=0.01).value.notnull().all()
     # One occupied cell, from 0.4 to 0.6.
     bits = np.packbits([[True]], axis=1)
-    model._footprint = Footprint(np.array([[0.5, 0.5]]), np.full(2, 0.2), np.ones(2, int), bits)
+    footprint = Footprint(np.array([[0.5, 0.5]]), np.full(2, 0.2), np.ones(2, int), bits)
+    set_model(model, replace(model_of(model), footprint=footprint))
     kept = model.to_xarray(0.1, max_distance=0.01).value.notnull()
     assert kept.sum() == 9
     assert kept[4:7, 4:7].all()
