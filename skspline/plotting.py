@@ -108,9 +108,8 @@ class SurfaceDisplay:
         if grid_resolution < 2:
             raise ValueError(f"grid_resolution must be at least 2; got {grid_resolution!r}.")
         system = model_of(model).coordinates
-        bounds = (
-            system.region(region) if region is not None else model_of(model).surface.domain.bounds
-        )
+        bounds = system.region(region)
+        bounds = model_of(model).surface.domain.bounds if bounds is None else bounds
         if not np.ptp(bounds, axis=1).all():
             raise ValueError("The domain has no area to draw. Give a region.")
         spacing = system.shown_steps(np.ptp(bounds, axis=1) / grid_resolution)

@@ -323,7 +323,7 @@ class _Chooser:
             judge, reference, Points.joined(distinct), BUDGET[ndim - 1] * self.effort
         )
         search.window_weight = float(windows[middle].counts.sum())
-        most = MOST_CELLS / len(self.cloud.summary.offset) / (1, 1, 16, 256)[ndim - 1]
+        most = MOST_CELLS / (1, 1, 16, 256)[ndim - 1]
         finest = max(np.ceil(2 * np.log2(count / most) / ndim) / 2, -1.0)
         first = search_order.first_step(
             search, max(finest, 0.0) if search.target is None else 0.0, TRIALS

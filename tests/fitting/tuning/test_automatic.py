@@ -139,5 +139,5 @@ def test_ridges_get_the_lighter_smoothing_that_anisotropy_allows():
 
 def test_windows_of_mere_noise_do_not_flatten_the_whole_surface(rng):
     cloud = cloud_of(*noisy(rng, 250_000, 1.0))
-    stage = fit_cloud(cloud, Options(least_spacing=np.full(2, 0.002)), None)
+    stage = fit_cloud(cloud, [Options(least_spacing=np.full(2, 0.002))], None)[0]
     assert rmse(stage.spline(QUERY), franke(QUERY)) < 0.05
