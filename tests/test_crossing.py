@@ -77,7 +77,9 @@ def survey(features, seed):
     if "covariates" in on:
         table["height"], parameters["covariates"] = height, ["height"]
     if "faults" in on:
-        parameters["faults"] = shapely.LineString(corner + size * np.array([[0.6, -0.1], [0.6, 1.1]]))
+        parameters["faults"] = shapely.LineString(
+            corner + size * np.array([[0.6, -0.1], [0.6, 1.1]])
+        )
     if "bounds" in on:
         parameters["bounds"] = (LOW, None)
     if "robust" in on:
@@ -90,7 +92,9 @@ def survey(features, seed):
     kind = skspline.PowellSabinQI if "quasi" in on else skspline.TwoStageEBSplineRegressor
     columns = ["x", "y", *parameters.get("covariates", ())]
     is_several = bool(on & {"outputs", "gaps"})
-    inner = np.flatnonzero((abs(unit - 0.5) < 0.4).all(axis=1) & (abs(unit[:, 0] - 0.6) > 0.02))[:80]
+    inner = np.flatnonzero((abs(unit - 0.5) < 0.4).all(axis=1) & (abs(unit[:, 0] - 0.6) > 0.02))[
+        :80
+    ]
     values, truth = (["a", "b"], truth[inner]) if is_several else ("a", truth[inner, 0])
     return Survey(kind(**parameters), table, columns, values, table[columns].iloc[inner], truth)
 

@@ -1,5 +1,6 @@
 """Columns of X that enter linearly."""
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import matplotlib.pyplot as plt
@@ -52,10 +53,18 @@ def model():
     ],
 )
 def test_slope_predictions_errors_and_saving(tmp_path, kind, parameters):
-    model = kind(**parameters, covariates=pd.Index(["height"])).fit(*stations())
+    # The hill raises both the height and the warmth, so a plane and a slope would get this wrong.
+    def on_a_hill(n, seed):
+        X, y = stations(n, seed)
+        hill = np.sin(3 * X.x) * np.sin(3 * X.y)
+        return X.assign(height=X.height + 500 * hill), y + (500 * SLOPE + 3) * hill
+
+    X, y = on_a_hill(400, 0)
+    assert abs(np.linalg.lstsq(X.assign(one=1), y)[0][1] / SLOPE - 1) > 0.2
+    model = kind(**parameters, covariates=pd.Index(["height"])).fit(X, y)
     assert_allclose(model.coef_, [SLOPE], rtol=0.015)
     assert (model.n_features_in_, list(model.feature_names_in_)) == (3, ["x", "height", "y"])
-    X, y = stations(1000, 1)
+    X, y = on_a_hill(1000, 1)
     mean, std = model.predict(X, return_std=True)
     assert np.std(mean - y) < 0.15
     assert 0.9 < np.mean(abs(mean - y) < 1.96 * std) < 0.99
@@ -63,6 +72,39 @@ def test_slope_predictions_errors_and_saving(tmp_path, kind, parameters):
     loaded = skspline.load(tmp_path / "model")
     assert_array_equal(loaded.predict(X, return_std=True), (mean, std))
     assert_array_equal(loaded.coef_, model.coef_)
+
+
+@pytest.mark.parametrize("crs", [None, 4326])
+def test_the_error_of_a_slope_is_that_of_a_regression(rng, crs):
+    """On the globe, most points are drawn on several charts."""
+    X = np.column_stack([rng.uniform(-180, 180, 1500), rng.uniform(-89, 89, 1500)])
+    covariate = rng.normal(size=1500)
+    model = Regressor(**FIXED | {"spacing": 60}, crs=crs, covariates=[2])
+    model.fit(np.column_stack([X, covariate]), 2 * covariate + 0.1 * rng.normal(size=1500))
+    std = model.predict([[0, 0, 1e4]], return_std=True)[1]
+    assert 0.95 < std / 1e4 / (0.1 / np.sqrt(1500)) < 1.25
+
+
+@pytest.mark.parametrize("parameters", [FIXED, {"spacing": 0.125}, FIXED | {"loss": "huber"}])
+def test_dask_reads_x_as_often_as_without_covariates(monkeypatch, parameters):
+    monkeypatch.setattr("skspline.fitting.points.summary.FEW_POINTS", 500)
+    (X, y), reads = stations(2000), []
+    for table, covariates in ((X[["x", "y"]], None), (X, [1])):
+        reads.append([])
+        load = dask.delayed(lambda table=table: reads[-1].append(1) or table.to_numpy())
+        lazy = da.from_delayed(load(), table.shape, float)
+        model = Regressor(**parameters, covariates=covariates).fit(lazy, y.to_numpy())
+    assert len(reads[1]) <= len(reads[0])
+    assert_allclose(model.coef_, [SLOPE], rtol=0.01)
+
+
+def test_slopes_count_points_that_no_fine_tile_holds(rng):
+    """Isolated points are left to a coarser level."""
+    X = np.vstack([0.05 * rng.random((2000, 2)), rng.random((300, 2))])
+    covariate = np.append(rng.normal(size=2000), 30 * rng.normal(size=300))
+    model = Regressor(**FIXED | {"spacing": 1 / 600, "smoothing": 50}, covariates=[2])
+    model.fit(np.column_stack([X, covariate]), X @ (1, 2) + 0.5 * covariate + 7)
+    assert_allclose(model.coef_, [0.5], rtol=1e-4)
 
 
 def test_the_model_is_the_spline_plus_the_trend(model):

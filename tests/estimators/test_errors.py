@@ -19,6 +19,7 @@ from sklearn.preprocessing import StandardScaler
 import skspline
 from skspline import PowellSabinQI, SibsonThomsonQI
 from skspline import TwoStageEBSplineRegressor as Regressor
+from skspline.estimators.fitted import model_of
 
 FIXED = {"spacing": 0.125, "smoothing": 0.05, "tension": 0, "anisotropy": False}
 FAULT = shapely.LineString([(0.5, -1), (0.52, 2)])
@@ -166,8 +167,11 @@ def test_simulations_are_as_wide_where_charts_overlap(tmp_path, rng, masked):
     model = Regressor(**parameters, crs="EPSG:4326").fit(X, y)
     assert_allclose(model.to_xarray(30, std=True).value_std, 0.11, rtol=0.3)
     ring = np.column_stack([np.arange(0, 360, 45) + model.spline_.atlas.meridian, np.zeros(8)])
-    spread = model.sample_y(ring, 50).std(axis=1)
-    assert 0.8 < spread[1::2].mean() / spread[::2].mean() < 1.6
+    # Every other place lies between two charts, where a plain mean would have 0.71 of the spread.
+    spread = model.sample_y(ring, 300).std(axis=1)
+    errors = model_of(model).uncertainty.map(1)
+    expected = np.sqrt(model.spline_.atlas.blend(lambda at, _: errors.parts(at)[1][:, 0], ring))
+    assert_allclose((spread / expected).reshape(4, 2).mean(axis=0), 1, rtol=0.15)
     assert_same_errors(model, reloaded(model, tmp_path), X[:20])
 
 
@@ -187,6 +191,27 @@ def test_a_large_cloud_keeps_errors_on_request(tmp_path):
         draws = spread.sample_y(da.from_array(X[:99], 40), 2)
     assert_allclose(lazy.compute(), std, rtol=1e-6)
     assert_allclose(draws.compute(), model.sample_y(X[:99], 2), rtol=1e-6)
+
+
+@pytest.mark.parametrize("shared", ["nothing", "weights", "groups", "sites"])
+def test_errors_do_not_jump_where_a_cloud_becomes_large(monkeypatch, rng, shared):
+    X, weight, groups = rng.random((6000, 2)), None, None
+    noise = 0.05 * rng.normal(size=6000)
+    if shared == "weights":  # inverse variances
+        weight = 10 ** rng.uniform(0, 4, 6000)
+        noise /= np.sqrt(weight)
+    elif shared == "groups":
+        groups = (20 * X[:, 0]).astype(int)
+        noise += rng.normal(size=20)[groups]
+    elif shared == "sites":
+        X = X[rng.integers(0, 150, 6000)]
+    model, medians = Regressor(**FIXED, uncertainty=True), []
+    for few in (6000, 5999, 1000):
+        monkeypatch.setattr("skspline.fitting.points.summary.FEW_POINTS", few)
+        model.fit(X, hills(X) + noise, weight, groups)
+        medians.append(np.median(model.predict(X[:300], return_std=True)[1]))
+    assert_allclose(medians[1], medians[0], rtol=0.05)
+    assert_allclose(medians[2], medians[0], rtol=0.2)
 
 
 def test_a_fit_that_never_asks_holds_nothing_out(monkeypatch):

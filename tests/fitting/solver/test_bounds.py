@@ -34,17 +34,19 @@ def test_rain_is_never_negative_and_no_less_accurate(estimator, rng, tmp_path):
     skspline.save(bounded, tmp_path / "rain")
     for model in (bounded, skspline.load(tmp_path / "rain")):
         assert model.spline_(AROUND).min() >= 0
+        assert model.spline_(INSIDE).min() < 1e-3  # it rests on the bound, and is not lifted
 
 
 @every
 def test_a_bounded_surface_has_no_kink(estimator, rng):
     X = rng.random((500, 2))
     model = estimator(0.05, bounds=(0, 20), **FIXED).fit(X, shower(X))
-    assert model.predict(INSIDE).max() <= 20
+    assert 19.9 < model.predict(INSIDE).max() <= 20
 
     def largest_jump_in_slope(count):
+        """From the predictions themselves, in which a clip would leave a kink."""
         line = np.column_stack([np.linspace(0.3, 0.99, count), np.full(count, 0.41)])
-        return abs(np.diff(model.gradient(line), axis=0)).max()
+        return abs(np.diff(model.predict(line), 2)).max() * count
 
     assert largest_jump_in_slope(20_000) < 0.15 * largest_jump_in_slope(2000)
 
@@ -98,7 +100,9 @@ def test_bounds_hold_on_coarse_levels_and_outer_b_splines(rng, params):
     X = X[(abs(X[:, 0] - 0.7) > 0.01) & (X[:, 0] > 0.6 * bool(params.get("smoothing", 1)))]
     model = TwoStageEBSplineRegressor(bounds=(0, 25), **FIXED | params).fit(X, shower(X))
     values = model.spline_(AROUND)
-    assert values.min() >= 0 and 20 < values.max() <= 25
+    assert values.min() >= 0 and 24.9 < values.max() <= 25
+    free = model.set_params(bounds=None).fit(X, shower(X)).spline_(AROUND)
+    assert free.min() < -0.1 and free.max() > 26
 
 
 def test_dask_gives_the_same_bounded_fit(rng):
@@ -107,6 +111,20 @@ def test_dask_gives_the_same_bounded_fit(rng):
     expected = model.fit(X, shower(X)).predict(INSIDE)
     model.fit(da.from_array(X, (300, 2)), shower(X))
     np.testing.assert_allclose(model.predict(INSIDE), expected, atol=1e-9)
+    # Neither is the free fit, nor that cut off.
+    free = model.set_params(bounds=None).fit(X, shower(X)).predict(INSIDE)
+    assert expected.min() >= 0 and abs(expected - np.maximum(free, 0)).max() > 0.05
+
+
+def test_bounds_hold_outside_the_domain_if_all_values_pass_them(rng):
+    X = rng.random((200, 2))
+    model = TwoStageEBSplineRegressor(0.25, bounds=(None, -3), **FIXED).fit(X, X[:, 0])
+    assert model.predict(AROUND).max() <= -3
+
+
+def test_constant_values_on_a_bound_raise_no_warning(rng, recwarn):
+    model = TwoStageEBSplineRegressor(bounds=(0, None)).fit(rng.random((30, 2)), np.zeros(30))
+    assert not recwarn.list and model.predict(INSIDE).max() < 1e-9
 
 
 @every

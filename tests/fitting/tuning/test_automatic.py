@@ -27,12 +27,14 @@ def noisy(rng, count, noise=0.05):
 
 
 @pytest.mark.parametrize(
-    ("count", "limit"), [(10, 0.3), (300, 0.03), (3000, 0.011), (10**6, 0.0015)]
+    ("count", "limit"), [(10, 0.17), (300, 0.03), (3000, 0.011), (10**6, 0.0015)]
 )
 def test_noise_is_averaged_out(rng, count, limit):
     model = Regressor().fit(*noisy(rng, count))
     assert rmse(model.predict(QUERY), franke(QUERY)) < limit
-    assert count == 10 or 0.045 < model.cv_error_ < 0.065
+    # Among ten points the error is mostly the surface's own. A constant would miss by 0.29.
+    low, high = (0.045, 0.065) if count > 10 else (0.08, 0.3)
+    assert low < model.cv_error_ < high
 
 
 def test_exact_data_converge_at_nearly_the_full_order(rng):

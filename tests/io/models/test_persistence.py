@@ -115,7 +115,11 @@ def test_files_of_format_2_still_load(name):
     points = pd.DataFrame(expected["points"])
     mean, std = model.predict(points, return_std=True)
     assert_allclose([mean, std], [expected["mean"], expected["std"]], rtol=1e-11)
-    assert (abs(model.sample_y(points)[..., 0] - mean) < 5 * std).all()
+    # The surfaces lack the noise, so they vary by a part of std. Bounds may cut some off.
+    draws = model.sample_y(points, 60)
+    shares = draws.std(axis=-1) / std
+    assert shares.max() < 1.2 and np.median(shares) > 0.1
+    assert (abs(draws.mean(axis=-1) - mean) < 0.5 * std).all()
 
 
 def test_the_file_is_plain_and_repeatable(tmp_path, model):
