@@ -63,7 +63,7 @@ class SurfaceDisplay:
         grid_resolution: int = 600,
         output: int = 0,
         std: bool = False,
-        covariates: xr.Dataset | xr.DataArray | Mapping[str, object] | None = None,
+        covariates: xr.Dataset | xr.DataArray | Mapping[str, xr.DataArray | float] | None = None,
         ax: Axes | None = None,
         **kwargs: Any,
     ) -> Self:

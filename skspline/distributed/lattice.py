@@ -158,6 +158,11 @@ class LazySibsonThomsonSpline(LazySpline, SibsonThomsonSpline):
     _eager = SibsonThomsonSpline
 
 
+_LAZY: dict[type[TriangulatedSpline], type[LazySpline]] = {
+    lazy._eager: lazy for lazy in (LazyPowellSabinSpline, LazySibsonThomsonSpline)
+}
+
+
 def _evaluate(order: ArrayLike | None, spline: TriangulatedSpline, sites: Sites) -> Array:
     return spline.on_grid(sites, order) if isinstance(sites, tuple) else spline(sites, order)
 
@@ -167,8 +172,7 @@ def of_grid(operator: Operator, samples: Samples) -> TriangulatedSpline:
     lattice, functionals, room = grid_plan(operator, samples)
     layout = operator.layout(samples.value_shape)
     store = Chunked(lattice, layout, functionals, room, samples.values.rechunk({2: -1}))
-    lazy = next(own for own in LazySpline.__subclasses__() if own._eager is operator.spline)
-    return lazy.of_store(store, samples.value_shape)
+    return _LAZY[operator.spline].of_store(store, samples.value_shape)
 
 
 def to_lazy_points(samples: Samples, keep: Callable[[Array], Array] | None) -> da.Array:

@@ -105,7 +105,7 @@ OPERATORS = {
 }
 
 
-def operator(name: object) -> Operator:
+def operator(name: str) -> Operator:
     """The operator that the estimator's parameter names."""
     if not isinstance(name, str) or name not in OPERATORS:
         raise ValueError(

@@ -6,11 +6,11 @@ from skspline.splines.base import KINDS, Spline
 from skspline.support.arrays import Array, State
 
 
-def prefixed(name: object, state: State) -> State:
+def prefixed(name: str | int, state: State) -> State:
     return {f"{name}_{key}": array for key, array in state.items()}
 
 
-def part_of(name: object, state: State) -> State:
+def part_of(name: str | int, state: State) -> State:
     """The inverse of ``prefixed``."""
     prefix = f"{name}_"
     return {key.removeprefix(prefix): own for key, own in state.items() if key.startswith(prefix)}

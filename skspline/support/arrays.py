@@ -98,9 +98,10 @@ def key_cells(keys: Array, counts: tuple[int, ...]) -> Array:
 
 
 def find_keys(keys: Array, wanted: Array) -> tuple[Array, Array]:
-    """Where each wanted key is among the sorted ``keys``, or one near it; and whether it is."""
+    """The place of each wanted key, or of a neighbour, in sorted ``keys``; and if it is there."""
     places = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
-    return places, keys[places] == wanted if len(keys) else places >= 0
+    present = keys[places] == wanted if len(keys) else np.zeros(places.shape, dtype=bool)
+    return places, present
 
 
 def is_among(keys: Array, wanted: Array) -> Array:
