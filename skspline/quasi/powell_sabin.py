@@ -105,7 +105,7 @@ OPERATORS = {
 }
 
 
-def operator(name: str) -> Operator:
+def operator(name: object) -> Operator:
     """The operator that the estimator's parameter names."""
     if not isinstance(name, str) or name not in OPERATORS:
         raise ValueError(

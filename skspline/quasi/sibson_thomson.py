@@ -9,7 +9,6 @@ from math import perm
 from numbers import Real
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from skspline.quasi.operators import Operator, Read, everywhere
 from skspline.splines.sibson_thomson.spline import (
@@ -38,7 +37,7 @@ MAX_REACH = 16
 GRID_WIDTHS = {"hermite_wide": 5, "schoenberg": 2}
 
 
-def operator(scheme: str | ArrayLike, zeta: float | None = None) -> Operator:
+def operator(scheme: object, zeta: float | None = None) -> Operator:
     """The operator that the estimator's parameters describe."""
     if zeta is not None and (not isinstance(zeta, Real) or not np.isfinite(float(zeta))):
         raise ValueError(f"zeta must be None or a finite number; got {zeta!r}.")
@@ -88,7 +87,7 @@ def _named(name: str, x: float, y: float, zeta: float) -> Array:
     return np.array(rows, dtype=float)
 
 
-def _given(scheme: str | ArrayLike) -> list[Array]:
+def _given(scheme: object) -> list[Array]:
     try:
         rows = np.array(scheme, dtype=float)
     except (TypeError, ValueError):
