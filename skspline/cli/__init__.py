@@ -2,17 +2,19 @@
 
 import importlib
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 from skspline.cli.arguments import METHODS, build_parser
-from skspline.cli.console import clean_up_when_terminated, one_line_warnings, pause_collector, say
+from skspline.cli.console import one_line_warnings, pause_collector, say, silence_exit
+from skspline.cli.stopping import stopped_by_signals
+from skspline.io.staging import WriteError
 
 __all__ = ["METHODS", "main"]
 
 COMMANDS = ("grid", "predict")
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType:
     """A command's module, imported on first use so that ``--help`` needs no library at all."""
     if name not in COMMANDS:
         raise AttributeError(f"module 'skspline.cli' has no attribute {name!r}")
@@ -21,18 +23,21 @@ def __getattr__(name: str) -> Any:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    if argv is None:  # as a process of its own
+    is_own_process = argv is None
+    if is_own_process:
         pause_collector()
     args = build_parser().parse_args(argv)
     try:
-        with one_line_warnings(), clean_up_when_terminated():
+        with stopped_by_signals(then_ignore=is_own_process), one_line_warnings():
             __getattr__(args.command).run(args)
+        return 0
     except KeyboardInterrupt:
-        say("interrupted")
-        return 130
+        status, message = 130, "interrupted"
     except (ImportError, MemoryError, OSError, ValueError) as error:
-        if isinstance(error, OSError) and error.filename:
+        if isinstance(error, OSError) and error.filename and not isinstance(error, WriteError):
             error = OSError(f"{error.filename}: {error.strerror}")
-        say(f"error: {str(error) or 'out of memory'}")
-        return 1
-    return 0
+        status, message = 1, f"error: {str(error) or 'out of memory'}"
+    say(message)
+    if is_own_process:
+        silence_exit()
+    return status

@@ -1,15 +1,15 @@
-"""What the command says, and how it stops."""
+"""What the command says."""
 
 import argparse
 import atexit
 import gc
-import signal
+import os
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any, TextIO
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from typing import TextIO
 
 _paused = threading.Event()
 
@@ -25,7 +25,13 @@ def _print(line: str, stream: TextIO) -> None:
 
 
 def say(message: str) -> None:
-    _print(" ".join(["skspline:", *message.split()]), sys.stderr)
+    with suppress(OSError):  # the terminal may be gone, or the log on the disk that is full
+        _print(" ".join(["skspline:", *message.split()]), sys.stderr)
+
+
+def silence_exit() -> None:
+    """After a failure, libraries would complain at exit of the work that was left half done."""
+    atexit.register(lambda: os.dup2(os.open(os.devnull, os.O_WRONLY), 2))
 
 
 def pause_collector() -> None:
@@ -43,7 +49,7 @@ def resume_collector() -> None:
         gc.enable()
 
 
-def writing_progress(args: argparse.Namespace) -> Any:
+def writing_progress(args: argparse.Namespace) -> AbstractContextManager[object]:
     """A bar for Dask's local scheduler, on a terminal."""
     if args.quiet or args.scheduler or not sys.stderr.isatty():
         return ExitStack()
@@ -57,7 +63,7 @@ def one_line_warnings() -> Iterator[None]:
     """Each warning once, though lazy input is read in several passes."""
     seen: set[str] = set()
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in seen:
             seen.add(str(message))
             say(f"warning: {message}")
@@ -65,16 +71,3 @@ def one_line_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = show
         yield
-
-
-@contextmanager
-def clean_up_when_terminated() -> Iterator[None]:
-    """Treat SIGTERM as Ctrl-C, so that unfinished outputs are removed."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)

@@ -1,18 +1,22 @@
 """The lines of ``--contours``."""
 
+from __future__ import annotations
+
 import argparse
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 import shapely
 
-from skspline.io.writers.layers import require_layer_writer, write_layer
+from skspline.io.writers.layers import Features, require_layer_writer, write_layer
 from skspline.support.arrays import Array
 from skspline.support.names import horizontal
 from skspline.support.warn import warn
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 LAYER = "contours"
 # More than this is a slip in the interval's unit, and would take hours.
@@ -26,7 +30,7 @@ def check_request(path: Path, ndim: int, has_dates: bool) -> None:
     require_layer_writer(path, LAYER)
 
 
-def write_contours(model: Any, grid: Any, args: argparse.Namespace, path: Path) -> None:
+def write_contours(model: Any, grid: xr.Dataset, args: argparse.Namespace, path: Path) -> None:
     """Write the lines at every multiple of the interval, wherever the grid has values."""
     interval, names = args.contours[0], model.target_names_
     swapped = horizontal(list(model.feature_names_in_)) == (1, 0)
@@ -34,7 +38,7 @@ def write_contours(model: Any, grid: Any, args: argparse.Namespace, path: Path) 
     surfaces = list(grid.data_vars.values())[:: len(grid.data_vars) // len(names)]
     count = 0
 
-    def features() -> Iterator[tuple[Any, Any]]:
+    def features() -> Features:
         nonlocal count
         for output, (name, surface) in enumerate(zip(names, surfaces, strict=True)):
             levels = _levels(float(surface.min()), float(surface.max()), interval)
@@ -67,7 +71,7 @@ def _levels(low: float, high: float, interval: float) -> list[float]:
     return [float(f"{multiple * interval:.12g}") for multiple in multiples]
 
 
-def _over(filled: Any, line: Array) -> list[Array]:
+def _over(filled: xr.DataArray, line: Array) -> list[Array]:
     """The stretches of a line whose nearest nodes have values."""
     north, east = (
         filled.indexes[dim].get_indexer(along, method="nearest")

@@ -19,8 +19,8 @@ from skspline.cli.background import reading
 from skspline.cli.console import reporter, resume_collector, writing_progress
 from skspline.cli.inputs import require_separate
 from skspline.cli.job import Job
-from skspline.cli.picture import draw, new_figure, sample_to_plot
-from skspline.io.files import staged
+from skspline.cli.picture import draw, new_figure, sample_to_plot, save_figure
+from skspline.cli.stopping import drafts_of
 from skspline.io.readers.survey import as_frame
 from skspline.io.writers.rasters import raster_writer, require_disk
 from skspline.support.arrays import Array, describe_size, is_dask
@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
             from skspline.cli import contours
 
             contours.check_request(args.contours[1], ndim, bool(survey.columns.dates))
-        drafts = {path: stack.enter_context(staged(path)) for path in outputs}
+        drafts = stack.enter_context(drafts_of(outputs))
         if args.scheduler:
             stack.enter_context(_connect(args.scheduler))
         _warm_up()
@@ -80,7 +80,7 @@ def run(args: argparse.Namespace) -> None:
             contours.write_contours(model, grid.as_dataset(), args, drafts[args.contours[1]])
         if figure is not None:
             draw(figure, model, args, plotted, job.coordinates, job.values, fields)
-            figure.savefig(drafts[args.plot], dpi=150)
+            save_figure(figure, drafts[args.plot])
         if args.save_model:
             skspline.save(model.set_params(verbose=0), drafts[args.save_model])
     size = describe_size(grid.shape[::-1])

@@ -1,9 +1,11 @@
 """``skspline predict``: evaluate a saved model at points."""
 
+from __future__ import annotations
+
 import argparse
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,15 +20,20 @@ from skspline.cli.inputs import (
     open_inputs,
     require_separate,
 )
-from skspline.io.files import staged
+from skspline.cli.stopping import drafts_of
 from skspline.io.readers.crs import is_same_place, projection
 from skspline.io.readers.source import Source
 from skspline.io.readers.survey import Survey
 from skspline.io.writers.delimited import as_text
+from skspline.io.writers.layers import warn_of_unknown_shift
 from skspline.io.writers.tables import table_writer
 from skspline.support.arrays import Array
 from skspline.support.names import distinct, fold, horizontal, in_degrees
 from skspline.support.warn import warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyproj
 
 
 def run(args: argparse.Namespace) -> None:
@@ -43,16 +50,16 @@ def run(args: argparse.Namespace) -> None:
         targets = [own for name in targets for own in (name, f"{name}_std")]
     table = OutputTable(survey, targets)
 
-    def batches() -> Iterator[Any]:
+    def batches() -> Iterator[pa.RecordBatch]:
         stream = survey.stream(table.others)
         for frame, source, others in tqdm(
             stream, unit=" batches", disable=args.quiet or None, leave=False
         ):
             yield table.batch(frame, evaluate(frame), source, others)
 
-    with staged(args.output) as draft:
+    with drafts_of([args.output]) as drafts:
         reader = pa.RecordBatchReader.from_batches(table.schema, batches())
-        write(reader, draft, _position(model, survey), crs or model.crs_)
+        write(reader, drafts[args.output], _position(model, survey), crs or model.crs_)
     evaluate.warn()
     projected = f", projected to {model.crs_.name}" if evaluate.project else ""
     reporter(args)(
@@ -99,7 +106,7 @@ def _position(model: Any, survey: Survey) -> tuple[int, int] | None:
 class Evaluator:
     """The model's values at batches of points, which are first put in its CRS."""
 
-    def __init__(self, model: Any, survey: Survey, crs: Any, std: bool) -> None:
+    def __init__(self, model: Any, survey: Survey, crs: pyproj.CRS | None, std: bool) -> None:
         if std and not model._uncertainty.parts:
             raise ValueError(
                 f"The model has no standard errors. {model._uncertainty.lack} For skspline grid, "
@@ -113,6 +120,7 @@ class Evaluator:
         if crs is not None and model.crs_ is not None:
             if not is_same_place(crs, model.crs_):
                 self.project = projection(crs, model.crs_)
+                warn_of_unknown_shift(crs, model.crs_, "Give each CRS by its EPSG code.")
         elif model.crs_ is not None and model.crs_.is_projected and in_degrees(survey.names):
             raise ValueError(
                 f"The model is in {model.crs_.name}, but {' and '.join(survey.names)} are degrees. "
@@ -124,7 +132,7 @@ class Evaluator:
                 "project them to. Fit it again with --crs."
             )
 
-    def __call__(self, frame: Any) -> Array:
+    def __call__(self, frame: pd.DataFrame) -> Array:
         X = frame.copy()
         if self.project and self.position:
             X.iloc[:, list(self.position)] = self.project(X.iloc[:, list(self.position)].to_numpy())
@@ -145,7 +153,7 @@ class Evaluator:
         )
         return values
 
-    def _count_beyond(self, X: Any) -> int:
+    def _count_beyond(self, X: pd.DataFrame) -> int:
         """Points further from the model's region than a tenth of its size."""
         beyond = np.zeros(len(X), dtype=bool)
         on_globe = self.model.crs_ is not None and self.model.crs_.is_geographic
@@ -178,7 +186,7 @@ class OutputTable:
     def __init__(self, survey: Survey, targets: Sequence[str]) -> None:
         self.others: dict[Source, list[int]] = {}
         self.keys: dict[Source, list[str]] = {}
-        self.types: dict[str, Any] = {}
+        self.types: dict[str, pa.DataType] = {}
         for source, used in zip(survey.sources, survey.positions, strict=True):
             own = {i: kind for i, kind in source.own_columns().items() if i not in used}
             self.others[source] = list(own)
@@ -201,7 +209,9 @@ class OutputTable:
         warn(f"The input's own {name!r} is written as '{name}_input'.")
         return f"{name}_input"
 
-    def batch(self, frame: Any, values: Array, source: Source, others: Sequence[Any]) -> Any:
+    def batch(
+        self, frame: pd.DataFrame, values: Array, source: Source, others: Sequence[pa.Array | Array]
+    ) -> pa.RecordBatch:
         arrays = [pa.array(frame[name].to_numpy()) for name in frame] + list(
             map(pa.array, values.T)
         )

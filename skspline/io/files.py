@@ -1,4 +1,4 @@
-"""Finding input files, opening them compressed or not, and writing outputs whole."""
+"""Finding input files, and opening them compressed or not."""
 
 import bz2
 import glob
@@ -6,8 +6,6 @@ import gzip
 import io
 import lzma
 import os
-import shutil
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -25,8 +23,6 @@ ARCHIVE_ERRORS = (
     zipfile.BadZipFile,
     zlib.error,
 )
-# What GDAL keeps beside a raster: statistics, overviews, a mask, and a CRS that it cannot hold.
-_RASTER_COMPANIONS = (".aux.xml", ".ovr", ".msk")
 
 _COMPRESSIONS = {
     b"\x1f\x8b": "gzip",
@@ -146,46 +142,3 @@ def _only_member(archive: zipfile.ZipFile, path: Path) -> str:
     if archive.getinfo(names[0]).flag_bits & 1:
         raise ValueError(f"{path.name} is locked with a password. Unpack it first.")
     return names[0]
-
-
-@contextmanager
-def staged(path: PathLike) -> Iterator[Path]:
-    """A place to write a file or a Zarr store, which replaces ``path`` only if all goes well."""
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
-    if target.is_dir():
-        is_store = any((target / name).exists() for name in ("zarr.json", ".zgroup"))
-        if target.suffix.lower() != ".zarr" or (not is_store and any(target.iterdir())):
-            raise IsADirectoryError(f"Cannot write {path}: it is a folder, and not a Zarr store.")
-    elif target.exists() and not target.is_file():
-        raise ValueError(f"Cannot write {path}: it is not a regular file.")
-    try:
-        # Beside the target, since only a rename within one file system is atomic.
-        folder = Path(tempfile.mkdtemp(prefix=".skspline-", dir=target.parent))
-    except OSError as error:
-        raise OSError(f"Cannot write {path}: {error.strerror}.") from None
-    draft, old = folder / f"new{''.join(Path(path).suffixes[-2:])}", folder / "old"
-    try:
-        yield draft
-        if draft.is_dir() and target.exists():  # a folder cannot be renamed over anything
-            target.rename(old)
-        elif target.is_file():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-        if target.suffix.lower() in (".tif", ".tiff", ".nc", ".nc4", ".grd"):
-            _replace_companions(draft, target)
-    finally:
-        if old.exists() and not target.exists():
-            old.rename(target)
-        shutil.rmtree(folder, ignore_errors=True)
-
-
-def _replace_companions(draft: Path, target: Path) -> None:
-    """Those of the old raster would override the new one's position, or show its old values."""
-    for ending in _RASTER_COMPANIONS:
-        new, old = Path(f"{draft}{ending}"), Path(f"{target}{ending}")
-        if new.exists():
-            new.replace(old)
-        else:
-            old.unlink(missing_ok=True)

@@ -4,7 +4,8 @@ import os
 import shutil
 import tempfile
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import TypeAlias
 
 import numpy as np
@@ -26,6 +27,17 @@ def scratch_room() -> int:
         return 0
 
 
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OSError(
+            f"Cannot keep the points in {tempfile.gettempdir()}: {error.strerror}. Set "
+            "TMPDIR to a folder with more room."
+        ) from None
+
+
 class Scratch:
     """Float64 arrays, on pages that are used again once they are freed. Threads may share it.
 
@@ -33,25 +45,20 @@ class Scratch:
     """
 
     def __init__(self) -> None:
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        with _explained():
+            self._file = tempfile.TemporaryFile()  # noqa: SIM115
         self._lock, self._n_pages = threading.Lock(), 0
         self._free: list[int] = []
 
     def write(self, values: Array) -> Pages:
         data = np.ascontiguousarray(values, dtype=float).reshape(-1).view(np.uint8).data
         pages = []
-        with self._lock:
-            try:
-                for start in range(0, len(data), PAGE_BYTES):
-                    pages.append(self._take_page())
-                    self._file.seek(pages[-1] * PAGE_BYTES)
-                    self._file.write(data[start : start + PAGE_BYTES])
-                self._file.flush()
-            except OSError as error:
-                raise OSError(
-                    f"Cannot keep the points in {tempfile.gettempdir()}: {error.strerror}. Set "
-                    "TMPDIR to a folder with more room."
-                ) from None
+        with self._lock, _explained():
+            for start in range(0, len(data), PAGE_BYTES):
+                pages.append(self._take_page())
+                self._file.seek(pages[-1] * PAGE_BYTES)
+                self._file.write(data[start : start + PAGE_BYTES])
+            self._file.flush()
         return tuple(pages)
 
     def _take_page(self) -> int:

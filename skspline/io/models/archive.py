@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 from skspline.coordinates.tables import geometries, is_layer
-from skspline.io.files import PathLike, staged
+from skspline.io.files import PathLike
 from skspline.io.grids.cf import parse_crs
+from skspline.io.staging import staged, writing
 from skspline.support.arrays import Array
 from skspline.support.limits import require_memory
 from skspline.support.optional import require
@@ -30,7 +31,7 @@ def write_archive(path: PathLike, content: dict[str, Any]) -> None:
     arrays: dict[str, Array] = {}
     document = {"format": FORMAT, "version": VERSION}
     document |= {key: _encode(value, key, arrays) for key, value in content.items()}
-    with staged(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+    with staged(path) as draft, writing(draft), zipfile.ZipFile(draft, "w") as archive:
         # ZipInfo's fixed date makes equal models give equal files.
         archive.writestr(zipfile.ZipInfo(DOCUMENT), json.dumps(document, indent=1, allow_nan=False))
         for name, array in arrays.items():

@@ -1,10 +1,11 @@
 """Writing a table as CSV or tab-separated text."""
 
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from skspline.io.staging import writing
 
 DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".xyz": "\t"}
 
@@ -12,12 +13,12 @@ _FORMULA = r"^[=@\t\r]|^[+-]."
 _NUMBER = r"(?i)^[+-]((\d[\d,]*\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|nan)$"
 
 
-def write_delimited(table: Any, path: Path) -> None:
-    """Write a RecordBatchReader. Arrow's own writer would put quotes around all text."""
+def write_delimited(table: pa.RecordBatchReader, path: Path) -> None:
+    """Write the rows. Arrow's own writer would put quotes around all text."""
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     delimiter, is_gmt = DELIMITERS[suffix], suffix == ".xyz"
     compression = "gzip" if path.suffix.lower() == ".gz" else None
-    with pa.output_stream(path, compression=compression) as stream:
+    with writing(path), pa.output_stream(path, compression=compression) as stream:
         if not is_gmt:  # GMT's tables have no header, and no empty cells
             names = _cells(pa.array(table.schema.names), delimiter).to_pylist()
             stream.write(f"{delimiter.join(names)}\n".encode())
@@ -32,7 +33,7 @@ def write_delimited(table: Any, path: Path) -> None:
                 stream.write(b"\n")
 
 
-def as_text(column: Any) -> Any:
+def as_text(column: pa.Array) -> pa.Array:
     """An Arrow array of any type as one of strings."""
     if pa.types.is_binary(column.type) or pa.types.is_large_binary(column.type):
         return pa.array([item and item.hex() for item in column.to_pylist()], pa.string())
@@ -45,7 +46,7 @@ def as_text(column: Any) -> Any:
     return text
 
 
-def _cells(column: Any, delimiter: str) -> Any:
+def _cells(column: pa.Array, delimiter: str) -> pa.Array:
     text = as_text(column)
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
         return text

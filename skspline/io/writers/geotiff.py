@@ -1,71 +1,135 @@
 """Writing a grid as a tiled, compressed GeoTIFF."""
 
-from itertools import pairwise
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+from xml.etree import ElementTree
 
 import numpy as np
 
 from skspline.io.grids.labelled import LabelledGrid
+from skspline.io.staging import WriteError, incomplete
+from skspline.io.writers.blocks import blocks_of
 
-# Chunks that are computed together and then written by the client.
-CHUNKS_PER_STEP = 8
+if TYPE_CHECKING:
+    import pyproj
 
 
 def write_geotiff(grid: LabelledGrid, path: Path) -> None:
     """Write a band for each variable."""
     import rasterio
 
-    bands, (y, x), crs = [own.data for own in grid.variables.values()], grid.nodes, grid.crs
+    (y, x), crs = grid.nodes, grid.crs
     if min(len(x), len(y)) < 2:
         raise ValueError(
             f"A grid of {len(x)} x {len(y)} nodes is too small for a GeoTIFF. "
             "Use a finer resolution."
         )
     dx, dy = np.ptp(x) / (len(x) - 1), np.ptp(y) / (len(y) - 1)
-    rows, columns = bands[0].chunks if grid.is_lazy else ((len(y),), (len(x),))
-    windows = [
-        (slice(*down), slice(*across))
-        for down in list(pairwise(np.cumsum([0, *rows])))[::-1]
-        for across in pairwise(np.cumsum([0, *columns]))
-    ]
-    with rasterio.open(
-        path,
-        "w",
-        driver="GTiff",
-        width=len(x),
-        height=len(y),
-        count=len(bands),
-        dtype="float64",
-        nodata=np.nan,
-        crs=crs and _storable(crs).to_wkt(),
-        transform=rasterio.Affine(dx, 0, x[0] - dx / 2, 0, -dy, y[-1] + dy / 2),
-        tiled=True,
-        interleave="band",
-        compress="deflate",
-        predictor=3,
-        zlevel=1,
-        bigtiff="if_safer",
-    ) as raster:
-        raster.update_tags(AREA_OR_POINT="Area" if grid.registration == "cell" else "Point")
-        raster.descriptions = list(grid.variables)
-        for first in range(0, len(windows), CHUNKS_PER_STEP):
-            step = windows[first : first + CHUNKS_PER_STEP]
-            blocks = [[band[window] for band in bands] for window in step]
-            if grid.is_lazy:
-                import dask
-
-                (blocks,) = dask.compute(blocks)
-            for (down, across), block in zip(step, blocks, strict=True):
+    profile = {
+        "driver": "GTiff",
+        "width": len(x),
+        "height": len(y),
+        "count": len(grid.variables),
+        "dtype": "float64",
+        "nodata": np.nan,
+        "crs": crs and _storable(crs).to_wkt(),
+        "transform": rasterio.Affine(dx, 0, x[0] - dx / 2, 0, -dy, y[-1] + dy / 2),
+        "tiled": True,
+        "interleave": "band",
+        "compress": "deflate",
+        "predictor": 3,
+        "zlevel": 1,
+        "bigtiff": "if_safer",
+    }
+    # A CRS that TIFF's keys cannot hold goes into an .aux.xml, whatever the user's settings.
+    with rasterio.Env(GDAL_PAM_ENABLED=True, GDAL_DISABLE_READDIR_ON_OPEN=False):
+        with _overheard(path):
+            raster = rasterio.open(path, "w", **profile)
+        try:
+            raster.update_tags(AREA_OR_POINT="Area" if grid.registration == "cell" else "Point")
+            raster.descriptions = list(grid.variables)
+            for (down, across), bands in blocks_of(grid):
                 # North is up in a raster, so its rows run against y.
                 window = (len(y) - down.stop, len(y) - down.start), (across.start, across.stop)
-                raster.write(np.stack(block)[:, ::-1], window=window)
+                with _overheard(path):
+                    raster.write(np.stack(bands)[:, ::-1], window=window)
+        except BaseException:
+            with suppress(WriteError), _overheard(path):
+                raster.close()
+            raise
+        with _overheard(path):
+            raster.close()
+            _require_whole(path, has_crs=crs is not None)
 
 
-def _storable(crs: Any) -> Any:
+@contextmanager
+def _overheard(path: Path) -> Iterator[None]:
+    """Raise the failures of the disk, which libtiff prints and GDAL often does not pass on."""
+    from rasterio.errors import RasterioError
+
+    failure = None
+    with _printed() as printed:
+        try:
+            yield
+        except (RasterioError, ElementTree.ParseError, WriteError) as error:
+            failure = error
+    if cause := re.search(rb"_tiff\w+Proc: ?(.*)", printed):
+        raise incomplete(path, cause[1].decode(errors="replace"))
+    if failure:
+        raise incomplete(path) from failure
+
+
+@contextmanager
+def _printed() -> Iterator[bytearray]:
+    """Divert what C libraries print as errors. It is in the buffer once the block has ended."""
+    printed = bytearray()
+    with ExitStack() as stack:
+        with suppress(AttributeError, OSError):  # on Windows, or with no stream for errors
+            usual = os.dup(2)
+            stack.callback(os.close, usual)
+            # A pipe needs no disk. Once it is full it drops the rest, and holds nobody up.
+            source, sink = os.pipe()
+            for end in (source, sink):
+                stack.callback(os.close, end)
+            os.set_blocking(sink, False)
+            stack.callback(lambda: printed.extend(os.read(source, 2**16)))
+            os.write(sink, b"\n")  # so that there is something to read
+            stack.callback(os.dup2, usual, 2)
+            os.dup2(sink, 2)
+        yield printed
+
+
+def _require_whole(path: Path, has_crs: bool) -> None:
+    """Look for every tile in the file, and for the CRS. No tile is read."""
+    import rasterio
+
+    if (companion := Path(f"{path}.aux.xml")).exists():
+        ElementTree.parse(companion)
+    size = path.stat().st_size
+    with rasterio.open(path) as raster:
+        if has_crs and raster.crs is None:
+            raise incomplete(path)
+        for band in raster.indexes:
+            for (row, column), _ in raster.block_windows(band):
+                start, length = (
+                    int(raster.get_tag_item(f"BLOCK_{item}_{column}_{row}", "TIFF", band) or 0)
+                    for item in ("OFFSET", "SIZE")
+                )
+                if not length or start + length > size:
+                    raise incomplete(path)
+
+
+def _storable(crs: pyproj.CRS) -> pyproj.CRS:
     """GDAL drops the datum shift (TOWGS84) of a compound CRS, and that moves the raster.
 
     The position matters more than the vertical datum, so the latter is given up.
     """
     plane = crs.sub_crs_list[0] if crs.is_compound else crs
-    return plane if plane.is_bound and any(plane.coordinate_operation.towgs84) else crs
+    shift = plane.coordinate_operation if plane.is_bound else None
+    return plane if shift and any(shift.towgs84) else crs

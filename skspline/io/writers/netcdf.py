@@ -1,57 +1,77 @@
-"""Writing a grid as netCDF."""
+"""Writing a grid as netCDF.
+
+The file is the one that xarray would write. Its imports take half a second, though, and an
+interruption can leave it waiting for its own lock.
+"""
+
+from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from skspline.io.grids.labelled import LabelledGrid, Variable
-from skspline.support.arrays import is_dask
+from skspline.io.staging import incomplete
+from skspline.io.writers.blocks import blocks_of
+from skspline.support.deferred import xr
+
+if TYPE_CHECKING:
+    import netCDF4
 
 
 def write_netcdf(grid: LabelledGrid, path: Path) -> None:
-    grid = _with_ranges(grid)
-    if grid.is_lazy or any(nodes.dtype.kind in "Mm" for nodes in grid.nodes):
-        grid.as_dataset().to_netcdf(path, engine="netcdf4")
-    else:
-        _write_numbers(grid, path)
-
-
-def _with_ranges(grid: LabelledGrid) -> LabelledGrid:
-    """GMT reads its header from actual_range, and does not scan the values."""
-    axes, variables = dict(grid.axes), dict(grid.variables)
-    for name, (nodes, attrs) in grid.axes.items():
-        if nodes.dtype.kind == "M":  # stored as numbers in a unit that xarray has yet to choose
-            continue
-        margin = (grid.registration == "cell") * np.ptp(nodes) / max(len(nodes) - 1, 1) / 2
-        span = [nodes.min() - margin, nodes.max() + margin]
-        axes[name] = Variable(nodes, attrs | {"actual_range": span})
-    for name, (values, attrs) in grid.variables.items():
-        if not is_dask(values) and not np.isnan(values).all():
-            span = [float(np.nanmin(values)), float(np.nanmax(values))]
-            variables[name] = Variable(values, attrs | {"actual_range": span})
-    return grid._replace(axes=axes, variables=variables)
-
-
-def _write_numbers(grid: LabelledGrid, path: Path) -> None:
-    """The file that xarray would write, without the half second that its imports take."""
     import netCDF4
 
-    with netCDF4.Dataset(path, "w") as file:
+    try:
+        with netCDF4.Dataset(path, "w") as file:
+            _fill(file, grid)
+    except PermissionError:  # its word for any failure to begin a file; the folder is our own
+        raise incomplete(path) from None
+    except (AttributeError, RuntimeError) as error:
+        if not str(error).startswith("NetCDF"):
+            raise
+        raise incomplete(path, error) from None
 
-        def add(name: str, own: Variable, dims: tuple[str, ...], fill: float | None = None) -> None:
-            stored = file.createVariable(name, own.data.dtype, dims, fill_value=fill)
-            stored.setncatts(own.attrs)
-            stored.set_auto_maskandscale(False)
+
+def _fill(file: netCDF4.Dataset, grid: LabelledGrid) -> None:
+    def add(name: str, own: Variable, dims: tuple[str, ...], fill: float | None = None) -> None:
+        stored = file.createVariable(name, own.data.dtype, dims, fill_value=fill)
+        stored.setncatts(own.attrs)
+        stored.set_auto_maskandscale(False)
+        if name not in grid.variables:
             stored[...] = own.data
 
-        file.setncatts(grid.attrs)
-        for name, count in zip(grid.axes, grid.shape, strict=True):
-            file.createDimension(name, count)
-        scalars = grid.scalars
-        pointer = {"coordinates": " ".join(scalars)} if scalars else {}
-        for name, (values, attrs) in grid.variables.items():
-            add(name, Variable(values, attrs | pointer), tuple(grid.axes), np.nan)
-        for name, axis in grid.axes.items():
-            add(name, axis, (name,))
-        for name, scalar in scalars.items():
-            add(name, scalar, ())
+    file.setncatts(grid.attrs)
+    for name, count in zip(grid.axes, grid.shape, strict=True):
+        file.createDimension(name, count)
+    scalars = grid.scalars
+    pointer = {"coordinates": " ".join(scalars)} if scalars else {}
+    for name, (values, attrs) in grid.variables.items():
+        add(name, Variable(values, attrs | pointer), tuple(grid.axes), np.nan)
+    for name, axis in grid.axes.items():
+        add(name, _stored_axis(axis, grid.registration), (name,))
+    for name, scalar in scalars.items():
+        add(name, scalar, ())
+
+    spans = dict.fromkeys(grid.variables, (np.inf, -np.inf))
+    for window, blocks in blocks_of(grid):
+        for (name, (low, high)), block in zip(spans.items(), blocks, strict=True):
+            file.variables[name][window] = block
+            spans[name] = (
+                np.fmin(low, np.fmin.reduce(block, axis=None), dtype=float),
+                np.fmax(high, np.fmax.reduce(block, axis=None), dtype=float),
+            )
+    for name, (low, high) in spans.items():
+        if low <= high:  # GMT reads its header from this, and does not scan the values
+            file.variables[name].setncattr("actual_range", [low, high])
+
+
+def _stored_axis(axis: Variable, registration: str) -> Variable:
+    """Times as numbers with a unit, and any other axis with the range that GMT reads."""
+    nodes, attrs = axis
+    if nodes.dtype.kind in "Mm":
+        encoded = xr.conventions.encode_cf_variable(xr.Variable("time", nodes, attrs))
+        return Variable(encoded.values, encoded.attrs)
+    margin = (registration == "cell") * np.ptp(nodes) / max(len(nodes) - 1, 1) / 2
+    return Variable(nodes, attrs | {"actual_range": [nodes.min() - margin, nodes.max() + margin]})

@@ -7,7 +7,6 @@ from pathlib import Path
 from skspline.io.grids.labelled import LabelledGrid
 from skspline.io.writers.geotiff import write_geotiff
 from skspline.io.writers.netcdf import write_netcdf
-from skspline.io.writers.zarr import write_zarr
 from skspline.support.arrays import describe_size
 from skspline.support.optional import require
 
@@ -26,6 +25,8 @@ def raster_writer(path: Path, ndim: int, dates: Sequence[int] = ()) -> Writer:
         return write_geotiff
     if suffix == ".zarr":
         require("zarr", "zarr", "Writing Zarr")
+        from skspline.io.writers.zarr import write_zarr
+
         return write_zarr
     if suffix in (".nc", ".nc4", ".grd"):
         return write_netcdf

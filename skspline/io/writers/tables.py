@@ -2,15 +2,20 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
+import pyarrow as pa
 import pyarrow.parquet
 
+from skspline.io.staging import writing
 from skspline.io.writers.delimited import DELIMITERS, write_delimited
 from skspline.io.writers.layers import DRIVERS, require_layer_writer, write_points
 
-# Of a RecordBatchReader, the file, the eastward and northward column if any, and their CRS.
-Writer = Callable[[Any, Path, tuple[int, int] | None, Any], None]
+if TYPE_CHECKING:
+    import pyproj
+
+# Of the rows, the file, the eastward and northward column if any, and their CRS.
+Writer = Callable[[pa.RecordBatchReader, Path, tuple[int, int] | None, "pyproj.CRS | None"], None]
 
 
 def table_writer(path: Path, layer: str) -> Writer:
@@ -29,7 +34,7 @@ def table_writer(path: Path, layer: str) -> Writer:
     )
 
 
-def _write_parquet(table: Any, path: Path) -> None:
-    with pyarrow.parquet.ParquetWriter(path, table.schema) as writer:
+def _write_parquet(table: pa.RecordBatchReader, path: Path) -> None:
+    with writing(path), pyarrow.parquet.ParquetWriter(path, table.schema) as writer:
         for batch in table:
             writer.write_batch(batch)

@@ -1,13 +1,34 @@
 """Writing a grid as a Zarr store."""
 
+import asyncio
 import warnings
 from pathlib import Path
 
+from zarr.abc.buffer import Buffer
+from zarr.storage import LocalStore
+
 from skspline.io.grids.labelled import LabelledGrid
+from skspline.io.staging import writing
 
 
 def write_zarr(grid: LabelledGrid, path: Path) -> None:
-    with warnings.catch_warnings():
+    with writing(path), warnings.catch_warnings():
         # xarray warns on reading a store without it, and zarr on writing one with it.
         warnings.filterwarnings("ignore", "Consolidated metadata")
-        grid.as_dataset().to_zarr(path, mode="w-")
+        grid.as_dataset().to_zarr(_Draft(path), mode="w-")
+
+
+class _Draft(LocalStore):
+    """A store that stays away once it is removed.
+
+    After a failure, other threads and workers go on with their chunks. Zarr's own store would
+    make the folders for them anew.
+    """
+
+    async def set(self, key: str, value: Buffer) -> None:
+        await asyncio.to_thread(self._write, Path(key), value)
+
+    def _write(self, key: Path, value: Buffer) -> None:
+        for folder in reversed(key.parents[:-1]):
+            (self.root / folder).mkdir(exist_ok=True)
+        (self.root / key).write_bytes(value.as_numpy_array().data)
