@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from skspline.io.grids.cf import parse_crs
-from skspline.io.readers.crs import is_same_place
+from skspline.coordinates.crs import is_same_place, parse_crs
 from skspline.io.readers.formats import ReadOptions, open_sources
 from skspline.io.readers.las import LasSource
 from skspline.io.readers.source import Source
@@ -97,6 +96,7 @@ def _evident_columns(
     aside = {*taken, *source.incidental}
     free = [i for i in source.numeric if i not in aside and not _is_label(source.names[i], i)]
     if not source.named:  # as GMT reads them
+        free.sort(key=lambda i: source.names[i] not in ("x", "y", "z"))
         free = free[: 3 if needs_value else 2]
     names = [source.names[i] for i in free]
     request = f"the coordinates and the value of {source.path.name} with --columns X Y VALUE"

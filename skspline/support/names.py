@@ -30,7 +30,7 @@ def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def _words(name: object) -> list[str]:
+def words_of(name: object) -> list[str]:
     """The words of "decimalLatitude", "Xlocation" or "UTM_X (m)", less what is in brackets."""
     text = re.sub(r"[(\[].*", "", unicodedata.normalize("NFKC", str(name)))
     text = fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text))
@@ -41,7 +41,7 @@ def _words(name: object) -> list[str]:
 
 def _axis_word(name: object) -> str | None:
     """The word that makes a name that of an eastward or a northward coordinate."""
-    words = _words(name)
+    words = words_of(name)
     if _ABOUT.intersection(words):
         return None
     found = [word for word in words if word in _EAST | _NORTH]
@@ -67,13 +67,18 @@ def is_degrees(name: object) -> bool:
     return word in _LONGITUDE | _LATITUDE or bool(word and (_DEGREES | {"°"}).intersection(units))
 
 
+def is_time(name: object) -> bool:
+    """Whether a name is that of a time of day or a duration."""
+    return bool(re.search("time|zeit|heure|hora|hour|utc|gmt|duration|elapsed", fold(str(name))))
+
+
 def horizontal(names: Sequence[object]) -> tuple[int, int] | None:
     """The positions of the eastward and the northward name, if there is one of each."""
     directions = [direction(name) for name in names]
     if directions.count(0) == directions.count(1) == 1:
         return directions.index(0), directions.index(1)
     # Surveyors write E and N, which tell a direction only as a pair.
-    letters = ["".join(_words(name)) for name in names]
+    letters = ["".join(words_of(name)) for name in names]
     if set(directions) == {None} and letters.count("e") == letters.count("n") == 1:
         return letters.index("e"), letters.index("n")
     return None

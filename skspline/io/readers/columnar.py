@@ -1,27 +1,36 @@
-"""What the formats that are read through Arrow share: typed columns, and points as geometries."""
+"""What the formats that are read through Arrow share: typed columns, and geometries."""
 
+import re
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from pathlib import Path
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from skspline.io.readers.dialect import MISSING
+from skspline.io.readers.geometries import points_of
 from skspline.io.readers.source import Batch, Source
 from skspline.support.arrays import Array
 from skspline.support.names import distinct, fold
 
 NULLS = sorted({form for word in MISSING for form in (word, word.upper(), word.title())})
+# What a GIS measures of each line. Beside the heights in its vertices, that is not the value.
+_LENGTH = re.compile(r"(shape|st)[_.]*(st)?len\w*(\(.*\))?|length")
+
+Part = TypeVar("Part")
+Tables = Iterator[tuple[pa.Array | None, list[pa.Array]]]
 
 
-class ColumnarSource(Source):
+class ColumnarSource(Source, Generic[Part]):
     """A table whose columns have types. If it has geometries, their coordinates come first."""
 
-    def _set_columns(self, n_axes: int, fields: Sequence[Any]) -> None:
+    has_lines = False
+    in_degrees = False
+
+    def _set_columns(self, n_axes: int, fields: Sequence[pa.Field]) -> None:
         """Describe a table of ``n_axes`` coordinates from geometries, and then Arrow fields."""
         attributes = [field.name for field in fields]
         # Heights are often an attribute called Z, over geometries whose z is 0.
@@ -39,8 +48,15 @@ class ColumnarSource(Source):
         ]
         self.readable = [*numbers, *self.dates]
         self.numeric = [i for i in numbers if i in self.own_columns()]
+        if self.has_lines:
+            self.incidental = [i for i in numbers if _LENGTH.fullmatch(fold(self.names[i]))]
 
-    def own_columns(self) -> dict[int, Any]:
+    def _points(self, geometries: pa.Array) -> tuple[Array, Array | None]:
+        return points_of(
+            geometries, self.path, in_degrees=self.in_degrees, lists_are_lines=self.has_lines
+        )
+
+    def own_columns(self) -> dict[int, pa.DataType]:
         # pandas and Dask store an unnamed index under a name in double underscores.
         return {i: kind for i, kind in enumerate(self.types) if not self.names[i].startswith("__")}
 
@@ -68,7 +84,7 @@ class ColumnarSource(Source):
             "not numbers or dates."
         )
 
-    def _typed(self, index: int, column: Any) -> Any:
+    def _typed(self, index: int, column: pa.Array) -> pa.Array:
         """A column as numbers or dates."""
         if pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type):
             return column
@@ -78,19 +94,17 @@ class ColumnarSource(Source):
             raise ValueError(f"Column {self.names[index]!r} of {self.path.name}: {error}") from None
 
     @abstractmethod
-    def _tables(
-        self, part: Any, fields: list[int], geometry: bool
-    ) -> Iterator[tuple[Any, list[Any]]]:
+    def _tables(self, part: Part, fields: list[int], geometry: bool) -> Tables:
         """For each batch: its geometries if they are wanted, and the arrays of these fields."""
 
-    def read(self, part: Any, columns: list[int], others: Sequence[int] = ()) -> Iterator[Batch]:
+    def read(self, part: Part, columns: list[int], others: Sequence[int] = ()) -> Iterator[Batch]:
         wanted = list(dict.fromkeys([*columns, *others]))
         fields = [i for i in wanted if i >= self.n_axes]
         tables = self._tables(part, [i - self.n_axes for i in fields], self.n_axes > 0)
         for geometries, arrays in tables:
             found = dict(zip(fields, arrays, strict=True))
             if self.n_axes:
-                coordinates, rows = points_of(geometries, self.path)
+                coordinates, rows = self._points(geometries)
                 if rows is not None:
                     found = {i: array.take(rows) for i, array in found.items()}
                 found |= {i: pa.array(coordinates[:, i]) for i in range(self.n_axes)}
@@ -98,16 +112,16 @@ class ColumnarSource(Source):
             yield Batch(values, [found[i] for i in others])
 
 
-def _with_nulls(cells: Any) -> Any:
+def _with_nulls(cells: pa.Array) -> pa.Array:
     cells = pc.utf8_trim_whitespace(cells.cast(pa.string()))
     return pc.if_else(pc.is_in(cells, pa.array(NULLS)), None, cells)
 
 
-def _numbers_of_text(cells: Any) -> Any:
+def _numbers_of_text(cells: pa.Array) -> pa.Array:
     return _with_nulls(cells).cast(pa.float64())
 
 
-def dates_of_text(cells: Any) -> Any:
+def dates_of_text(cells: pa.Array) -> pa.Array:
     """ISO text as timestamps, if all of it has a time zone or none has."""
     cells = _with_nulls(cells)
     try:
@@ -116,7 +130,7 @@ def dates_of_text(cells: Any) -> Any:
         return cells.cast(pa.timestamp("us", "UTC"))
 
 
-def stack_columns(columns: Sequence[Any]) -> Array:
+def stack_columns(columns: Sequence[pa.Array]) -> Array:
     """Arrow arrays as the rows of a float64 array, with NaN for null."""
     out = np.empty((len(columns), len(columns[0])))
     for row, column in zip(out, columns, strict=True):
@@ -127,29 +141,3 @@ def stack_columns(columns: Sequence[Any]) -> Array:
             column = column.cast(pa.float64(), safe=False)
         row[:] = column.to_numpy(zero_copy_only=False)
     return out
-
-
-def points_of(geometries: Any, path: Path) -> tuple[Array, Array | None]:
-    """Rows of (x, y, z) from WKB or GeoArrow points, and the feature of each if any has several."""
-    import shapely
-
-    if isinstance(geometries.type, pa.BaseExtensionType):
-        geometries = geometries.cast(geometries.type.storage_type)
-    if pa.types.is_struct(geometries.type):
-        coordinates = np.full((len(geometries), 3), np.nan)
-        for field, values in zip(geometries.type, geometries.flatten(), strict=True):
-            if field.name in ("x", "y", "z"):
-                coordinates[:, "xyz".index(field.name)] = values.to_numpy(zero_copy_only=False)
-        return coordinates, None
-    try:
-        shapes = shapely.from_wkb(geometries.to_numpy(zero_copy_only=False))
-    except (shapely.errors.ShapelyError, NotImplementedError, TypeError) as error:
-        raise ValueError(f"{path.name} has a geometry that is no point: {error}") from None
-    if (extended := shapely.get_dimensions(shapes) > 0).any():
-        raise ValueError(f"{path.name} holds a {shapes[extended][0].geom_type}, not only points.")
-    # A feature without a position keeps its row, and is counted as missing.
-    counts = shapely.get_num_coordinates(shapes)
-    rows = np.repeat(np.arange(len(shapes)), np.maximum(counts, 1))
-    coordinates = np.full((len(rows), 3), np.nan)
-    coordinates[counts[rows] > 0] = shapely.get_coordinates(shapes, include_z=True)
-    return coordinates, rows if len(rows) > len(shapes) else None

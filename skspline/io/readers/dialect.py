@@ -5,12 +5,15 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 
-from skspline.support.names import direction, fold, horizontal
+from skspline.io.readers.angles import Angle, parse_angle
+from skspline.support.names import direction, fold, horizontal, is_time
 
 BLANKS = " "  # as a delimiter: any run of spaces and tabs
+# The code page of text that is not Unicode. Digits are the same in all.
+LEGACY = "cp1252"
 MISSING = frozenset(
     {"", "-", "--", "–", "—", ".", "?", "*"}
     | {"na", "n/a", "n.a.", "nan", "-nan", "+nan", "<na>", "null"}
@@ -24,6 +27,7 @@ MOST_LINES_IN_CELL = 100
 # The rows that decide the delimiter and the columns, and those that decide the decimal mark, which
 # many cells leave open.
 LAYOUT_ROWS, DECIMAL_ROWS = 200, 2000
+ANGLE_ROWS = 20  # enough to show angles, which most files do not have
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _NUMBER_LIKE = re.compile(r"[+-]?[.,]?\d+([.,' ]\d+)*\.?(e[+-]?\d+)?", re.ASCII)
@@ -54,6 +58,8 @@ class Dialect:
     dates: list[int]
     multiline: bool  # whether quoted cells hold line breaks
     free_text: bool = False  # whether the last cell may be absent, or hold the delimiter
+    # The columns of angles, each with the axis that its hemisphere letters show, if it has any.
+    angles: dict[int, int | None] = field(default_factory=dict)
 
     def cells(self, line: str) -> list[str]:
         """The cells of a row; as many as the table is wide, if the row allows it."""
@@ -76,6 +82,13 @@ class Dialect:
             whole = re.sub(f"[{marks}]", "", whole)
         text = whole + "." * bool(point) + fraction
         return float(text) if "." not in whole and _NUMBER.fullmatch(text) else None
+
+    def degrees(self, column: int, cell: str) -> float | None:
+        """The value of a cell that may also be an angle, though not one of the other axis."""
+        if (number := self.number(cell)) is not None or not (angle := parse_angle(cell)):
+            return number
+        axes = {angle.axis, self.angles.get(column)} - {None}
+        return angle.degrees if len(axes) < 2 else None
 
 
 def microseconds(cell: str) -> float | None:
@@ -160,17 +173,18 @@ def detect(
         raise ValueError("it holds no rows of data.")
     # From the end, which is the furthest from any title.
     sample = [text for _, text in content[-LAYOUT_ROWS:]]
-    delimiter = delimiter or _delimiter(sample)
-    table = [cells for text in sample if any(map(is_number, cells := split(text, delimiter)))]
+    titles = [text for _, text in rows[:LAYOUT_ROWS]]
+    delimiter = delimiter or _delimiter_of_angles(sample, titles) or _delimiter(sample)
+    table = [cells for text in sample if _has_values(cells := split(text, delimiter))]
     if not table:
         raise ValueError(f"it holds no rows of numbers; one line is {sample[-1][:60]!r}.")
     width = max(Counter(map(len, table)).items(), key=lambda item: (item[1], item[0]))[0]
     columns = [[row[i] for row in table if i < len(row)] for i in range(width)]
     numeric = [i for i, cells in enumerate(columns) if _is_numeric(cells)]
+    angular = {i: found for i, cells in enumerate(columns) if (found := _angles_in(cells))}
 
-    first = next(
-        (i for i, text in content if _is_row(split(text, delimiter), numeric, width)), None
-    )
+    filled = sorted({*numeric, *angular})
+    first = next((i for i, text in content if _is_row(split(text, delimiter), filled, width)), None)
     if first is None:
         raise ValueError("no column holds numbers throughout.")
     above = [(i, text) for i, text in rows if i < first]
@@ -188,10 +202,14 @@ def detect(
         for j in range(len(columns), width)
         if _is_numeric([row[j] for _, row in body if j < len(row)])
     ]
-    mark, grouped = (decimal, True) if decimal else _decimal(placed, delimiter)
+    mark, grouped = (decimal, True) if decimal else decimal_mark(placed, delimiter)
     multiline = any("\n" in text for i, text in content if i >= first)
     dates = [i for i, cells in enumerate(columns) if _holds_dates(cells)]
-    return Dialect(delimiter, mark, grouped, first, header, width, numeric, dates, multiline)
+    angles = _angle_columns(angular, header, dates, wanted)
+    numeric = sorted({*numeric, *angles})
+    return Dialect(
+        delimiter, mark, grouped, first, header, width, numeric, dates, multiline, angles=angles
+    )
 
 
 def _plain(cell: str) -> str:
@@ -214,6 +232,59 @@ def _is_numeric(cells: list[str]) -> bool:
     return bool(present) and 2 * sum(map(is_number, present)) >= len(present)
 
 
+def _is_angle(cell: str) -> bool:
+    return not is_number(cell) and parse_angle(cell) is not None
+
+
+def _has_values(cells: list[str]) -> bool:
+    return any(map(is_number, cells)) or sum(map(_is_angle, cells)) > 1
+
+
+def _angles_in(cells: list[str]) -> list[Angle]:
+    """The angles in a column, if it mostly holds those or plain numbers. They may be times."""
+    present = [cell for cell in cells if not is_missing(cell)]
+    words = [cell for cell in present if not is_number(cell)]
+    angles = [angle for cell in words if (angle := parse_angle(cell))]
+    return angles if 2 * (len(words) - len(angles)) < len(present) else []
+
+
+def _angle_columns(
+    found: dict[int, list[Angle]],
+    header: list[str] | None,
+    dates: list[int],
+    wanted: Sequence[str | int],
+) -> dict[int, int | None]:
+    """Which columns do hold angles, and not times or labels such as "33N"; and their axes."""
+    names = dict(enumerate(header or ()))
+    asked = {fold(str(column)) for column in wanted}
+    marked = [i for i, angles in found.items() if any(angle.is_marked for angle in angles)]
+    chosen = [i for i in found if direction(names.get(i, "")) is not None]
+    chosen += [i for i in marked if {str(i), fold(names.get(i, ""))} & asked]
+    counts = {
+        i: Counter(a.axis for a in angles if a.axis is not None) for i, angles in found.items()
+    }
+    axes = {i: max(own, key=own.__getitem__, default=None) for i, own in counts.items()}
+    if not horizontal(header or ()):  # no names tell, so only a pair is a position
+        lettered = [[i for i in found if axes[i] == axis] for axis in (0, 1)]
+        colons = [
+            i
+            for i, angles in found.items()
+            if angles[0].spelling == "colons"
+            and not is_time(names.get(i, ""))
+            and i - 1 not in dates
+        ]
+        if len(lettered[0]) == len(lettered[1]) == 1:
+            chosen += lettered[0] + lettered[1]
+        elif len(symbols := [i for i in marked if axes[i] is None]) == 2:
+            chosen += symbols
+        elif len(colons) == 2 and (
+            {str(i) for i in colons} <= asked
+            or any(not 0 <= angle.degrees <= 24 for i in colons for angle in found[i])
+        ):
+            chosen += colons
+    return {i: axes[i] for i in chosen}
+
+
 def _holds_dates(cells: list[str]) -> bool:
     present = [cell for cell in cells if not is_missing(cell)]
     return 2 * sum(microseconds(cell) is not None for cell in present) > len(present)
@@ -222,10 +293,27 @@ def _holds_dates(cells: list[str]) -> bool:
 def _is_row(cells: list[str], numeric: list[int], width: int) -> bool:
     """Whether a line is data, as opposed to a title or a header."""
     present = [cells[i] for i in numeric if i < len(cells) and not is_missing(cells[i])]
-    numbers = sum(map(is_number, present))
+    numbers = sum(is_number(cell) or _is_angle(cell) for cell in present)
     if len(cells) == width:
         return all(map(is_missing, cells)) or 2 * numbers > len(present)
     return numbers == len(present) > 1
+
+
+def _delimiter_of_angles(sample: list[str], titles: list[str]) -> str | None:
+    """The delimiter that leaves two angles in most rows, whose blanks would mislead a count."""
+
+    def has_pair(line: str, delimiter: str, is_named: bool) -> bool:
+        angles = [parse_angle(cell) for cell in split(line, delimiter) if not is_number(cell)]
+        found = [angle for angle in angles if angle]
+        return sum(is_named or a.is_marked or a.spelling == "colons" for a in found) > 1
+
+    rows = sample[-ANGLE_ROWS:]
+    for delimiter in (";", "|", "\t", ",", BLANKS):
+        if 2 * sum(has_pair(line, delimiter, True) for line in rows) >= len(rows):
+            is_named = any(horizontal(split(line, delimiter)) for line in titles)
+            if any(has_pair(line, delimiter, is_named) for line in rows):
+                return delimiter
+    return None
 
 
 def _delimiter(sample: list[str]) -> str:
@@ -292,6 +380,9 @@ def _header(
 
 def _names(text: str, delimiter: str, width: int) -> list[str]:
     """The cells of a possible header, which is often typed less strictly than the rows."""
+    for mark in ",;|" if delimiter == BLANKS else "":
+        if mark in text and len(names := split(text, mark)) == width:
+            return names
     names = split(text, delimiter)
     while len(names) > width and not names[-1]:
         names.pop()
@@ -302,7 +393,7 @@ def _names(text: str, delimiter: str, width: int) -> list[str]:
     return re.findall(r"[^\s,;\"]+(?: [(\[][^)\]]*[)\]])?", text)  # "depth (m)" is one name
 
 
-def _decimal(cells: list[tuple[int, str]], delimiter: str) -> tuple[str, bool]:
+def decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> tuple[str, bool]:
     """The decimal mark, and whether the other mark is seen to group thousands."""
     proven: dict[str, tuple[int, str]] = {}
     doubtful: dict[str, tuple[int, str]] = {}

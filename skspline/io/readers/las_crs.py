@@ -1,11 +1,20 @@
 """The CRS of a LAS file: WKT or GeoTIFF keys, before the points or after them."""
 
+from __future__ import annotations
+
 import struct
 import warnings
-from typing import IO, Any
+from contextlib import suppress
+from typing import IO, TYPE_CHECKING
 
+from skspline.coordinates.crs import is_same_place
 from skspline.io.files import skip_bytes
 from skspline.support.optional import require
+
+if TYPE_CHECKING:
+    from laspy import LasHeader
+    from pyproj import CRS
+    from pyproj.database import Unit
 
 # The numbers of the records. The last three are also the TIFF tags that they copy.
 WKT, KEYS, DOUBLES, TEXT = 2112, 34735, 34736, 34737
@@ -17,11 +26,13 @@ EPSG_CODES = range(1024, 32767)
 LONGEST_RECORD = 2**20
 
 
-def crs_of_las(header: Any, stream: IO[bytes], name: str) -> tuple[str | None, list[str]]:
+def crs_of_las(header: LasHeader, stream: IO[bytes], name: str) -> tuple[str | None, list[str]]:
     """The CRS as WKT, and any warnings. ``stream`` is at the first point, and is moved."""
     records = {
         record.record_id: record.record_data_bytes()
-        for record in header.vlrs
+        for record in sorted(
+            header.vlrs, key=lambda own: own.user_id != "liblas"
+        )  # its copy yields
         if _is_projection(record.user_id, record.record_id)
     }
     unread = [f"The CRS in the header of {name} is not understood; give it yourself."]
@@ -34,21 +45,30 @@ def crs_of_las(header: Any, stream: IO[bytes], name: str) -> tuple[str | None, l
     if not wkt and KEYS not in records:
         return None, []
     pyproj = require("pyproj", "las", "Reading a LAS header")
-    try:
-        return pyproj.CRS.from_wkt(wkt).to_wkt(), []
-    except pyproj.exceptions.CRSError:
-        pass
-    try:
-        return _from_keys(records, name) or (None, unread)
-    except pyproj.exceptions.CRSError:
-        return None, unread
+    from_wkt = from_keys = None
+    with suppress(pyproj.exceptions.CRSError):
+        from_wkt = pyproj.CRS.from_wkt(wkt)
+    if from_wkt and header.global_encoding.wkt:
+        return from_wkt.to_wkt(), []
+    with suppress(pyproj.exceptions.CRSError):
+        from_keys = _from_keys(records, name)
+    # Without the header's WKT bit the keys hold, and WKT may be left from before a reprojection.
+    # Where the two agree, WKT often tells more of the heights.
+    if from_wkt and (not from_keys or is_same_place(from_wkt, pyproj.CRS(from_keys[0]))):
+        return from_wkt.to_wkt(), []
+    if from_wkt and from_keys:
+        from_keys[1].append(
+            f"The header of {name} gives two CRSs. That of its GeoTIFF keys is used, as the header "
+            f"asks, and not {from_wkt.name}; give the CRS yourself if that is wrong."
+        )
+    return from_keys or (None, unread)
 
 
 def _is_projection(user: str, number: int) -> bool:
     return user == "LASF_Projection" or (user, number) == ("liblas", WKT)
 
 
-def _later_records(header: Any, stream: IO[bytes]) -> dict[int, bytes]:
+def _later_records(header: LasHeader, stream: IO[bytes]) -> dict[int, bytes]:
     """The CRS's extended records. laspy needs to seek for them, and loads waveforms as well."""
     records: dict[int, bytes] = {}
     gap = header.start_of_first_evlr - header.offset_to_point_data
@@ -85,19 +105,19 @@ def _from_keys(records: dict[int, bytes], name: str) -> tuple[str, list[str]] | 
     return _with_heights(crs, keys).to_wkt(), notes
 
 
-def _unit(code: int | None) -> Any:
+def _unit(code: int | None) -> Unit | None:
     from pyproj.database import get_units_map
 
     units = get_units_map("EPSG", "linear").values() if code else ()
     return next((unit for unit in units if unit.code == str(code)), None)
 
 
-def _is_in(crs: Any, unit: Any) -> bool:
+def _is_in(crs: CRS, unit: Unit) -> bool:
     # Tight, as the two feet differ by 2e-6, which is metres in a state plane.
     return bool(abs(crs.axis_info[0].unit_conversion_factor / unit.conv_factor - 1) < 1e-9)
 
 
-def _in_unit(crs: Any, unit: Any) -> Any:
+def _in_unit(crs: CRS, unit: Unit) -> CRS:
     """The same projection or heights in another unit, under their own EPSG code if there is one."""
     import pyproj
 
@@ -117,7 +137,7 @@ def _in_unit(crs: Any, unit: Any) -> Any:
     return pyproj.CRS(code) if code and _is_in(pyproj.CRS(code), unit) else changed
 
 
-def _with_heights(crs: Any, keys: dict[int, int]) -> Any:
+def _with_heights(crs: CRS, keys: dict[int, int]) -> CRS:
     """A compound CRS if the heights have another unit than the plane, since slopes need that."""
     import pyproj
 
@@ -139,7 +159,7 @@ def _with_heights(crs: Any, keys: dict[int, int]) -> Any:
     return pyproj.crs.CompoundCRS(f"{crs.name} + {heights.name}", [crs, heights])
 
 
-def _spelt_out(entries: list[tuple[int, ...]], records: dict[int, bytes]) -> Any:
+def _spelt_out(entries: list[tuple[int, ...]], records: dict[int, bytes]) -> CRS | None:
     """A CRS that the keys define piece by piece. GDAL reads those, from a TIFF of one pixel."""
     import pyproj
 

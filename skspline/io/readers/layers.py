@@ -1,19 +1,27 @@
 """Reading the layers of GIS files (GeoPackage, Shapefile, GeoJSON, ...), through pyogrio."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pyarrow as pa
 
+from skspline.coordinates.crs import can_be_degrees
 from skspline.io.files import compression
-from skspline.io.readers.columnar import ColumnarSource, points_of
-from skspline.io.readers.crs import can_be_degrees
+from skspline.io.readers.columnar import ColumnarSource, Tables
+from skspline.io.readers.dialect import LEGACY
 from skspline.io.readers.source import choose_layer
 from skspline.support.optional import require
+from skspline.support.warn import warn
+
+if TYPE_CHECKING:
+    import pyproj
 
 # What each geometry is called in a message, and in GDAL's names of types.
 CONTENT = {0: ("points", "Point"), 1: ("lines", "Line"), 2: ("polygons", "Polygon")}
@@ -21,32 +29,58 @@ CONTENT = {0: ("points", "Point"), 1: ("lines", "Line"), 2: ("polygons", "Polygo
 _UNDEFINED = ("undefined geographic srs", "undefined cartesian srs", "undefined srs")
 
 
-class Layer:
-    """One layer of a file: the one named, or the only one with geometries of this dimension."""
+def gdal_address(path: Path) -> str:
+    """The name under which pyogrio reads a file or a folder, whatever is in its path."""
+    name, kind = str(path.absolute()), path.is_file() and compression(path)
+    if kind == "zip":  # braces let the archive have any extension
+        archive = name if path.suffix.lower() == ".zip" else f"{{{name}}}"
+        return f"/vsizip/{archive}/{zipped_layer(path) or ''}"
+    if kind == "gzip":
+        return f"/vsigzip/{name}"
+    # pyogrio takes any name for a URL, and cuts it at these, unless it is one of GDAL's own.
+    return f"/vsisubfile/0,{name}" if re.search(r"[!;?\t\r\n]|^//|\.zip$", name) else name
 
-    def __init__(self, path: Path, name: str | None, dimension: int) -> None:
-        self.path = path
+
+class Layer:
+    """One layer of a file: the one named, or the only one with geometries of this dimension.
+
+    Where no layer has points, lines will do.
+    """
+
+    def __init__(
+        self, path: Path, name: str | None, dimension: int, encoding: str | None = None
+    ) -> None:
+        self.path, self.address = path, gdal_address(path)
         if path.suffix.lower() == ".shp":
             _check_length(path)
+        # Only a Shapefile has a code page. The other formats are UTF-8.
+        self.encoding = encoding if path.suffix.lower() in (".shp", ".zip") else None
         with self._reading() as pyogrio:
-            kinds = dict(pyogrio.list_layers(self._address()).tolist())
+            kinds = dict(pyogrio.list_layers(self.address).tolist())
             content, word = CONTENT[dimension]
-            suitable = [n for n, kind in kinds.items() if kind and word in kind]
-            suitable = suitable or [n for n, kind in kinds.items() if kind and "Unknown" in kind]
+            suitable: list[str] = []
+            for wanted in (word, "Unknown", "Line" if dimension == 0 else word):
+                suitable = suitable or [n for n, kind in kinds.items() if kind and wanted in kind]
             self.name = choose_layer(path, list(kinds), suitable, name, content)
-            info = pyogrio.read_info(self._address(), layer=self.name, force_total_bounds=True)
-        self.count, self.kind = info["features"], info["geometry_type"]
-        self.crs = self._crs(info)
+        self.has_guessed_names = False
+        try:
+            self._describe()
+        except UnicodeDecodeError:
+            self.encoding, self.has_guessed_names = LEGACY, True
+            self._describe()
 
-    def _address(self) -> str:
-        prefix = {"gzip": "/vsigzip/", "zip": "/vsizip/"}
-        kind = self.path.is_file() and compression(self.path)
-        if kind == "zip":  # braces let the archive have any extension
-            return f"{prefix[kind]}{{{self.path}}}/{zipped_layer(self.path) or ''}"
-        return prefix.get(kind or "", "") + str(self.path)
+    def _describe(self) -> None:
+        with self._reading() as pyogrio:
+            info = pyogrio.read_info(
+                self.address, layer=self.name, encoding=self.encoding, force_total_bounds=True
+            )
+        self.count, self.kind = info["features"], info["geometry_type"]
+        self.crs = self._crs(info["crs"], info["driver"], info["total_bounds"])
+        with self.batches() as (geometry, reader):
+            self.fields = [field for field in reader.schema if field.name != geometry]
 
     @contextmanager
-    def _reading(self) -> Iterator[Any]:
+    def _reading(self) -> Iterator[ModuleType]:
         pyogrio = require("pyogrio", "geo", f"Reading {self.path.name}")
         errors = pyogrio.errors
         try:
@@ -54,17 +88,18 @@ class Layer:
                 warnings.filterwarnings("ignore", "Measured .M. geometry")
                 yield pyogrio
         except (errors.DataSourceError, errors.DataLayerError, OSError) as error:
-            reason = str(error).replace(str(self.path), self.path.name).split("; It might help")[0]
+            reason = str(error).replace(self.address, self.path.name).split("; It might help")[0]
             raise ValueError(f"Cannot read {self.path.name} as a GIS layer: {reason}") from None
 
-    def _crs(self, info: dict[str, Any]) -> Any:
-        if not info["crs"]:
+    def _crs(
+        self, stated: str | None, driver: str, bounds: tuple[float, ...] | None
+    ) -> "pyproj.CRS | None":
+        if not stated:
             return None
-        crs = require("pyproj", "geo", f"Reading {self.path.name}").CRS(info["crs"])
+        crs = require("pyproj", "geo", f"Reading {self.path.name}").CRS(stated)
         # GDAL labels any GeoJSON as WGS 84, though many are written in the data's own coordinates.
-        bounds = info["total_bounds"]
         mislabelled = (
-            info["driver"].startswith("GeoJSON")
+            driver.startswith("GeoJSON")
             and crs.is_geographic
             and bounds is not None
             and not can_be_degrees(bounds)
@@ -74,11 +109,13 @@ class Layer:
         return crs.to_2d() if crs.is_geographic and not crs.is_compound else crs
 
     @contextmanager
-    def batches(self) -> Iterator[tuple[str, Any]]:
+    def batches(self) -> Iterator[tuple[str, pa.RecordBatchReader]]:
         """The name of the geometry column, and an Arrow reader of all features."""
         with (
             self._reading() as pyogrio,
-            pyogrio.raw.open_arrow(self._address(), layer=self.name, use_pyarrow=True) as opened,
+            pyogrio.raw.open_arrow(
+                self.address, layer=self.name, encoding=self.encoding, use_pyarrow=True
+            ) as opened,
         ):
             description, reader = opened
             yield description["geometry_name"] or "wkb_geometry", reader
@@ -96,7 +133,7 @@ class Layer:
         if self.path.suffix.lower() not in (".shp", ".zip"):
             return None
         with self._reading() as pyogrio:
-            return len(pyogrio.read_bounds(self._address(), layer=self.name)[0])
+            return len(pyogrio.read_bounds(self.address, layer=self.name)[0])
 
 
 def _check_length(shapefile: Path) -> None:
@@ -121,21 +158,26 @@ def zipped_layer(path: Path) -> str | None:
     return layers[0] if len(layers) == 1 else None
 
 
-class LayerSource(ColumnarSource):
-    """A layer of points: their coordinates, then their attributes."""
+class LayerSource(ColumnarSource[None]):
+    """A layer of points, or of lines as points along them: coordinates, then attributes."""
 
-    def __init__(self, path: Path, layer: str | None) -> None:
-        self.path, self.layer = path, Layer(path, layer, 0)
-        self.crs = self.layer.crs and self.layer.crs.to_wkt()
-        self.n_rows = max(self.layer.count, 0)
+    def __init__(self, path: Path, layer: str | None, encoding: str | None = None) -> None:
+        self.path, self.layer = path, Layer(path, layer, 0, encoding)
+        self.crs = self.layer.crs.to_wkt() if self.layer.crs else None
+        self.in_degrees = bool(self.layer.crs and self.layer.crs.is_geographic)
+        self.has_lines = "Line" in (self.layer.kind or "")
+        self.n_rows, fields = max(self.layer.count, 0), self.layer.fields
+        if self.layer.has_guessed_names:
+            self.notes = [
+                f"The field names of {path.name} are not UTF-8, and were read as {LEGACY}."
+            ]
         with self.layer.batches() as (geometry, reader):
-            fields = [field for field in reader.schema if field.name != geometry]
             first = next(iter(reader), None)
         n_axes = 0
         if self.layer.kind is not None:
             n_axes = 3 if self.layer.kind.endswith("Z") else 2
         if n_axes and first is not None:
-            coordinates, _ = points_of(first[geometry], path)
+            coordinates, _ = self._points(first[geometry])
             n_axes = max(n_axes, 2 + int(np.isfinite(coordinates[:, 2]).any()))
         self.fields = [field.name for field in fields]
         self._set_columns(n_axes, fields)
@@ -146,12 +188,29 @@ class LayerSource(ColumnarSource):
     def parts(self, size: int) -> list[None]:
         return [None]
 
-    def _tables(
-        self, part: None, fields: list[int], geometry: bool
-    ) -> Iterator[tuple[Any, list[Any]]]:
+    def _tables(self, part: None, fields: list[int], geometry: bool) -> Tables:
         count = 0
         with self.layer.batches() as (name, reader):
             for batch in reader:
                 count += len(batch)
-                yield batch[name] if geometry else None, [batch[self.fields[i]] for i in fields]
+                arrays = [self._decoded(batch, self.fields[i]) for i in fields]
+                yield batch[name] if geometry else None, arrays
         self.layer.check_count(count)
+
+    def _decoded(self, batch: pa.RecordBatch, field: str) -> pa.Array:
+        """A field with valid text. GDAL hands on the bytes of a file that states no code page."""
+        cells = batch[field]
+        try:
+            cells.validate(full=True)
+        except pa.ArrowInvalid:
+            warn(f"Text in {field!r} of {self.path.name} is not UTF-8, and was read as {LEGACY}.")
+            texts = [cell and _decode(cell) for cell in cells.cast(pa.binary()).to_pylist()]
+            return pa.array(texts, cells.type)
+        return cells
+
+
+def _decode(cell: bytes) -> str:
+    try:
+        return cell.decode()
+    except UnicodeDecodeError:
+        return cell.decode(LEGACY, errors="replace")

@@ -1,9 +1,9 @@
 """Numbers such as -9999 that stand in for missing values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -35,9 +35,9 @@ class StandIns:
     customary: bool = True
 
     @classmethod
-    def parse(cls, nodata: Any) -> Self:
+    def parse(cls, nodata: float | str | Sequence[float | str] | None) -> Self:
         """From the ``nodata`` argument of `read_points`."""
-        items = [] if nodata is None else [nodata] if np.ndim(nodata) == 0 else list(nodata)
+        items = [] if nodata is None else list(np.array(nodata, object, ndmin=1))
         numbers = [item for item in items if not (isinstance(item, str) and item == "keep")]
         if not all(isinstance(item, Real) and not isinstance(item, bool) for item in numbers):
             raise ValueError(f"nodata must be a number, 'keep' or a list of these; got {nodata!r}.")

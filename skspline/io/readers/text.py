@@ -7,12 +7,13 @@ copes with rarer spellings or finds the line to blame.
 import codecs
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from itertools import filterfalse, islice
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -21,10 +22,12 @@ import pyarrow.csv
 
 from skspline.io.files import compression, open_binary
 from skspline.io.readers import conventions
+from skspline.io.readers.angles import SpacedAngles, parse_angle
 from skspline.io.readers.columnar import NULLS, dates_of_text, stack_columns
 from skspline.io.readers.dialect import (
     BLANKS,
     COMMENT,
+    LEGACY,
     Dialect,
     detect,
     is_filler,
@@ -36,15 +39,13 @@ from skspline.io.readers.dialect import (
     wide_encoding,
 )
 from skspline.io.readers.source import Batch, Source
-from skspline.support.names import fold
+from skspline.support.names import direction, fold
 
 # The layout is judged from the first bytes, and from more, up to a limit, if they hold few rows.
 SAMPLE_BYTES = 2**17
 SAMPLE_ROWS = 100
 LONGEST_PREAMBLE = 2**23
 BLOCK_BYTES = 2**22
-# Names only: digits are the same in every code page.
-LEGACY = "cp1252"
 
 _FILLER = re.compile(rf"\n(?:{COMMENT}[^\n]*|[ \t,;|\"]*)(?=\n)".encode())
 _SUMMARIES = {"total", "totals", "grand total", "sum", "average"}
@@ -77,22 +78,38 @@ class TextSource(Source):
             if self.geosoft:
                 lines = conventions.from_geosoft(head_text.encode()).decode().split("\n")
             lines = lines if whole else lines[:-1] or lines
+            self.spaced_angles = SpacedAngles.of(
+                lines[:SAMPLE_ROWS] + lines[SAMPLE_ROWS:][-SAMPLE_ROWS:]
+            )
+            if self.spaced_angles:
+                lines = list(map(self.spaced_angles.close_up, lines))
             self.dialect = self._dialect(lines, delimiter, decimal, wanted)
         except ValueError as error:
             raise ValueError(f"Cannot read {path.name}: {error}") from None
         header, width = self.dialect.header, self.dialect.width
         self.named, self.numeric = header is not None, self.dialect.numeric
-        own = {} if self.named else dict(zip(self.numeric, "xyz", strict=False))
+        own = {} if self.named else dict(zip(self._in_order_of_axes(), "xyz", strict=False))
         given = header or [""] * width
         self.names = [name or own.get(i, f"column{i}") for i, name in enumerate(given)]
         if header and not header[0]:  # row numbers, as pandas and R write them
             self.numeric = [i for i in self.numeric if i]
         self.dates = self.dialect.dates
+        if set(self.dialect.angles.values()) == {0, 1} and len(self.dialect.angles) == 2:
+            east, north, *_ = self._in_order_of_axes()
+            self.position = east, north
         self._inspect(lines)
         self.bare_returns = re.search(r"\r(?!\r*\n|\r*$)", text) is not None
         self.seekable = not (
             compression(path) or self.encoding or self.dialect.multiline or self.bare_returns
         )
+
+    def _in_order_of_axes(self) -> list[int]:
+        """The columns of numbers, with any pair of angles first, and then what follows it."""
+        angles = self.dialect.angles
+        if len(angles) != 2:
+            return self.numeric
+        pair = sorted(angles, key=lambda i: (angles[i] == 1, i))
+        return pair + sorted(set(self.numeric) - set(pair), key=lambda i: (i < max(pair), i))
 
     def _open(self) -> AbstractContextManager[IO[bytes]]:
         return open_binary(self.path)
@@ -132,7 +149,12 @@ class TextSource(Source):
         dialect = self.dialect
         above, body = lines[: dialect.skip], lines[dialect.skip : dialect.skip + 1000]
         rows = [split(line, dialect.delimiter) for line in body if not is_filler(line)]
-        self.point_file = not self.named and conventions.looks_like_point_file(rows, self.numeric)
+        cells = (dialect.cells(line) for line in body if not is_filler(line))
+        self.first_rows = list(
+            islice((row for row in cells if len(row) == dialect.width), SAMPLE_ROWS)
+        )
+        is_bare = not (self.named or dialect.angles)
+        self.point_file = is_bare and conventions.looks_like_point_file(rows, self.numeric)
         # Leica's PTS and others begin with the number of points.
         is_counted = len(above) == 1 and not self.named and above[0].strip().isdecimal()
         self.stated_rows = int(above[0]) if is_counted else None
@@ -152,7 +174,7 @@ class TextSource(Source):
                 ]
         return []
 
-    def own_columns(self) -> dict[int, Any]:
+    def own_columns(self) -> dict[int, pa.DataType]:
         return dict.fromkeys(range(len(self.names)), pa.string())
 
     def _matches(self, column: str) -> list[int]:
@@ -228,6 +250,11 @@ class TextSource(Source):
                 block = block.replace(b"\r", b"")
             if self.geosoft:
                 block = conventions.from_geosoft(block)
+            if self.spaced_angles:  # whatever the code page, its bytes stay as they are
+                lines = block.decode("ascii", "surrogateescape").split("\n")
+                block = "\n".join(map(self.spaced_angles.close_up, lines)).encode(
+                    "ascii", "surrogateescape"
+                )
             batch = self._parse(block, columns, others)
             batch = batch or self._parse_by_line(block, columns, others, place)
             batch.others = [self._as_text(*pair) for pair in zip(others, batch.others, strict=True)]
@@ -235,7 +262,7 @@ class TextSource(Source):
         if part is None or part[1] == self.path.stat().st_size:
             self._refuse_summary(block.rstrip(), place)
 
-    def _as_text(self, column: int, cells: Any) -> Any:
+    def _as_text(self, column: int, cells: pa.Array) -> pa.Array:
         """Cells as they are written, but with the decimal point that our own numbers have."""
         cells = pyarrow.compute.utf8_trim_whitespace(cells)
         if self.dialect.decimal == "," and column in self.dialect.numeric:
@@ -334,7 +361,7 @@ class TextSource(Source):
         self, block: bytes, columns: list[int], others: Sequence[int], place: int
     ) -> Batch:
         dialect, rows, kept, remarks = self.dialect, [], [], {}
-        parsers = [microseconds if i in self.dates else dialect.number for i in columns]
+        parsers = [self._parser(column) for column in columns]
         try:
             text = block.decode()
         except UnicodeDecodeError:
@@ -366,6 +393,14 @@ class TextSource(Source):
         texts = [pa.array([cells[i] for cells in kept], pa.string()) for i in range(len(others))]
         return Batch(np.array(rows, dtype=float).reshape(-1, len(columns)).T, texts, remarks)
 
+    def _parser(self, column: int) -> Callable[[str], float | None]:
+        if column in self.dates:
+            return microseconds
+        is_coordinate = self.named and direction(self.names[column]) is not None
+        if is_coordinate or column in self.dialect.angles:
+            return partial(self.dialect.degrees, column)
+        return self.dialect.number
+
     def _fault(self, column: int, cell: str) -> str:
         """Why a cell cannot be read."""
         what = f"{cell[:40]!r} in column {self.names[column]!r}"
@@ -375,6 +410,10 @@ class TextSource(Source):
             )
         if re.fullmatch(r"[-+\d.,]+", cell):
             return f"{what} is not a number with decimal set to {self.dialect.decimal!r}."
+        if column in self.dialect.angles and parse_angle(cell):
+            return f"{what} has the hemisphere letter of the other coordinate."
+        if column in self.dialect.angles:
+            return f"{what} is not an angle such as 12:30:15E, 12°30.25'E or -12.504."
         return f"{what} is not a number."
 
     def _line(self, place: int, index: int) -> str:

@@ -196,3 +196,13 @@ def test_tiles_with_and_without_a_datum_shift(tmp_path, xyz):
     tile("c", "EPSG:26915+6360")
     with pytest.raises(ValueError, match="Reproject"):
         read_points(tmp_path / "*.las")
+
+
+def test_the_wkt_bit_decides_between_two_crss(path, xyz):
+    cloud = las_data(xyz, pyproj.CRS(32632).to_wkt("WKT1_GDAL"), {1024: 1, 3072: 32633}, 1)
+    cloud.write(path)
+    with pytest.warns(UserWarning, match="two CRSs"):
+        assert pyproj.CRS(read_points(path).attrs["crs"]).to_epsg() == 32633
+    cloud.header.global_encoding.wkt = True
+    cloud.write(path)
+    assert pyproj.CRS(read_points(path).attrs["crs"]).to_epsg() == 32632

@@ -283,3 +283,9 @@ def test_a_surveyors_point_file(tmp_path, delimiter):
 def test_rows_that_may_be_lost_are_reported(tmp_path, content, message):
     with pytest.warns(UserWarning, match=message):
         read_points(write(tmp_path, content))
+
+
+@pytest.mark.parametrize("header", ["# no, lat, lon", "# no; lat; lon", "no,lat,lon"])
+def test_header_with_commas_over_blanks(tmp_path, header):
+    (tmp_path / "a.txt").write_text(f"{header}\n1 50.5 10.25\n2 51.5 11.25\n3 52.5 12.25\n")
+    assert read_points(tmp_path / "a.txt", ["lon", "lat"]).iloc[1].tolist() == [11.25, 51.5]
