@@ -1,20 +1,32 @@
-"""Signs that the columns, their CRS or their units are not what the command was told."""
+"""The look at a survey before its fit: signs that it is not what the command was told."""
+
+from __future__ import annotations
 
 import argparse
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from skspline.cli.directions import check_direction
 from skspline.cli.job import Job
-from skspline.io.readers.crs import can_be_degrees, projection
+from skspline.cli.levels import check_levels
+from skspline.cli.strays import check_strays
+from skspline.coordinates.crs import can_be_degrees, projection
+from skspline.io.readers.las import LasSource
 from skspline.support.arrays import Array
 from skspline.support.names import fold
 from skspline.support.pile import Pile
 from skspline.support.warn import warn
 
+if TYPE_CHECKING:
+    import dask.dataframe
+    from pyproj import CRS
+
 CHECKED_POINTS = 100_000
+# Rows of one site that follow one another show in a run of rows, and others in a thinned sample.
+ROWS_FOR_SITES = 5_000
 # Projections are often used some way beyond their zone, as UTM 33 is for all of Norway.
 DEGREES_BEYOND_AREA = 20
 _METRES = {
@@ -25,26 +37,44 @@ _METRES = {
 }
 
 
-def check_points(args: argparse.Namespace, job: Job, points: Any) -> Array:
-    """Look for signs of a mistake in a sample of the coordinates, which is returned."""
+def check_points(
+    args: argparse.Namespace, job: Job, points: Pile | dask.dataframe.DataFrame
+) -> Array:
+    """Look for signs of a mistake, and return a sample of the coordinates.
+
+    Stray rows outside ``--region`` are taken out of a pile.
+    """
     survey, ndim = job.survey, len(job.coordinates)
     if isinstance(points, Pile):
-        sample = points.thinned(CHECKED_POINTS)[:ndim]
-        for name in job.values if len(points) > 1 else ():
-            check_value(name, *points.span(survey.names.index(name)))
+        pile = points
+        for name in job.values if len(pile) > 1 else ():
+            check_value(name, *pile.span(survey.names.index(name)))
     else:
-        sample = survey.glimpse()[:ndim]
-    if not sample.size:
+        pile = Pile(len(survey.names))
+        pile.append(survey.glimpse())
+    if not len(pile):
         return np.zeros((ndim, 1))
+    sample = pile.thinned(CHECKED_POINTS)
+    if check_strays(args, job, pile, sample, is_whole=pile is points):
+        sample = pile.thinned(CHECKED_POINTS)
+    # A laser's returns may share a place, and its format leaves no doubt about the columns.
+    if not isinstance(survey.sources[0], LasSource):
+        from skspline.cli.unread import check_columns
+
+        check_columns(args, job)
+        run = pile.rows(slice(ROWS_FOR_SITES), range(ndim))
+        check_levels(job, [run, sample[:ndim, :: sample.shape[1] // ROWS_FOR_SITES + 1]])
+    for column, name in enumerate(job.values, ndim):
+        check_direction(name, sample[:ndim], sample[column])
     if position := job.position():
         is_named = survey.sources[0].named or bool(args.columns)
         check_position(sample[position[0]], sample[position[1]], job.crs, is_named)
     for axis in set(range(ndim)).difference(survey.columns.dates):
         check_coordinate(job.coordinates[axis], sample[axis])
-    return sample
+    return sample[:ndim]
 
 
-def check_position(east: Array, north: Array, crs: Any, is_named: bool) -> None:
+def check_position(east: Array, north: Array, crs: CRS | None, is_named: bool) -> None:
     """Refuse or question coordinates that do not suit their CRS, or that seem to be swapped."""
     bounds = [east.min(), north.min(), east.max(), north.max()]
     order = "Check --crs, and that --columns has the eastward coordinate first."
@@ -77,7 +107,7 @@ def _check_without_crs(east: Array, bounds: list[float], is_named: bool) -> None
         )
 
 
-def _is_near_area(east: float, north: float, crs: Any) -> bool:
+def _is_near_area(east: float, north: float, crs: CRS) -> bool:
     area = (crs.sub_crs_list[0] if crs.is_compound else crs).area_of_use
     if area is None:
         return True
@@ -107,7 +137,7 @@ def check_value(name: str, least: float, greatest: float) -> None:
         warn(f"{name!r} is {least:g} at every point. Choose another column with --values.")
 
 
-def z_factor_from_names(values: Sequence[str], east: str, crs: Any) -> float | None:
+def z_factor_from_names(values: Sequence[str], east: str, crs: CRS | None) -> float | None:
     """The factor that names such as "elev_ft" and "x (m)" imply, where the CRS does not tell."""
     heights = {_unit(name) for name in values}
     if crs is None:

@@ -3,7 +3,7 @@
 import mmap
 import threading
 from bisect import bisect_left, bisect_right
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -42,6 +42,8 @@ class Pile:
         self.pieces: list[Piece] = []
         self.scratch: Scratch | None = None
         self._given_up: Counter[int] = Counter()  # rows, by piece
+        # By piece: for each time that rows were dropped from it, a bit for each row that stayed.
+        self._stayed: defaultdict[int, list[tuple[int, Array]]] = defaultdict(list)
         self._lock = threading.Lock()
 
     def append(self, values: Array) -> None:
@@ -134,7 +136,8 @@ class Pile:
         """Evenly spaced rows, shape (n_columns, n_rows)."""
         step, start, parts = len(self) // most + 1, 0, [np.empty((self.width, 0))]
         for piece in self.pieces:
-            parts.append(self.values(piece)[:, -start % step :: step].copy())
+            values = self.values(piece) if isinstance(piece.place, tuple) else piece.place
+            parts.append(values[:, -start % step :: step].copy())
             start += piece.size
         return np.hstack(parts)
 
@@ -147,6 +150,31 @@ class Pile:
                 values = change(self.values(piece))
                 self._free(piece)
                 self.pieces[number] = self._kept(values)
+
+    def select(self, keep: Callable[[Array], Array], concerns: Callable[[Piece], bool]) -> None:
+        """Drop rows, and remember which. ``keep`` marks those that stay, and may overwrite values."""
+        for number, piece in enumerate(self.pieces):
+            if concerns(piece):
+                stays = keep(values := self.values(piece))
+                self._stayed[number].append((piece.size, np.packbits(stays)))
+                self._free(piece)
+                self.pieces[number] = self._kept(values.compress(stays, axis=1))
+
+    def find(
+        self, test: Callable[[Array], Array], concerns: Callable[[Piece], bool]
+    ) -> tuple[Array, Array]:
+        """The rows that pass a test: their numbers before any `select`, and their values."""
+        start, numbers, found = 0, [np.empty(0, int)], [np.empty((self.width, 0))]
+        for number, piece in enumerate(self.pieces):
+            history = self._stayed.get(number, [])
+            if concerns(piece):
+                rows = np.flatnonzero(test(values := self.values(piece)))
+                found.append(values[:, rows])
+                for _, bits in reversed(history):
+                    rows = np.flatnonzero(np.unpackbits(bits))[rows]
+                numbers.append(start + rows)
+            start += history[0][0] if history else piece.size
+        return np.concatenate(numbers), np.hstack(found)
 
     def joined(self, n_jobs: int | None = 1) -> Array:
         """All values in one array, shape (n_columns, n_rows). The pile is used up."""

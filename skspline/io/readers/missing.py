@@ -43,7 +43,7 @@ class Columns:
             warn(f"{report}. Each value is fitted to the rows that have it.")
         elif self.missing == "drop":
             warn(f"{report} and were dropped.")
-        pile.rewrite(self._kept, _has_gaps)
+        pile.select(self._stays, _has_gaps)
         return count
 
     def _blank_stand_ins(
@@ -60,17 +60,17 @@ class Columns:
                     "it is a value."
                 )
 
-    def _kept(self, values: Array) -> Array:
-        """The rows that stay, with NaN for any value that they lack."""
+    def _stays(self, values: Array) -> Array:
+        """Which rows stay. Any value that they lack becomes NaN."""
         known = np.isfinite(values)
         values[~known] = np.nan
         if self.missing == "keep":
-            return values
+            return np.ones(values.shape[1], bool)
         outputs = list(self.outputs)
         keep = np.delete(known, outputs, axis=0).all(axis=0)
         if outputs:
             keep &= known[outputs].any(axis=0)
-        return values.compress(keep, axis=1)
+        return keep
 
 
 def _has_gaps(piece: Piece) -> bool:
