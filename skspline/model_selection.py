@@ -1,7 +1,8 @@
 """Cross-validation that respects where the points are."""
 
 import heapq
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,10 @@ from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_array, check_random_state
 
 from skspline.coordinates import tables
+from skspline.coordinates.covariates import columns_at
 from skspline.support.arrays import Array, per_axis
+from skspline.support.names import direction, horizontal
+from skspline.support.warn import warn
 
 __all__ = ["BlockKFold"]
 
@@ -18,6 +22,8 @@ BLOCKS_PER_FOLD = 20
 LARGE_SHARE = 1 / 8
 # Parts along an axis at which the search for enough blocks ends, since points may coincide.
 MOST_PARTS = 2**30
+# The names of a third or fourth coordinate, with any unit after them.
+FURTHER_AXIS = re.compile(r"(z|t|depth|time|date|year|day)(?![a-z\d])", re.IGNORECASE)
 
 
 class BlockKFold(BaseCrossValidator):
@@ -36,6 +42,11 @@ class BlockKFold(BaseCrossValidator):
         cuts every axis into equally many parts, until 20 blocks for each fold hold points.
     buffer : float, default=0
         Leave out of training the points that are within this distance of a test point.
+    coordinates : sequence of str or int, optional
+        The columns of X that blocks are cut along, by name or position. Give them if X has more
+        than two: blocks that are cut along a covariate are no better than random folds. The
+        default is a guess, with a warning where it could be wrong: the columns named like x and
+        y, any dates, and any named like z, depth or time; without such names, every column.
     random_state : int, RandomState instance or None, default=0
         Decides which blocks go to which fold.
 
@@ -48,7 +59,13 @@ class BlockKFold(BaseCrossValidator):
     """
 
     def __init__(
-        self, n_splits: int = 5, *, spacing: Any = None, buffer: float = 0, random_state: Any = 0
+        self,
+        n_splits: int = 5,
+        *,
+        spacing: float | Sequence[float] | None = None,
+        buffer: float = 0,
+        coordinates: Sequence[str | int] | str | int | None = None,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         if not isinstance(n_splits, int | np.integer) or n_splits < 2:
             raise ValueError(f"n_splits must be an integer of at least 2; got {n_splits!r}.")
@@ -57,19 +74,23 @@ class BlockKFold(BaseCrossValidator):
         self.n_splits = n_splits
         self.spacing = spacing
         self.buffer = buffer
+        self.coordinates = coordinates
         self.random_state = random_state
 
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+    def get_n_splits(self, X: object = None, y: object = None, groups: object = None) -> int:
         """The number of folds. The arguments are ignored."""
         return self.n_splits
 
-    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
+    def split(
+        self, X: Any, y: object = None, groups: object = None
+    ) -> Iterator[tuple[Array, Array]]:
         """Generate the rows to train on and the rows to test on.
 
         Parameters
         ----------
-        X : array-like of shape (n_points, n_dimensions)
-            The coordinates. A layer of points stands for x and y, and dates count as days.
+        X : array-like of shape (n_points, n_columns)
+            The coordinates, and any other columns. A layer of points stands for x and y followed
+            by its attributes, and dates count as days.
         y, groups : object
             Ignored.
 
@@ -77,7 +98,7 @@ class BlockKFold(BaseCrossValidator):
         ------
         train, test : ndarray of int
         """
-        points = check_array(tables.plain_numbers(X), dtype=np.float64, input_name="X")
+        points = self._points(X)
         points = points - points.min(axis=0)
         folds = self._folds(points)
         for fold in range(self.n_splits):
@@ -91,6 +112,33 @@ class BlockKFold(BaseCrossValidator):
                 if not len(train):
                     raise ValueError(f"buffer={self.buffer} leaves no points to train on.")
             yield train, test
+
+    def _points(self, X: Any) -> Array:
+        """The columns that blocks are cut along, as numbers."""
+        given = self.coordinates
+        entries = [given] if isinstance(given, str | int | np.integer) else given
+        if tables.is_layer(X):
+            # Its own columns may be called x and y, so those that are named come first.
+            has_own = entries is not None and set(entries) <= set(getattr(X, "columns", ()))
+            X = X if has_own else tables.each_partition(tables.spread, X)
+        elif isinstance(X, list | tuple) and (frame := tables.as_frame(X)) is not None:
+            X = frame
+        elif hasattr(X, "column_names"):  # Arrow
+            X = X.to_pandas()
+        elif not hasattr(X, "columns"):
+            X = check_array(X, dtype=None, ensure_all_finite=False, input_name="X")
+        columns = list(X.columns if hasattr(X, "columns") else range(X.shape[1]))
+        if entries is not None:
+            positions = [_position(entry, columns) for entry in entries]
+            if not positions or len(set(positions)) < len(positions):
+                raise ValueError(f"coordinates must name some columns, each once; got {given!r}.")
+        elif self.spacing is not None and np.shape(self.spacing) == (len(columns),):
+            positions = list(range(len(columns)))  # a side for each column asks for them all
+        else:
+            dates = {i for i in range(len(columns)) if tables.kinds_of(columns_at(X, [i]))}
+            positions = _guess(columns, dates)
+        numbers = tables.plain_numbers(columns_at(X, positions))
+        return check_array(numbers, dtype=np.float64, input_name="X")
 
     def _folds(self, points: Array) -> Array:
         blocks = self._blocks(points)
@@ -124,6 +172,40 @@ class BlockKFold(BaseCrossValidator):
             if blocks.max() + 1 >= wanted or parts > MOST_PARTS:
                 return blocks
             parts = np.ceil(parts * max(1.2, (wanted / (blocks.max() + 1)) ** (1 / len(extent))))
+
+
+def _position(entry: object, columns: list[object]) -> int:
+    if isinstance(entry, str) and entry in columns:
+        return columns.index(entry)
+    count = len(columns)
+    if (
+        isinstance(entry, int | np.integer)
+        and not isinstance(entry, bool)
+        and -count <= entry < count
+    ):
+        return int(entry) % count
+    raise ValueError(
+        f"coordinates has {entry!r}, which is neither the name nor the position of a column of X. "
+        f"Those are {columns}."
+    )
+
+
+def _guess(columns: list[object], dates: set[int]) -> list[int]:
+    """The columns that seem to be coordinates, with a warning if one could be a covariate."""
+    chosen = list(range(len(columns)))
+    further = {i for i in chosen if FURTHER_AXIS.match(str(columns[i]))}
+    if plane := horizontal(columns):
+        chosen = sorted({*plane, *dates, *further})
+    n_numbers = len(columns) - len(dates)  # a date is never a covariate
+    # Two columns are a plane, but "x" beside "elevation" may be a profile and its covariate.
+    is_profile = not (plane or further) and any(direction(name) is not None for name in columns)
+    if n_numbers > 2 or (n_numbers == 2 and is_profile):
+        warn(
+            f"BlockKFold takes the columns {[columns[i] for i in chosen]} for the coordinates. "
+            "Blocks that are cut along a covariate flatter a fit as random folds do. "
+            "Name the coordinates with BlockKFold(coordinates=[...])."
+        )
+    return chosen
 
 
 def _number(points: Array, spacing: Array, extent: Array) -> Array:

@@ -1,4 +1,6 @@
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
 from scipy.spatial.distance import cdist
@@ -7,6 +9,8 @@ from surfaces import franke
 
 from skspline import TwoStageEBSplineRegressor
 from skspline.model_selection import BlockKFold
+
+pytestmark = pytest.mark.filterwarnings("error:BlockKFold")
 
 
 def folds(splitter, X):
@@ -24,7 +28,7 @@ def folds(splitter, X):
 def test_blocks_stay_whole_and_folds_are_even(rng, ndim):
     X = rng.random((3000, ndim)) ** 1.3
     spacing = [0.02, 0.1, 0.2][ndim - 1]
-    fold = folds(BlockKFold(4, spacing=spacing), X)
+    fold = folds(BlockKFold(4, spacing=spacing, coordinates=range(ndim)), X)
     _, block = np.unique((X - X.min(axis=0)) // spacing, axis=0, return_inverse=True)
     assert len(set(zip(block, fold, strict=True))) == block.max() + 1
     assert np.ptp(np.bincount(fold)) < 0.15 * 750
@@ -75,6 +79,11 @@ def test_random_folds_flatter_a_fit_to_tracks(rng):
         ({"buffer": -1}, "buffer"),
         ({"buffer": 9}, "no points to train on"),
         ({"spacing": 0}, "spacing"),
+        ({"coordinates": "x"}, "neither the name nor the position"),
+        ({"coordinates": [0, 2]}, "has 2"),
+        ({"coordinates": [True, False]}, "has True"),
+        ({"coordinates": [1, -1]}, "each once"),
+        ({"coordinates": []}, "some columns"),
         ({"spacing": 0.5}, "4 blocks, too few"),
     ],
 )
@@ -84,9 +93,45 @@ def test_errors(rng, options, message):
 
 
 def test_layers_and_dates_split_as_their_numbers_do(rng):
-    geopandas, pandas = pytest.importorskip("geopandas"), pytest.importorskip("pandas")
+    geopandas = pytest.importorskip("geopandas")
     X = rng.integers(0, 100, (200, 3))
-    days = pandas.to_datetime(X[:, 2], unit="D")
+    days = pd.to_datetime(X[:, 2], unit="D")
     layer = geopandas.GeoDataFrame({"day": days}, geometry=geopandas.points_from_xy(*X.T[:2]))
-    found, expected = ([own.tolist() for _, own in BlockKFold().split(Z)] for Z in (layer, X))
-    assert found == expected
+    assert_array_equal(folds(BlockKFold(), layer), folds(BlockKFold(coordinates=[0, 1, 2]), X))
+    plane = folds(BlockKFold(), X[:, :2])
+    assert_array_equal(folds(BlockKFold(coordinates=["x", "y"]), layer), plane)
+    with_columns = layer.assign(x=X[:, 0], y=X[:, 1])
+    assert_array_equal(folds(BlockKFold(coordinates=["x", "y"]), with_columns), plane)
+
+
+@pytest.mark.parametrize("kind", ["pandas", "arrow", "polars", "array", "list"])
+def test_only_the_named_coordinates_matter(rng, kind):
+    P = rng.random((200, 2))
+    frame = pd.DataFrame({"soil": "loam", "u": P[:, 0], "rain": np.nan, "v": P[:, 1]})
+    X, coordinates = {
+        "pandas": (frame, frame.columns[[1, 3]]),
+        "arrow": (pa.Table.from_pandas(frame), ("u", "v")),
+        "polars": (pytest.importorskip("polars").from_pandas(frame), ["u", 3]),
+        "array": (frame.to_numpy(), np.array([1, -1])),
+        "list": (frame.assign(soil=0).to_numpy().tolist(), [1, 3]),
+    }[kind]
+    found = BlockKFold(spacing=0.2, buffer=0.05, coordinates=coordinates).split(X)
+    expected = BlockKFold(spacing=0.2, buffer=0.05).split(P)
+    for one, other in zip(found, expected, strict=True):
+        assert_array_equal(np.concatenate(one), np.concatenate(other))
+
+
+@pytest.mark.parametrize(
+    ("names", "guessed"),
+    [
+        (["rain", "easting", "northing"], [1, 2]),
+        (["lon", "lat", "depth (m)", "salinity"], [0, 1, 2]),
+        (["x", "rain"], [0, 1]),
+        ([0, 1, 2], [0, 1, 2]),
+    ],
+)
+def test_a_guess_at_the_coordinates_is_told(rng, names, guessed):
+    X = pd.DataFrame(rng.random((200, len(names))), columns=names)
+    with pytest.warns(UserWarning, match=r"BlockKFold\(coordinates="):
+        found = folds(BlockKFold(), X)
+    assert_array_equal(found, folds(BlockKFold(coordinates=guessed), X))
