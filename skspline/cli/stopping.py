@@ -12,7 +12,8 @@ from types import FrameType
 
 from skspline.io.staging import staged_together
 
-SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")
+# Those by which a person, a terminal or a batch system asks a job to end.
+SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGXCPU", "SIGBREAK")
 # How soon an interruption is tried again: short for a person, long for the interpreter.
 REPEAT_SECONDS = 0.05
 

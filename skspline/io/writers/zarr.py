@@ -25,6 +25,14 @@ class _Draft(LocalStore):
     make the folders for them anew.
     """
 
+    async def _open(self, **_: object) -> None:
+        self.root.mkdir(exist_ok=True)
+        self._is_open = True
+
+    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
+        if not await self.exists(key):
+            await self.set(key, value)
+
     async def set(self, key: str, value: Buffer) -> None:
         await asyncio.to_thread(self._write, Path(key), value)
 
