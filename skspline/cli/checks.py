@@ -25,8 +25,6 @@ if TYPE_CHECKING:
     from pyproj import CRS
 
 CHECKED_POINTS = 100_000
-# Rows of one site that follow one another show in a run of rows, and others in a thinned sample.
-ROWS_FOR_SITES = 5_000
 # Projections are often used some way beyond their zone, as UTM 33 is for all of Norway.
 DEGREES_BEYOND_AREA = 20
 _METRES = {
@@ -55,15 +53,14 @@ def check_points(
     if not len(pile):
         return np.zeros((ndim, 1))
     sample = pile.thinned(CHECKED_POINTS)
-    if check_strays(args, job, pile, sample, is_whole=pile is points):
-        sample = pile.thinned(CHECKED_POINTS)
     # A laser's returns may share a place, and its format leaves no doubt about the columns.
     if not isinstance(survey.sources[0], LasSource):
         from skspline.cli.unread import check_columns
 
         check_columns(args, job)
-        run = pile.rows(slice(ROWS_FOR_SITES), range(ndim))
-        check_levels(job, [run, sample[:ndim, :: sample.shape[1] // ROWS_FOR_SITES + 1]])
+        check_levels(job, pile)
+    if check_strays(args, job, pile, sample, is_whole=pile is points):
+        sample = pile.thinned(CHECKED_POINTS)
     for column, name in enumerate(job.values, ndim):
         check_direction(name, sample[:ndim], sample[column])
     if position := job.position():
@@ -99,11 +96,11 @@ def _check_without_crs(east: Array, bounds: list[float], is_named: bool) -> None
             "were taken as x and y. Give --columns to say which is which."
         )
     # Half the globe lies empty between the two sides.
-    cut = can_be_degrees(bounds) and west < -170 and 170 < far_east <= 180
-    if cut and np.diff(np.sort(east)).max() > 180:
+    cut = (west < -170 and 170 < far_east <= 180) or (west < 0 and far_east > 180)
+    if cut and can_be_degrees(bounds) and np.diff(np.sort(east)).max() > 180:
         warn(
-            "The points seem to lie on both sides of the date line. Give --crs EPSG:4326, or "
-            "they are taken to be 360 degrees apart."
+            "The points seem to lie on both sides of the date line, or to count their longitudes "
+            "in two ways. Give --crs EPSG:4326, or they are taken to be 360 degrees apart."
         )
 
 

@@ -27,8 +27,11 @@ def check_direction(name: str, coordinates: Array, values: Array) -> None:
     words = words_of(name)
     is_named = any(map(_NAME.fullmatch, words)) and "ratio" not in words
     known = np.flatnonzero(np.isfinite(values))
-    known = known[:: len(known) // COMPARED_POINTS + 1]
-    for low, high in _RANGES if len(known) > NEIGHBOURS else ():
+    if len(known) <= NEIGHBOURS:
+        return
+    extremes = known[[values[known].argmin(), values[known].argmax()]]  # only a few may wrap
+    known = np.union1d(known[:: len(known) // COMPARED_POINTS + 1], extremes)
+    for low, high in _RANGES + [(0, 180)] * ("strike" in words):  # a strike points both ways
         turns = (values[known] - low) / (high - low)
         inside = np.abs(turns - 0.5) <= 0.501  # 6.2832 is a rounded turn
         if inside.mean() < (IN_RANGE if is_named else 1):

@@ -1,9 +1,9 @@
 """Several levels, dates or analytes at each site, whose mean would be mapped as if it were one."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import islice
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
@@ -11,16 +11,17 @@ from skspline.cli.job import Job
 from skspline.io.readers.source import Source
 from skspline.support.arrays import Array
 from skspline.support.names import words_of
+from skspline.support.pile import Pile
 from skspline.support.warn import warn
 
-if TYPE_CHECKING:
-    import pyarrow as pa
-
-# The other columns are read only once sites are seen to repeat, and then from so many parts.
-PEEKED_PARTS, PEEKED_BYTES, PEEKED_ROWS = 8, 2**19, 20_000
+# Only so many of the first rows are searched, which bounds the cost at some milliseconds.
+SEARCHED_ROWS = 1_000_000
+# They are judged by a strip across the survey, since a thinned sample would part a site's rows.
+ROWS_IN_STRIP, SITES_IN_STRIP = 5_000, 30
+PEEKED_BYTES = 2**22
 # The share of rows at repeated sites. Crossing tracks and field duplicates stay below it.
 REPEATED = 0.3
-FEWEST_SITES = 5
+FEWEST_SITES = 4
 # Differences within sites of less than this share of the variance hardly show on a map.
 NEGLIGIBLE = 0.01
 # A column tells the rows apart if it explains this share of their differences.
@@ -41,9 +42,11 @@ class Sites:
     site: Array  # of each of those rows, numbered from 0
 
     @classmethod
-    def of(cls, coordinates: Array) -> Self:
-        order = np.lexsort(coordinates)
-        is_new = np.append(True, np.diff(coordinates[:, order]).any(axis=0))
+    def of(cls, coordinates: Array, values: Array) -> Self:
+        """Among the rows that have a value."""
+        known = np.flatnonzero(np.isfinite(values))
+        order = known[np.lexsort(coordinates[:, known])]
+        is_new = np.diff(coordinates[:, order], prepend=np.nan).any(axis=0)
         site = np.cumsum(is_new) - 1
         is_shared = np.bincount(site)[site] > 1
         return cls(order[is_shared], np.cumsum(is_new[is_shared]) - 1)
@@ -61,67 +64,77 @@ def _means(values: Array, labels: Array) -> Array:
     return (np.bincount(labels, values) / np.maximum(np.bincount(labels), 1))[labels]
 
 
-def check_levels(job: Job, samples: list[Array]) -> None:
-    """Warn if the rows at each site are no replicates. ``samples`` have one row for each column."""
-    ndim, source = len(job.coordinates), job.survey.sources[0]
-    if job.covariates or all(Sites.of(sample[:ndim]).count < FEWEST_SITES for sample in samples):
-        return
-    numbers, others = _peek(job)
-    for column, name in enumerate(job.values, ndim):
-        known = np.flatnonzero(np.isfinite(numbers[[*range(ndim), column]]).all(axis=0))
-        sites = Sites.of(numbers[:ndim, known]) if len(known) else None
-        if not sites or sites.count < FEWEST_SITES or len(sites.rows) < REPEATED * len(known):
+def check_levels(job: Job, pile: Pile) -> None:
+    """Warn if the rows at each site are no replicates."""
+    names, source = job.survey.names, job.survey.sources[0]
+    # Rows that a covariate tells apart are not averaged.
+    keys = [names.index(name) for name in (*job.coordinates, *job.covariates)]
+    table = pile.rows(slice(SEARCHED_ROWS), range(pile.width))
+    in_strip = _strip(table[0])
+    table = table[:, in_strip(table[0])]
+    for name in job.values:
+        column = names.index(name)
+        sites = Sites.of(table[keys], table[column])
+        values = table[column, sites.rows]
+        if (
+            sites.count < FEWEST_SITES
+            or len(values) < REPEATED * np.isfinite(table[column]).sum()
+            or not sites.departures(values).var() > NEGLIGIBLE * values.var() > 0
+        ):
             continue
-        rows = known[sites.rows]
-        values = numbers[column, rows]
-        if not sites.departures(values).var() > NEGLIGIBLE * values.var() > 0:
-            continue
-        scores = {
-            i: _tells_apart(source.names[i], own[rows], values, sites) for i, own in others.items()
-        }
-        best = max(scores, key=scores.__getitem__, default=None)
         report = (
-            f"{job.survey.label} has several rows at the same place, {len(rows) / sites.count:.2g} "
-            f"on average, and the map of {name!r} is their mean."
+            f"{job.survey.label} has several rows at the same place, "
+            f"{round(len(values) / sites.count, 1):,g} on average, and the map of {name!r} is "
+            "their mean."
         )
-        if best is not None and scores[best] > EXPLAINED:
-            warn(f"{report} They differ in {source.names[best]!r}. {_remedy(job, source, best)}")
+        if (label := _column_of_levels(job, [*keys, column], in_strip)) is not None:
+            warn(f"{report} They differ in {source.names[label]!r}. {_remedy(job, source, label)}")
             return
         if _has_flat_means(values, sites):
             warn(f"{report} They differ as levels do, and not as replicates. Grid one at a time.")
             return
 
 
-def _peek(job: Job) -> tuple[Array, dict[int, Array]]:
-    """Some rows from all over the files: the job's columns, and a code for each cell of the others."""
+def _strip(east: Array) -> Callable[[Array], Array]:
+    """A test of the first coordinate that passes all rows of some of the sites."""
+    seen = np.unique(east[np.random.default_rng(0).integers(len(east), size=ROWS_IN_STRIP)])
+    share = max(ROWS_IN_STRIP / len(east), SITES_IN_STRIP / len(seen))
+    if share >= 1:
+        return np.isfinite
+    low, high = np.quantile(seen, [0.5 - share / 2, 0.5 + share / 2])
+    return lambda values: (values >= low) & (values <= high)
+
+
+def _column_of_levels(
+    job: Job, columns: list[int], in_strip: Callable[[Array], Array]
+) -> int | None:
+    """The unread column that best tells the rows of a site apart. The value ends ``columns``."""
     import pyarrow as pa
 
     survey, first = job.survey, job.survey.sources[0]
-    used = survey.positions[0][: len(job.coordinates) + len(job.values)]
-    unread = [
-        i
-        for i, kind in first.own_columns().items()
-        if i not in used and not pa.types.is_nested(kind)
-    ]
+    used = [survey.positions[0][column] for column in columns]
+    taken = {*used, *survey.positions[0][: len(job.coordinates) + len(job.values)]}
+    kinds = first.own_columns()
+    unread = [i for i in kinds if i not in taken and not pa.types.is_nested(kinds[i])]
     parts = [part for part in survey.parts(PEEKED_BYTES) if part.source.names == first.names]
-    numbers, cells = [np.empty((len(used), 0))], []
-    for part in parts[:: -(-len(parts) // PEEKED_PARTS)]:
-        for batch in islice(part.source.read(part.piece, used, unread), 1):
-            numbers.append(
-                batch.values[:, : PEEKED_ROWS * PEEKED_PARTS // min(len(parts), PEEKED_PARTS)]
-            )
-            cells.append([_as_text(own[: numbers[-1].shape[1]]) for own in batch.others])
-    codes = (
-        pa.concat_arrays(own).dictionary_encode("encode").indices
-        for own in zip(*cells, strict=True)
-    )
-    return np.hstack(numbers), dict(zip(unread, map(np.asarray, codes), strict=False))
-
-
-def _as_text(cells: "pa.Array | pa.ChunkedArray | Array") -> "pa.Array":
-    import pyarrow as pa
-
-    return pa.array([str(cell) for cell in np.asarray(cells).tolist()], pa.string())
+    numbers, cells, count = [], [], 0
+    for batch in (b for p in parts if unread for b in p.source.read(p.piece, used, unread)):
+        rows = np.flatnonzero(in_strip(batch.values[0]))
+        numbers.append(batch.values[:, rows])
+        cells.append([np.asarray(own.take(rows)).astype(str) for own in batch.others])
+        if (count := count + batch.values.shape[1]) >= SEARCHED_ROWS:
+            break
+    table = np.hstack([np.empty((len(used), 0)), *numbers])
+    sites = Sites.of(table[:-1], table[-1])
+    if sites.count < FEWEST_SITES:
+        return None
+    values = table[-1, sites.rows]
+    scores = {
+        i: _tells_apart(first.names[i], np.concatenate(own)[sites.rows], values, sites)
+        for i, own in zip(unread, zip(*cells, strict=True), strict=True)
+    }
+    best = max(scores, key=scores.__getitem__)
+    return best if scores[best] > EXPLAINED else None
 
 
 def _tells_apart(name: str, labels: Array, values: Array, sites: Sites) -> float:
@@ -152,9 +165,7 @@ def _has_flat_means(values: Array, sites: Sites) -> bool:
 def _remedy(job: Job, source: Source, column: int) -> str:
     name = source.names[column]
     if column not in (*source.numeric, *source.dates) or len(job.coordinates) > 3:
-        return (
-            "Keep the rows of one, or give each a column of its own and name those with --values."
-        )
+        return "Keep the rows of one, or give each its own column and name those with --values."
     names = [*job.coordinates, name, *["--values"] * (len(job.values) > 1), *job.values]
     words = " ".join(f'"{word}"' if " " in word else word for word in names)
     return f"Keep the rows of one, or grid them all to netCDF with --columns {words}"

@@ -18,14 +18,19 @@ JUDGED_ROWS = 10_000
 FEWEST_PLACES = 6
 # At least this share of the places is the survey itself.
 BODY = 0.8
+# Or this share, if the rest is its mirror image: a whole batch of rows may have lost their sign.
+MAJORITY = 0.5
 # In radii of the survey, from its centre. A place that a common slip explains need not be as far as
 # one that may be an island: 0, 0 lies two radii from the middle of Europe.
 FAR_IF_EXPLAINED, FAR = 1.8, 6
+# Beyond this even an area is a mistake, such as degrees among metres: the survey would be a dot.
+OFF_THE_MAP = 500
 # So many places together, or this share of all, are an area of their own.
 PLACES_IN_AREA, SHARE_IN_AREA = 5, 5e-5
 # More lonely places than so many, or than this share, are a sparse survey around a dense one.
 MOST_LONELY, SHARE_LONELY = 5, 2e-3
 LISTED_ROWS = 5
+_SIGN = "have the wrong sign"
 
 
 @dataclass(frozen=True)
@@ -49,9 +54,14 @@ class Body:
         east += 360 * np.rint((np.median(places.real) - east) / 360) if wraps else 0
         body = cls(complex(east, np.median(places.imag)), wraps)
         places = places[np.argsort(body.distance(places))]
-        distances, least = body.distance(places), int(BODY * len(places))
-        gaps = np.flatnonzero(distances[least:] > FAR_IF_EXPLAINED * distances[least - 1 : -1])
-        near, far = np.split(places, [least + gaps[0] if len(gaps) else len(places)])
+        distances = body.distance(places)
+        gaps = np.flatnonzero(distances[1:] > FAR_IF_EXPLAINED * distances[:-1]) + 1
+        for gap in gaps[(gaps > MAJORITY * len(places)) & (gaps >= FEWEST_PLACES)]:
+            if (most := body._around(places[:gap])).slips(places[gap:])[_SIGN].mean() >= BODY:
+                return most
+        near, far = np.split(
+            places, [min(gaps[gaps >= int(BODY * len(places))], default=len(places))]
+        )
         is_stray = body._around(near).strays_among(far, len(places))
         return body._around(np.append(near, far[~is_stray]))
 
@@ -84,7 +94,7 @@ class Body:
         mirrored = (places.conj(), -places.conj(), -places)
         return {
             "have no position": (places.real == 0) | (places.imag == 0),
-            "have the wrong sign": np.any([self._holds(own) for own in mirrored], axis=0),
+            _SIGN: np.any([self._holds(own) for own in mirrored], axis=0),
             "have their coordinates swapped": self._holds(1j * places.conj()),
         }
 
@@ -110,7 +120,8 @@ class Body:
             )
             is_judged |= group
         are_few = (is_lonely & ~is_slip).sum() <= max(MOST_LONELY, SHARE_LONELY * n_places)
-        return is_slip | (is_lonely & are_few & (distances > FAR * self.radius))
+        limits = np.where(is_lonely & are_few, FAR, OFF_THE_MAP)
+        return is_slip | (distances > limits * self.radius)
 
 
 def check_strays(
@@ -145,16 +156,15 @@ def check_strays(
         return False
     strays = places_of(values)[is_stray]
     report = _report(job, body, strays, rows[is_stray] if is_whole else None)
-    if args.region:
-        strays = strays[~_in_region(body, strays, args.region, axes)]
-    if args.region and len(strays) and is_whole:
+    are_outside = args.region and not _in_region(body, strays, args.region, axes).any()
+    if are_outside and is_whole:
         pile.select(lambda values: ~np.isin(places_of(values), strays), concerns)
-        warn(f"{report} The {len(strays):,} outside --region were left out of the fit.")
+        warn(f"{report} What lies that far outside --region was left out of the fit.")
         return True
     flags = [_region_flag(body, job, axes)] if is_whole else ["--domain with a file of polygons"]
     flags += ["--nodata 0"] * _nodata_cures(job, sample, values[:, is_stray])
     remedy = f"Mend them, or leave them out with {' or '.join(flags)}."
-    if args.region and len(strays):  # the fit would span them all, at the region's resolution
+    if are_outside:  # the fit would span them all, at the region's resolution
         raise ValueError(f"{report} {remedy}")
     warn(f"{report} They stretch the map. {remedy}")
     return False
@@ -171,16 +181,15 @@ def _report(job: Job, body: Body, strays: Array, rows: Array | None) -> str:
         where = f"data row{'s' * (count > 1)} {numbers}, {where}"
     slips = body.slips(strays)
     causes = [cause for cause, explains in slips.items() if explains.any()]
-    return (
-        f"{'At least ' * (rows is None)}{count:,} {'rows' if count > 1 else 'row'} of {survey.label} "
-        f"{'lie' if count > 1 else 'lies'} far from all the rest: {where}."
-        + f" Such rows may {' or '.join(causes)}."
-        * bool(causes)
+    subject = (
+        f"{count:,} rows of {survey.label} lie" if count > 1 else f"1 row of {survey.label} lies"
     )
+    guess = f" Such rows may {' or '.join(causes)}." if causes else ""
+    return f"{'At least ' * (rows is None)}{subject} far from all the rest: {where}.{guess}"
 
 
 def _some(items: list[str]) -> str:
-    return ", ".join(items[:LISTED_ROWS]) + ", ..." * (len(items) > LISTED_ROWS)
+    return ", ".join(items[:LISTED_ROWS]) + " and more" * (len(items) > LISTED_ROWS)
 
 
 def _in_region(body: Body, places: Array, region: list[float], axes: list[int]) -> Array:
@@ -202,7 +211,7 @@ def _region_flag(body: Body, job: Job, axes: list[int]) -> str:
 
 
 def _nodata_cures(job: Job, sample: Array, strays: Array) -> bool:
-    """Whether ``--nodata 0`` would drop all these rows, and as far as the sample tells no others."""
+    """Whether ``--nodata 0`` would drop all these rows, and no others of the sample."""
     trial, before = Pile(len(sample)), np.hstack([strays, sample])
     trial.append(before.copy())
     for column in range(len(sample)):

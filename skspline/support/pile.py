@@ -152,7 +152,7 @@ class Pile:
                 self.pieces[number] = self._kept(values)
 
     def select(self, keep: Callable[[Array], Array], concerns: Callable[[Piece], bool]) -> None:
-        """Drop rows, and remember which. ``keep`` marks those that stay, and may overwrite values."""
+        """Drop rows, and remember which. ``keep`` marks those that stay, and may alter values."""
         for number, piece in enumerate(self.pieces):
             if concerns(piece):
                 stays = keep(values := self.values(piece))

@@ -50,7 +50,7 @@ def test_rows_at_the_origin(square, corner, size, crs):
     table.loc[3, "z"] = np.nan  # which must not shift the numbers of the rows
     said = look(table, crs)
     assert "2 rows of s.csv lie far from all the rest: data rows 8, 201, at (0, 0)" in said
-    assert "The 2 outside --region were left out" in look(
+    assert "outside --region was left out" in look(
         table, f"{crs} {re.search(r'--region [-0-9/.]*[0-9]', said)[0]}"
     )
     assert ("--nodata 0" in said) == ("far from" not in look(table, f"{crs} --nodata 0"))
@@ -73,6 +73,22 @@ def test_lost_signs_and_swapped_coordinates(square, corner, slip, cause):
     places = corner + square / 200
     places[10:22] = slip(places[10:22])
     assert re.search(f"12 rows .* data rows 11, 12, .*{cause}", look(table_of(places)))
+
+
+def test_a_whole_batch_of_faulty_rows(square):
+    places = (-100, 40) + square / 200
+    places[:110, 0] *= -1
+    assert re.search("110 rows .*sign.* --region -100/-95/", look(table_of(places)))
+    places = UTM + square
+    places[:30] /= 1000
+    assert "30 rows" in look(table_of(places))
+
+
+def test_longitudes_counted_in_two_ways(square):
+    places = (-100, 40) + square / 200
+    places[:90, 0] += 360
+    assert "two ways" in look(table_of(places))
+    assert not look(table_of(places), "--crs EPSG:4326")
 
 
 def test_a_mistyped_digit_beside_two_areas(square):
@@ -159,6 +175,17 @@ def test_levels_that_no_column_names(rng, square):
     assert "as levels do" in look(stacked(rng, square, "ab", [0, 300])[["x", "y", "z"]])
 
 
+def test_levels_that_follow_one_another_in_a_long_table(rng):
+    table = stacked(rng, rng.uniform(0, 1000, (60_001, 2)), "ab", [0, 30])
+    assert "differ in 'kind'" in look(table, "--columns x y z", name="s.parquet")
+
+
+def test_a_covariate_may_tell_the_levels_apart(rng, square):
+    table = stacked(rng, square, [850, 500], [0, 30]).assign(height=lambda t: t.x)
+    assert not look(table, "--columns x y z --covariates kind=500")
+    assert "differ in 'kind'" in look(table, "--columns x y z --covariates height=0")
+
+
 def test_drill_holes(rng, square):
     table = table_of(square[:30].repeat(20, 0))
     table = table.assign(depth=rng.uniform(0, 90, 600), z=rng.lognormal(0, 1, 600))
@@ -177,6 +204,8 @@ def test_a_matrix(rng, shape):
     j, i = np.indices(shape)
     matrix = 400 + 90 * np.sin(i / 9) * np.cos(j / 7) + rng.normal(0, 5, shape)
     assert f"matrix: its {shape[1]} columns" in look(matrix, header=False)
+    matrix[rng.random(shape) < 0.1], matrix[:3, 5:] = np.nan, -9999
+    assert "matrix" in look(matrix, header=False)
     assert "matrix" not in look(matrix, "--columns 0 1 2", header=False)
 
 
@@ -203,7 +232,7 @@ def test_coordinates_in_later_columns(rng, square, corner):
 def test_coordinates_that_are_not_numbers(rng, square):
     measured = pd.DataFrame(rng.normal(5, 2, (300, 3)).round(2), columns=["a", "b", "c"])
     assert "POINT" in look(measured.assign(wkt=[f"POINT ({x} {y})" for x, y in square]))
-    assert "4807.038N" in look(measured.assign(lat="4807.038N", lon="01131.000E"))
+    assert "3 ('lat')" in look(measured.assign(lat="4807.038N", lon="01131.000E"))
     assert "10:30:15" in look(measured.assign(p="10:30:15", q="20:15:00"), header=False)
     assert not look(measured.assign(zone="33N", time="10:30:15"))
 
@@ -211,8 +240,27 @@ def test_coordinates_that_are_not_numbers(rng, square):
 def test_parts_of_a_coordinate_in_columns_of_their_own(square):
     table = table_of(square / 100, ("lon", "lat"))
     assert "hemisphere of 'lon'" in look(table.assign(side="W")[["lon", "side", "lat", "z"]])
+    for sides in ("NE", "SE"):
+        before = table.assign(ns=sides[0], ew=sides[1])[["ns", "lat", "ew", "lon", "z"]]
+        assert ("hemisphere of 'lat'" in look(before)) == (sides == "SE")
+    after = before[["lat", "ns", "lon", "ew", "z"]].assign(ns="N")
+    assert not look(after) and "hemisphere" in look(after, header=False)
+    assert "hemisphere" in look(after.assign(lat=4807 + table.lat / 10))
+    assert "minus sign" in look(table.rename(columns={"lon": "lon (°W)"}))
+    assert not look(table_of(UTM + square).assign(kind="S")[["x", "y", "kind", "z"]])
     parts = {"lat_deg": square[:, 1] // 100, "lat_min": square[:, 1] % 60, "lon": table.lon}
     assert "minutes of 'lat_deg'" in look(parts | {"z": table.z}, "--values z")
+
+
+def test_letters_that_contradict_the_order_of_columns(square):
+    table = {
+        "a": [f"{y:.3f}N" for y in square[:, 1] / 99],
+        "b": [f"{x:.3f}W" for x in square[:, 0] / 99],
+    }
+    table["z"] = square[:, 0]
+    assert "Swap" in look(table, "--columns a b z") and not look(table, "--columns b a z")
+    with pytest.raises(ValueError, match="letter of the other"):
+        look(pd.DataFrame(table).rename(columns={"a": "x", "b": "y"}))
 
 
 def test_columns_counted_from_one(square):
@@ -230,6 +278,18 @@ def test_directions_that_wrap(rng, square, name, low, turn):
     table = pd.DataFrame(square, columns=["x", "y"])
     assert "components" in look(table.assign(**{name: low + turn * (turns % 1)}))
     assert not look(table.assign(**{name: low + turn * (turns + 0.5)}))
+
+
+def test_one_direction_across_north_among_thousands(rng):
+    table = table_of(rng.uniform(0, 1000, (5000, 2)))
+    table["wdir"] = table.pop("z") / 9
+    table.loc[1234, "wdir"] = 358
+    assert "from 360 to 0" in look(table)
+
+
+def test_a_strike_wraps_at_180(square):
+    table = table_of(square).assign(z=(square[:, 0] / 20 - 25) % 180)
+    assert "from 180 to 0" in look(table.rename(columns={"z": "strike"}))
 
 
 def test_heights_up_to_360_are_no_directions(rng, square):

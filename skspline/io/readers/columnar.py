@@ -4,17 +4,19 @@ import re
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from skspline.io.readers.angles import parse_angle
 from skspline.io.readers.dialect import MISSING
 from skspline.io.readers.geometries import points_of
 from skspline.io.readers.source import Batch, Source
 from skspline.support.arrays import Array
-from skspline.support.names import distinct, fold
+from skspline.support.names import direction, distinct, fold
 
 NULLS = sorted({form for word in MISSING for form in (word, word.upper(), word.title())})
 # What a GIS measures of each line. Beside the heights in its vertices, that is not the value.
@@ -72,7 +74,7 @@ class ColumnarSource(Source, Generic[Part]):
         if pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_null(kind):
             tables = self._tables(self.parts(1)[0], [index - self.n_axes], self.n_axes > 0)
             cells = next((arrays[0] for _, arrays in tables), pa.nulls(0))
-            for convert in (_numbers_of_text, dates_of_text):
+            for convert in (partial(_numbers_of_text, name=self.names[index]), dates_of_text):
                 with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
                     convert(cells)
                     self.readable.append(index)
@@ -89,7 +91,9 @@ class ColumnarSource(Source, Generic[Part]):
         if pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type):
             return column
         try:
-            return (dates_of_text if index in self.dates else _numbers_of_text)(column)
+            if index in self.dates:
+                return dates_of_text(column)
+            return _numbers_of_text(column, self.names[index])
         except pa.ArrowInvalid as error:
             raise ValueError(f"Column {self.names[index]!r} of {self.path.name}: {error}") from None
 
@@ -117,8 +121,21 @@ def _with_nulls(cells: pa.Array) -> pa.Array:
     return pc.if_else(pc.is_in(cells, pa.array(NULLS)), None, cells)
 
 
-def _numbers_of_text(cells: pa.Array) -> pa.Array:
-    return _with_nulls(cells).cast(pa.float64())
+def _numbers_of_text(cells: pa.Array, name: str) -> pa.Array:
+    """Under the name of a coordinate they may be angles, though not those of the other axis."""
+    cells, axis = _with_nulls(cells), direction(name)
+    try:
+        return cells.cast(pa.float64())
+    except pa.ArrowInvalid:
+        if axis is None:
+            raise
+    texts = [
+        repr(angle.degrees)
+        if (angle := parse_angle(cell or "")) and angle.axis != 1 - axis
+        else cell
+        for cell in cells.to_pylist()
+    ]
+    return pa.array(texts, pa.string()).cast(pa.float64())
 
 
 def dates_of_text(cells: pa.Array) -> pa.Array:

@@ -58,7 +58,7 @@ class Dialect:
     dates: list[int]
     multiline: bool  # whether quoted cells hold line breaks
     free_text: bool = False  # whether the last cell may be absent, or hold the delimiter
-    # The columns of angles, each with the axis that its hemisphere letters show, if it has any.
+    # The columns of angles, each with the axis that its name or its hemisphere letters show.
     angles: dict[int, int | None] = field(default_factory=dict)
 
     def cells(self, line: str) -> list[str]:
@@ -282,7 +282,9 @@ def _angle_columns(
             or any(not 0 <= angle.degrees <= 24 for i in colons for angle in found[i])
         ):
             chosen += colons
-    return {i: axes[i] for i in chosen}
+    # A letter that contradicts the name of its column is then refused.
+    named = {i: axis for i in chosen if (axis := direction(names.get(i, ""))) is not None}
+    return {i: axes[i] for i in chosen} | named
 
 
 def _holds_dates(cells: list[str]) -> bool:

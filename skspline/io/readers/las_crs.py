@@ -28,11 +28,10 @@ LONGEST_RECORD = 2**20
 
 def crs_of_las(header: LasHeader, stream: IO[bytes], name: str) -> tuple[str | None, list[str]]:
     """The CRS as WKT, and any warnings. ``stream`` is at the first point, and is moved."""
+    # The standard record comes last, and so replaces the copy that libLAS keeps.
     records = {
         record.record_id: record.record_data_bytes()
-        for record in sorted(
-            header.vlrs, key=lambda own: own.user_id != "liblas"
-        )  # its copy yields
+        for record in sorted(header.vlrs, key=lambda own: own.user_id != "liblas")
         if _is_projection(record.user_id, record.record_id)
     }
     unread = [f"The CRS in the header of {name} is not understood; give it yourself."]

@@ -96,9 +96,8 @@ def _as_text(cell: "ReadOnlyCell", decimal: str | None) -> str:
     if isinstance(value, timedelta):  # what Excel makes of an angle typed as 50:30:15
         minutes, seconds = divmod(abs(value).total_seconds(), 60)
         sign = "-" * (value < timedelta())
-        return f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}".removesuffix(
-            ".000"
-        )
+        text = f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+        return text.removesuffix(".000")
     if isinstance(value, int) and re.fullmatch("00+", cell.number_format):  # shown as 00417
         return f"{value:0{len(cell.number_format)}d}"
     return "" if value is None else str(value)

@@ -4,6 +4,7 @@ from datetime import time, timedelta
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -97,6 +98,15 @@ def test_what_is_no_angle(cell):
 def test_a_faulty_angle_is_named(tmp_path, cell, fault):
     with pytest.raises(ValueError, match=f"Line 5 .*{cell}.* {fault}"):
         read(tmp_path, [*rows_of(SPELLINGS[0]), [cell, "50N", "1"]])
+
+
+def test_angles_in_parquet(tmp_path):
+    table = pd.DataFrame(rows_of(SPELLINGS[2]), columns=["lon", "lat", "t"])
+    table.to_parquet(tmp_path / "a.parquet")
+    assert_right(read_points(tmp_path / "a.parquet", ["lon", "lat", "t"]))
+    table.assign(lon=table.lat).to_parquet(tmp_path / "a.parquet")
+    with pytest.raises(ValueError, match="'lon'"):
+        read_points(tmp_path / "a.parquet", ["lon", "lat", "t"])
 
 
 def workbook(folder, rows, **options):
