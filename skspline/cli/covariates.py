@@ -1,18 +1,23 @@
 """The columns and the rasters that ``--covariates`` names."""
 
+from __future__ import annotations
+
 import argparse
-import os
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from skspline.io.grids.cf import parse_crs
-from skspline.io.readers.crs import is_same_place
-from skspline.io.readers.raster import RasterSource
+from skspline.cli.values import file_and_layer
+from skspline.coordinates.gate import admit_grid
+from skspline.io.readers.formats import open_raster
+from skspline.io.readers.source import Gridded
+from skspline.support.deferred import xr
+
+if TYPE_CHECKING:
+    from pyproj import CRS
 
 
-def parse(args: argparse.Namespace) -> dict[str, RasterSource | float]:
+def parse(args: argparse.Namespace) -> dict[str, Gridded | float]:
     """For each column, its raster, or the number that stands for it at every node."""
-    found: dict[str, RasterSource | float] = {}
+    found: dict[str, Gridded | float] = {}
     for entry in args.covariates or ():
         name, _, given = entry.partition("=")
         if not given:
@@ -25,37 +30,26 @@ def parse(args: argparse.Namespace) -> dict[str, RasterSource | float]:
         try:
             found[name] = float(given)
         except ValueError:
-            found[name] = _open(given)
+            found[name] = open_raster(*file_and_layer(given), [name])
     for option in ("contours", "derivatives", "bounds", "breaklines"):
         if found and getattr(args, option):
             raise ValueError(f"--{option} cannot be used with --covariates.")
     return found
 
 
-def _open(given: str) -> RasterSource:
-    """From FILE or FILE:LAYER."""
-    whole = os.path.expanduser(given)
-    file, _, layer = whole.rpartition(":")
-    if Path(file).is_file() and not Path(whole).exists():
-        return RasterSource(Path(file), layer)
-    return RasterSource(Path(whole), None)
+def rasters_of(covariates: dict[str, Gridded | float]) -> list[Gridded]:
+    return [own for own in covariates.values() if isinstance(own, Gridded)]
 
 
-def rasters_of(covariates: dict[str, RasterSource | float]) -> list[RasterSource]:
-    return [own for own in covariates.values() if isinstance(own, RasterSource)]
-
-
-def load(covariates: dict[str, RasterSource | float], crs: Any) -> dict[str, Any] | None:
+def load(
+    covariates: dict[str, Gridded | float], crs: CRS | None
+) -> dict[str, xr.DataArray | float] | None:
     """The argument of ``to_xarray``."""
-    for raster in rasters_of(covariates):
-        own = parse_crs(raster.crs)
-        if crs is not None and own is not None and not is_same_place(crs, own):
-            raise ValueError(
-                f"The points are in {crs.name} but {raster.path.name} is in {own.name}. Reproject "
-                "the raster, as with gdalwarp."
-            )
-    fields = {
-        name: own.as_grid() if isinstance(own, RasterSource) else own
-        for name, own in covariates.items()
-    }
+
+    def grid_of(raster: Gridded) -> xr.DataArray:
+        admitted = admit_grid(raster.as_grid(), crs)
+        admitted.require_aligned(raster.path.name, crs)
+        return admitted.grid
+
+    fields = {n: grid_of(own) if isinstance(own, Gridded) else own for n, own in covariates.items()}
     return fields or None

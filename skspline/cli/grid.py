@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from skspline.cli.inputs import require_separate
 from skspline.cli.job import Job
 from skspline.cli.picture import draw, new_figure, sample_to_plot, save_figure
 from skspline.cli.stopping import drafts_of
+from skspline.coordinates.attributes import Attributes
 from skspline.io.readers.survey import as_frame
 from skspline.io.writers.rasters import raster_writer, require_disk
 from skspline.support.arrays import Array, describe_size, is_dask
@@ -61,7 +63,8 @@ def run(args: argparse.Namespace) -> None:
         _warm_up()
         resume_collector()
 
-        points = load() if load else survey.lazy("64MB")
+        # The CRS is given to the estimator, or is not that of these columns.
+        points = load() if load else replace(survey, crs=None).lazy("64MB")
         sample = checks.check_points(args, job, points)
         if shapes:
             points, shapes = _place_shapes(shapes, points, sample, job)
@@ -69,7 +72,7 @@ def run(args: argparse.Namespace) -> None:
         plotted = sample_to_plot(points, survey) if figure is not None else None
         _fit(model, points, job, report)
 
-        pixels = nodes.pixels_to_keep(survey, ndim, covariates.rasters_of(job.covariates))
+        pixels = nodes.pixels_to_keep(survey, ndim, fields)
         layers = {"z_factor": _z_factor(args, job, report), "covariates": fields}
         grid = nodes.to_grid(model, args, survey, pixels, layers, NODES_IN_MEMORY)
         require_disk(grid, drafts[args.output].parent)
@@ -174,7 +177,7 @@ def _fit(model: Any, points: Any, job: Job, report: Callable[[str], None]) -> No
     else:
         if isinstance(points, Pile):
             points = as_frame(points.joined(-1), job.survey.columns)
-        points.attrs = {}  # the CRS is given to the estimator, or is not that of these columns
+        points.attrs = {"columns": job.survey.attributes}
         y = points[job.values if len(job.values) > 1 else job.values[0]]
         weights, groups = (points[name] if name else None for name in (job.weights, job.groups))
         model.fit(points[[*job.coordinates, *job.covariates]], y, weights, groups)
@@ -199,7 +202,11 @@ def _fit_pile(model: Any, pile: Pile, job: Job) -> None:
     X = columns(job.coordinates, as_table=True)
     y = columns(job.values, as_table=len(job.values) > 1)
     weight = columns([job.weights], as_table=False) if job.weights else None
-    model._fit_numbers(Data(X, y, weight), Labels(job.coordinates, job.values).under(job.crs))
+    stated = (
+        [job.survey.attributes.get(n, {}) for n in own] for own in (job.coordinates, job.values)
+    )
+    labels = Labels(job.coordinates, job.values, attributes=Attributes(*stated))
+    model._fit_numbers(Data(X, y, weight), labels.under(job.crs))
 
 
 def _z_factor(args: argparse.Namespace, job: Job, report: Callable[[str], None]) -> float | None:

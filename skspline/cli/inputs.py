@@ -24,7 +24,9 @@ def open_inputs(
     args: argparse.Namespace, wanted: list[str], all_classes: bool = False
 ) -> list[Source]:
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(args.delimiter, args.delimiter)
-    options = ReadOptions(args.classes, args.layer, args.encoding, delimiter, args.decimal)
+    options = ReadOptions(
+        args.classes, args.layer, args.encoding, delimiter, args.decimal, args.crs
+    )
     sources = open_sources(args.input, wanted, options)
     for source in sources:
         if all_classes and isinstance(source, LasSource) and source.classes is None:

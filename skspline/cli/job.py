@@ -7,7 +7,7 @@ import numpy as np
 
 from skspline.cli import covariates
 from skspline.cli.inputs import columns_to_fit, crs_of_points, east_and_north, open_inputs
-from skspline.io.readers.raster import RasterSource
+from skspline.io.readers.source import Gridded
 from skspline.io.readers.survey import Survey
 from skspline.support.limits import memory_limit
 from skspline.support.scratch import scratch_room
@@ -26,7 +26,7 @@ class Job(NamedTuple):
     values: list[str]
     weights: str | None
     groups: str | None
-    covariates: dict[str, RasterSource | float]
+    covariates: dict[str, Gridded | float]
     crs: Any
 
     @classmethod

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from skspline.coordinates.gate import admit_grid
 from skspline.io.grids.labelled import LabelledGrid
-from skspline.io.readers.raster import RasterSource
+from skspline.io.readers.source import Gridded, Pixels, pixels_of
 from skspline.io.readers.survey import Survey
 from skspline.support.arrays import parse_region, per_axis
+from skspline.support.deferred import xr
 from skspline.support.names import horizontal
 
 
@@ -59,15 +61,17 @@ def wants_terrain(args: argparse.Namespace) -> bool:
 
 
 def pixels_to_keep(
-    survey: Survey, ndim: int, covariates: list[RasterSource]
-) -> tuple[list[float], list[float]] | None:
+    survey: Survey, ndim: int, covariates: "dict[str, xr.DataArray | float] | None"
+) -> Pixels | None:
     """The default step and region of the grid: those of an input raster, or of a covariate's."""
     source, *others = survey.sources
-    if isinstance(source, RasterSource) and not others and survey.positions[0][:ndim] == [0, 1]:
-        return source.pixels()
-    if not covariates or ndim != 2 or survey.columns.dates:
+    is_plane = not others and survey.positions[0][:ndim] == [0, 1]
+    if isinstance(source, Gridded) and is_plane and (pixels := source.pixels()):
+        return pixels
+    grids = [own for own in (covariates or {}).values() if not isinstance(own, float)]
+    if not grids or ndim != 2 or survey.columns.dates:
         return None
-    pixels = covariates[0].pixels()
+    pixels = pixels_of(admit_grid(grids[0], None))
     if pixels and horizontal(survey.names[:ndim]) == (1, 0):
         return pixels[0][::-1], pixels[1][2:] + pixels[1][:2]
     return pixels
@@ -77,7 +81,7 @@ def to_grid(
     model: Any,
     args: argparse.Namespace,
     survey: Survey,
-    pixels: tuple[list[float], list[float]] | None,
+    pixels: Pixels | None,
     layers: dict[str, Any],
     most_in_memory: int,
 ) -> LabelledGrid:

@@ -1,21 +1,27 @@
 """``--domain``, ``--faults`` and ``--breaklines``: shapes from files, placed among the points."""
 
+from __future__ import annotations
+
 import argparse
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
 
+from skspline.cli.values import file_and_layer
+from skspline.coordinates.crs import can_be_degrees
 from skspline.domains.shapes import Polygon
-from skspline.io.readers.crs import can_be_degrees
-from skspline.io.readers.missing import warn
 from skspline.io.readers.shapes import read_lines, read_polygons
 from skspline.support.arrays import Array
 from skspline.support.names import horizontal, in_degrees
 from skspline.support.pile import Pile
+from skspline.support.warn import warn
+
+if TYPE_CHECKING:
+    from pyproj import CRS
 
 
 def shape_files(args: argparse.Namespace) -> dict[str, tuple[Path, str | None]]:
@@ -25,12 +31,8 @@ def shape_files(args: argparse.Namespace) -> dict[str, tuple[Path, str | None]]:
         text = getattr(args, option)
         if text is None or (option == "domain" and text in ("hull", "data")):
             continue
-        name, _, layer = text.rpartition(":")
-        if Path(text).expanduser().exists():
-            files[option] = Path(text).expanduser(), None
-        elif name and Path(name).expanduser().exists():
-            files[option] = Path(name).expanduser(), layer
-        else:
+        files[option] = file_and_layer(text)
+        if not files[option][0].exists():
             choices = "'hull', 'data' or " * (option == "domain")
             raise ValueError(
                 f"--{option} must be {choices}a GeoPackage, Shapefile or GeoJSON file; "
@@ -39,13 +41,18 @@ def shape_files(args: argparse.Namespace) -> dict[str, tuple[Path, str | None]]:
     return files
 
 
-def read_shapes(args: argparse.Namespace, coordinates: list[str], crs: Any) -> dict[str, Any]:
+def read_shapes(
+    args: argparse.Namespace, coordinates: list[str], crs: CRS | None
+) -> dict[str, shapely.Geometry]:
     """The geometry of each option, in the points' CRS and as (east, north)."""
     shapes = {}
     for option, (path, layer) in shape_files(args).items():
         if len(coordinates) != 2:
             raise ValueError(f"--{option} from a file needs 2 coordinates, not {len(coordinates)}.")
-        shapes[option] = (read_polygons if option == "domain" else read_lines)(path, layer, crs)
+        if option == "domain":
+            shapes[option] = read_polygons(path, layer, crs)
+        else:
+            shapes[option] = read_lines(path, layer, crs, heights=option == "breaklines")
         if option == "breaklines" and not shapes[option].has_z:
             raise ValueError(
                 f"Breaklines need a height at each vertex, and {path.name} has lines without. "
@@ -55,8 +62,8 @@ def read_shapes(args: argparse.Namespace, coordinates: list[str], crs: Any) -> d
 
 
 def place(
-    shapes: dict[str, Any], sample: Array, coordinates: list[str], crs: Any
-) -> dict[str, Any]:
+    shapes: dict[str, shapely.Geometry], sample: Array, coordinates: list[str], crs: CRS | None
+) -> dict[str, shapely.Geometry]:
     """The shapes as the estimator takes them: in the points' longitudes and order of columns."""
     swapped = horizontal(coordinates) == (1, 0)
     east, north = sample[::-1] if swapped else sample
@@ -77,14 +84,14 @@ def place(
     return placed
 
 
-def _with_xy(shape: Any, change: Any) -> Any:
+def _with_xy(shape: shapely.Geometry, change: Callable[[Array], Array]) -> shapely.Geometry:
     def move(points: Array) -> Array:
         return np.column_stack([change(points[:, :2]), points[:, 2:]])
 
     return shapely.transform(shape, move, include_z=shape.has_z)
 
 
-def _nearest_turn(shape: Any, longitude: float) -> Any:
+def _nearest_turn(shape: shapely.Geometry, longitude: float) -> shapely.Geometry:
     """Each part moved by whole turns to be near a longitude: -110 becomes 250 beside 245."""
     parts = shapely.get_parts(shape)
     bounds = shapely.bounds(parts)
@@ -99,7 +106,7 @@ def _nearest_turn(shape: Any, longitude: float) -> Any:
     return shapely.union_all(moved) if shape.area else shapely.multilinestrings(moved)
 
 
-def clip(points: Any, coordinates: list[str], domain: Any, on_globe: bool) -> Any:
+def clip(points: Any, coordinates: list[str], domain: shapely.Geometry, on_globe: bool) -> Any:
     """The rows of a pile or a Dask frame that lie in a polygon, with a warning about the rest."""
     inside = partial(_inside, Polygon.of(domain), (horizontal(coordinates) or (0, 1))[0], on_globe)
     if not isinstance(points, Pile):

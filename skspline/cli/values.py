@@ -1,7 +1,9 @@
 """The values of options: numbers, dates and spans of time. Each function is an argparse type."""
 
+import os
 import re
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 _SECONDS = {
     **dict.fromkeys(("w", "week"), 7 * 86400),
@@ -27,6 +29,15 @@ def limit(text: str) -> float | datetime:
         return float(text)
     moment = datetime.fromisoformat(text)
     return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+
+
+def file_and_layer(text: str) -> tuple[Path, str | None]:
+    """From FILE or FILE:LAYER. Both may have colons of their own, as a drive and a time do."""
+    parts = os.path.expanduser(text).split(":")
+    for count in range(len(parts), 0, -1):
+        if (file := ":".join(parts[:count])) and os.path.exists(file):
+            return Path(file), ":".join(parts[count:]) or None
+    return Path(":".join(parts)), None
 
 
 def bound(text: str) -> float | None:

@@ -1,46 +1,36 @@
 """GeoPandas layers given as a domain, as faults or as breaklines, in the CRS of the points."""
 
-from typing import Any
+from __future__ import annotations
 
-import numpy as np
+from typing import TYPE_CHECKING, Any
+
 import shapely
 
+from skspline.coordinates.gate import admit_shape
 from skspline.coordinates.tables import geometries
-from skspline.globe.outlines import mended, moved
-from skspline.io.readers.crs import is_same_place, projection
+from skspline.globe.outlines import mended
 
-# An edge that is straight in one CRS bends in another, so it is cut to this share of the layer.
-PIECE = 1 / 200
+if TYPE_CHECKING:
+    from pyproj import CRS
 
 
-def shapes_in(layer: Any, crs: Any, name: str) -> list[Any]:
+def lines_in(layer: object, crs: CRS | None, name: str) -> shapely.Geometry:
     """A layer's geometries as (east, north). They are projected if both CRSs are known."""
     array = geometries(layer)[0]
-    shapes = _present(array)
-    if not shapes or crs is None or array.crs is None or is_same_place(array.crs, crs):
-        return shapes
-    west, south, east, north = shapely.total_bounds(shapes)
-    piece, project = PIECE * (max(east - west, north - south) or 1), projection(array.crs, crs)
-    shapes = [moved(shape, project) for shape in shapely.segmentize(shapes, piece)]
-    if not np.isfinite(shapely.get_coordinates(shapes)).all():
-        raise ValueError(
-            f"Part of {name} cannot be projected from {array.crs.name} to {crs.name}. Check the "
-            "layer's CRS, or clip it to the area of the points."
-        )
-    if name == "domain" and crs.is_geographic:
-        return [mended(shape) if _jumps(shape) else shape for shape in shapes]
-    return shapes
+    shapes, heights = _present(array), name == "breaklines"
+    whole = shapely.GeometryCollection(shapes)
+    if not shapes or (heights and not shapely.has_z(shapes).all()):
+        return whole  # to be judged as any other such lines are
+    return admit_shape(
+        whole if heights else shapely.force_2d(whole), array.crs, crs, name, heights=heights
+    )
 
 
-def _present(array: Any) -> list[Any]:
+def _present(array: Any) -> list[shapely.Geometry]:
     return [shape for shape in array if shape is not None and not shape.is_empty]
 
 
-def _jumps(shape: Any) -> bool:
-    return bool(shape.area and shape.bounds[2] - shape.bounds[0] > 180)
-
-
-def polygon_in(layer: Any, crs: Any) -> Any:
+def polygon_in(layer: object, crs: CRS | None) -> shapely.Geometry:
     """All the polygons of a layer as one."""
     # Before projecting, which would open slivers along the edges that neighbours share.
     array = geometries(layer)[0]
@@ -50,6 +40,12 @@ def polygon_in(layer: Any, crs: Any) -> Any:
     for shape in shapes:
         if shape.geom_type not in ("Polygon", "MultiPolygon") or not shape.is_valid:
             return shape  # to be refused as any other such domain is
-    whole = type(array)._from_sequence([shapely.union_all(shapes)])
-    whole.crs = array.crs
-    return shapes_in(whole, crs, "domain")[0]
+    whole = shapely.union_all(shapes)
+    projected = admit_shape(whole, array.crs, crs, "domain")
+    return whole if projected is whole else made_whole(projected, crs)
+
+
+def made_whole(polygon: shapely.Geometry, crs: CRS | None) -> shapely.Geometry:
+    """A polygon that was projected to degrees may have been torn at the date line."""
+    is_torn = crs is not None and crs.is_geographic and polygon.bounds[2] - polygon.bounds[0] > 180
+    return mended(polygon) if is_torn else polygon

@@ -3,34 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from skspline.coordinates import tables, times
+from skspline.coordinates.attributes import Attributes, metres_in
+from skspline.coordinates.crs import found_crs, is_same_place, names_degrees, parse_crs, projection
+from skspline.coordinates.gate import Admitted, admit_grid
 from skspline.coordinates.times import Kind, Kinds
 from skspline.domains.barriers import parse_lines
 from skspline.domains.parse import parse_domain
 from skspline.domains.shapes import Domain
 from skspline.globe.graticule import Graticule
-from skspline.io.grids.cf import found_crs, names_degrees
-from skspline.io.readers.crs import is_same_place, projection
 from skspline.support.arrays import Array, is_dask, parse_region
-from skspline.support.deferred import pd
+from skspline.support.deferred import pd, xr
 from skspline.support.names import direction, horizontal, in_degrees
 
+if TYPE_CHECKING:
+    from pyproj import CRS
 
-def crs_of_points(X: Any) -> Any:
+
+def crs_of_points(X: Any) -> CRS | None:
     """The CRS of a layer, or that in a frame's ``attrs`` unless its columns show it is not theirs.
 
     ``attrs`` pass to every selection of columns, such as a profile's (x, z).
     """
     if tables.is_layer(X):
-        return tables.geometries(X._meta if is_dask(X) else X)[0].crs
-    attrs = getattr(X, "attrs", None) if hasattr(X, "columns") else None
-    if not isinstance(attrs, dict) or attrs.get("crs") is None:
+        return parse_crs(tables.geometries(X._meta if is_dask(X) else X)[0].crs)
+    attrs = tables.attrs_of(X) if hasattr(X, "columns") else {}
+    if attrs.get("crs") is None:
         return None
     if len(X.columns) - sum(map(bool, tables.kinds_of(X))) < 2:
         return None
@@ -46,8 +50,9 @@ class Coordinates:
 
     kinds: Kinds
     names: list[str] | None = None
-    crs: Any = None
-    overridden: Any = None  # a CRS that the fitted data were wrongly labelled with
+    crs: CRS | None = None
+    overridden: CRS | None = None  # a CRS that the fitted data were wrongly labelled with
+    attributes: Attributes = field(default_factory=Attributes)
 
     @property
     def plane(self) -> tuple[int, int] | None:
@@ -67,6 +72,17 @@ class Coordinates:
             )
         return Graticule(*self.plane)
 
+    @property
+    def metres(self) -> float | None:
+        """The length of a unit in the plane, if the fitted data stated it."""
+        return metres_in(self.attributes.axis((self.plane or (0,))[0]).get("units"))
+
+    def admit(self, grid: xr.DataArray, name: str, crs: CRS | None = None) -> Admitted:
+        """A covariate or a template, for the model's CRS unless another is given."""
+        admitted = admit_grid(grid, crs or self.crs, self.metres)
+        admitted.require_aligned(name, crs or self.crs)
+        return admitted
+
     # Points
 
     def numbers(self, X: Any) -> Any:
@@ -78,7 +94,7 @@ class Coordinates:
         self._require_same_kinds(X, kinds)
         X = tables.in_days(X, kinds)
         own = [crs for crs in (self.crs, self.overridden) if crs is not None]
-        if source is not None and own and not any(is_same_place(source, crs) for crs in own):
+        if source and self.crs and not any(is_same_place(source, crs) for crs in own):
             names = [str(name) for name in X.columns]
             plane = self.plane if is_layer else _plane(names, kinds or (None,) * len(names))
             X = tables.each_partition(partial(_projected, source, self.crs, plane or (0, 1)), X)
@@ -198,9 +214,9 @@ class Coordinates:
         self._refuse_times(name)
         east = 0
         if tables.is_layer(given):
-            from skspline.coordinates.layers import shapes_in
+            from skspline.coordinates.layers import lines_in
 
-            given, east = shapes_in(given, self.crs, name), (self.plane or (0, 1))[0]
+            given, east = lines_in(given, self.crs, name), (self.plane or (0, 1))[0]
         from skspline.globe.outlines import east_first
 
         lines = parse_lines(given, name, len(self.kinds), heights=name == "breaklines")
@@ -208,6 +224,8 @@ class Coordinates:
 
     def domain(self, given: Any, bounds: Array) -> Domain | str | None:
         """A shape, or the name of one to read off the points, which lie within ``bounds``."""
+        if hasattr(given, "dims") and isinstance(given, xr.DataArray):
+            given = self._mask(given)
         if tables.is_layer(given) or hasattr(given, "geom_type"):
             self._refuse_times("A polygon as domain")
             if len(self.kinds) == 2:
@@ -215,6 +233,19 @@ class Coordinates:
             elif tables.is_layer(given):
                 raise ValueError(f"A polygon domain needs 2 coordinates; X has {len(self.kinds)}.")
         return parse_domain(given, bounds, self.names, self.kinds)
+
+    def _mask(self, given: xr.DataArray) -> object:
+        """The mask in the model's unit; or its outline, if that must be projected."""
+        mask = admit_grid(given, self.crs, self.metres)
+        mask.require_axes("The domain mask")
+        if not mask.is_foreign:
+            return mask.grid
+        from skspline.coordinates.layers import made_whole
+        from skspline.coordinates.masks import outline_of
+        from skspline.globe.outlines import east_first
+
+        outline = made_whole(outline_of(mask, self.crs, "the domain mask"), self.crs)
+        return east_first(outline, (self.plane or (0, 1))[0])
 
     def _polygon(self, given: Any, bounds: Array) -> Any:
         from skspline.coordinates.layers import polygon_in
@@ -275,7 +306,9 @@ def entries_of(value: Any) -> list[Any]:
     return [entry for item in value for entry in entries_of(item)]
 
 
-def _projected(source: Any, target: Any, plane: tuple[int, int], frame: Any) -> pd.DataFrame:
+def _projected(
+    source: CRS, target: CRS, plane: tuple[int, int], frame: pd.DataFrame
+) -> pd.DataFrame:
     given = frame.iloc[:, list(plane)].to_numpy(float)
     points = projection(source, target)(given)
     lost = np.isfinite(given).all(axis=1) & ~np.isfinite(points).all(axis=1)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from skspline.coordinates import times
+from skspline.coordinates.attributes import Attributes, Attrs, kept
+from skspline.coordinates.decoding import decoded, slice_attrs
 from skspline.coordinates.times import Kinds
 from skspline.support.arrays import Array, is_dask
-from skspline.support.deferred import pd
+from skspline.support.deferred import pd, xr
 
 
 def is_layer(value: Any) -> bool:
@@ -111,6 +113,39 @@ def _frame_in_days(kinds: Kinds, frame: Any) -> pd.DataFrame:
 
 def _block_in_days(kinds: Kinds, block: Array) -> Array:
     return _frame_in_days(kinds, pd.DataFrame(block)).to_numpy(float)
+
+
+def _is_data_array(value: object) -> TypeGuard[xr.DataArray]:
+    return hasattr(value, "dims") and isinstance(value, xr.DataArray)
+
+
+def plain_values(y: object) -> object:
+    """y without the packing and the markers of missing values that a DataArray may still have."""
+    return decoded(y) if _is_data_array(y) else y
+
+
+def attributes_of(X: object, y: object) -> Attributes:
+    """From a DataArray, or from what a pandas object has by name in ``attrs["columns"]``."""
+    if not _is_data_array(y) or y.ndim not in (1, 2):
+        return Attributes(_by_column(X), _by_column(y))
+    outputs = [y] if y.ndim == 1 else [y[:, k] for k in range(y.shape[1])]
+    return Attributes(_by_column(X), [kept(y.attrs) | slice_attrs(own) for own in outputs])
+
+
+def attrs_of(table: object) -> dict[str, object]:
+    """The ``attrs`` of a pandas or a Dask object. Dask passes on only those of its empty sample."""
+    for holder in (table, getattr(table, "_meta", None)):
+        if isinstance(attrs := getattr(holder, "attrs", None), dict):
+            return attrs
+    return {}
+
+
+def _by_column(table: object) -> list[Attrs]:
+    described = attrs_of(table).get("columns")
+    if not isinstance(described, dict):
+        return []
+    names = getattr(table, "columns", [getattr(table, "name", None)])
+    return [kept(described.get(name, {})) for name in names]
 
 
 def plain_numbers(X: Any) -> Any:

@@ -1,12 +1,15 @@
 """From what a user gives as ``faults`` or ``breaklines`` to one geometry of lines."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from shapely import Geometry
 
-def parse_lines(given: Any, name: str, ndim: int, *, heights: bool = False) -> Any:
+
+def parse_lines(given: object, name: str, ndim: int, *, heights: bool = False) -> "Geometry | None":
     """A shapely MultiLineString, or None for no lines. A polygon stands for its rings."""
     if given is None:
         return None
@@ -36,7 +39,7 @@ def parse_lines(given: Any, name: str, ndim: int, *, heights: bool = False) -> A
     return shapely.MultiLineString(vertices)
 
 
-def _lines(geometry: Any, name: str) -> list[Any]:
+def _lines(geometry: "Geometry | None", name: str) -> "list[Geometry]":
     if geometry is None or geometry.is_empty:
         return []
     if hasattr(geometry, "geoms"):

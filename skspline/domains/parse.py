@@ -2,14 +2,18 @@
 
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from skspline.coordinates.times import Kinds, axis_in_days
 from skspline.domains.shapes import Domain, Polygon, Predicate, Raster
 from skspline.support.arrays import Array
+from skspline.support.deferred import xr
 from skspline.support.labelled import dimension_direction, match_dims
+
+if TYPE_CHECKING:
+    from shapely import Geometry
 
 FROM_DATA = ("hull", "data")
 
@@ -32,11 +36,11 @@ def parse_domain(
     )
 
 
-def _is_instance(value: Any, module: str, name: str) -> bool:
+def _is_instance(value: object, module: str, name: str) -> bool:
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
 
 
-def _polygon(geometry: Any, ndim: int) -> Polygon:
+def _polygon(geometry: "Geometry", ndim: int) -> Polygon:
     import shapely
 
     if ndim != 2:
@@ -51,7 +55,13 @@ def _polygon(geometry: Any, ndim: int) -> Polygon:
     return Polygon.of(geometry)
 
 
-def _raster(mask: Any, names: Sequence[str] | None, kinds: Kinds) -> Raster:
+def cell_edges(centres: Array) -> Array:
+    """Halfway between the centres, and as far beyond the outer ones."""
+    padded = np.pad(centres.astype(float), 1, mode="reflect", reflect_type="odd")
+    return np.asarray((padded[1:] + padded[:-1]) / 2)
+
+
+def _raster(mask: "xr.DataArray", names: Sequence[str] | None, kinds: Kinds) -> Raster:
     ndim = len(kinds)
     if mask.dtype != bool or mask.ndim != ndim:
         raise ValueError(
@@ -71,8 +81,7 @@ def _raster(mask: Any, names: Sequence[str] | None, kinds: Kinds) -> Raster:
             raise ValueError(
                 f"The domain mask needs two or more monotonic coordinates along {dim!r}."
             )
-        padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
-        edges.append((padded[1:] + padded[:-1]) / 2)
+        edges.append(cell_edges(centres))
     if not values.any():
         raise ValueError("The domain mask is false everywhere.")
     return Raster(values.copy(), np.concatenate(edges))

@@ -68,6 +68,7 @@ class SplineRegressor(PointEvaluator, Fitter):
             )
         with self._fitting():
             warn_of_reordering(X, y, sample_weight, groups)
+            y = tables.plain_values(y)
             covariates = Covariates.of(self.covariates, X)
             X, values = (X, None) if covariates is None else covariates.split(X)
             labels = Labels.of_points(X, y, self.crs)._replace(covariates=covariates)
@@ -97,6 +98,7 @@ class SplineRegressor(PointEvaluator, Fitter):
             Axes may fall or rise, and have different steps. A third dimension, or a Dataset's
             variables, are several outputs. A Dask-backed grid is not loaded: a quasi-interpolant
             that reads it directly refers to it, and each evaluation reads the chunks it needs.
+            A grid with 2-D longitudes and latitudes is fitted on those, as points.
         x, y : str, optional
             The dimensions that are the first and the second coordinate. By default they are known
             by their names (x, lon, easting, ...) or CF attributes, or else taken as ``(y, x)``.
@@ -106,8 +108,8 @@ class SplineRegressor(PointEvaluator, Fitter):
         self
         """
         with self._fitting():
-            samples = grids.from_xarray(grid, x, y)
-            options = self._begin_fit(2, Labels.of_grid(grid, samples, self.crs))
+            samples = grids.from_xarray(grid, x, y, self.crs)
+            options = self._begin_fit(2, Labels.of_grid(samples, self.crs))
             self._set_fitted(self._fit_samples(samples, options))
         return self
 

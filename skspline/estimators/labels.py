@@ -4,10 +4,12 @@ import re
 from typing import Any, NamedTuple, Self
 
 from skspline.coordinates import tables
+from skspline.coordinates.attributes import Attributes
 from skspline.coordinates.covariates import Covariates
+from skspline.coordinates.crs import chosen_crs, parse_crs
+from skspline.coordinates.gate import check_axis_units
 from skspline.coordinates.system import Coordinates, crs_of_points
 from skspline.coordinates.times import Kinds
-from skspline.io.grids.cf import chosen_crs, crs_of, parse_crs
 from skspline.quasi.grids import Samples
 from skspline.support.labelled import match_axes
 from skspline.support.names import direction, fold, horizontal
@@ -23,6 +25,7 @@ class Labels(NamedTuple):
     kinds: Kinds = ()  # which coordinates are times; empty if none is
     overridden: Any = None  # the data's own CRS, if the estimator's replaced it
     covariates: Covariates | None = None
+    attributes: Attributes = Attributes()
 
     @classmethod
     def of_points(cls, X: Any, y: Any, crs: Any) -> Self:
@@ -32,24 +35,27 @@ class Labels(NamedTuple):
             X = tables.each_partition(tables.spread, X)
         names = _text(list(X.columns)) if hasattr(X, "columns") else None
         labels = cls(names, _target_names(y), own, is_layer and bool(names), tables.kinds_of(X))
+        labels = labels._replace(attributes=tables.attributes_of(X, y))
         return labels._replace(crs=parse_crs(crs) or own) if is_layer else labels.under(crs)
 
     @classmethod
-    def of_grid(cls, grid: Any, samples: Samples, crs: Any) -> Self:
+    def of_grid(cls, samples: Samples, crs: Any) -> Self:
         dims = _text(list(samples.dims))
         if dims is not None and any(re.fullmatch(r"dim_\d+", dim) for dim in dims):
             dims = None  # xarray's names for the nameless
-        own = None if any(samples.kinds) else crs_of(grid)
-        return cls(dims, samples.names, own, dims is not None, samples.kinds).under(crs)
+        labels = cls(dims, samples.names, samples.crs, dims is not None, samples.kinds)
+        return labels._replace(attributes=samples.attributes).under(crs)
 
     def under(self, crs: Any) -> Self:
         """The labels once the estimator's own ``crs`` has had its say."""
         overridden = None if crs is None else self.crs
-        return self._replace(crs=chosen_crs(crs, self.crs), overridden=overridden)
+        chosen = chosen_crs(crs, self.crs)
+        check_axis_units(self.attributes, chosen)
+        return self._replace(crs=chosen, overridden=overridden)
 
     def system(self, ndim: int) -> Coordinates:
         kinds = self.kinds or (None,) * ndim
-        return Coordinates(kinds, self.coordinates, self.crs, self.overridden)
+        return Coordinates(kinds, self.coordinates, self.crs, self.overridden, self.attributes)
 
 
 def column_order(X: Any, dims: list[str]) -> list[int]:

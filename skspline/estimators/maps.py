@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skspline.coordinates.covariates import Covariates
+from skspline.coordinates.crs import chosen_crs
 from skspline.coordinates.system import Coordinates
 from skspline.domains.footprint import Footprint
 from skspline.domains.surface import Surface
@@ -15,7 +16,6 @@ from skspline.estimators.uncertainty import Uncertainty
 from skspline.fitting.covariates import Trend
 from skspline.globe import searches
 from skspline.globe.spline import GlobeSpline
-from skspline.io.grids.cf import chosen_crs
 from skspline.io.grids.covariates import covariate_fields
 from skspline.io.grids.dataset import Fields, labelled_grid
 from skspline.io.grids.labelled import LabelledGrid
@@ -145,7 +145,7 @@ class MapMaker:
         self._require_fitted()
         crs, fields = chosen_crs(crs, self.crs_), None
         if self._covariates is not None and self._trend is not None:
-            grids = covariate_fields(covariates, self._covariates, crs)
+            grids = covariate_fields(covariates, self._covariates, self._coordinates, crs)
             fields = Fields(grids, self._covariates.labels, self._trend)
         elif covariates is not None:
             raise ValueError("covariates is given, but the model was fitted without any.")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skspline.coordinates.attributes import Attributes
 from skspline.coordinates.covariates import Covariates
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import STORABLE, Domain
@@ -66,6 +67,7 @@ def save(model: SplineRegressor, path: PathLike) -> None:
             "crs": model.crs_,
             "overridden_crs": model._coordinates.overridden,
             "times": list(model._coordinates.kinds),
+            "attributes": model._coordinates.attributes._asdict(),
             "spacing": model._spacing,
             "fitted": {key: getattr(model, f"{key}_") for key in FITTED}
             | {"unit_weight_threshold": model._unit_weight_threshold},
@@ -117,6 +119,7 @@ def load(path: PathLike) -> Any:
             raise ValueError("its times do not fit its spline")
         crs, are_dims = content.get("crs"), content.get("names_are_dims", False)
         labels = Labels(features, targets, crs, are_dims, kinds, content.get("overridden_crs"))
+        labels = labels._replace(attributes=Attributes(**content.get("attributes", {})))
         uncertainty = _errors_from(content.get("errors"), spline, domain)
         covariates, trend = _covariates_from(content.get("covariates"), spline, uncertainty)
         model._set_labels(spline.ndim, labels._replace(covariates=covariates))

@@ -102,7 +102,7 @@ class QuasiInterpolant(SplineRegressor):
         return bool(np.allclose(shift, np.rint(shift), 0, grids.UNEVENNESS))
 
     def _fit_samples(self, samples: grids.Samples, options: Options) -> Fitted:
-        if self._asks_for_no_fit(options):
+        if self._asks_for_no_fit(options) and samples.nodes is None:
             samples.require_even()
             if self._has_cells_of(samples, options):
                 return self._read_grid(samples, options)
@@ -117,6 +117,7 @@ class QuasiInterpolant(SplineRegressor):
         box, region = (
             np.clip(own.T, *fitted.surface.domain.bounds.T).T for own in (whole[1], samples.bounds)
         )
+        region[globe.east] = box[globe.east]
         return periodic(fitted, globe, Box(box), region)
 
     def _apply_to_grid(self, samples: grids.Samples, options: Options) -> Fitted:

@@ -1,16 +1,28 @@
 """Values on a grid, taken from a labelled array."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from skspline.coordinates.attributes import Attributes, kept
+from skspline.coordinates.crs import parse_crs
+from skspline.coordinates.decoding import slice_attrs
+from skspline.coordinates.gate import Admitted, admit_grid, variables_of
+from skspline.coordinates.placement import crs_of
 from skspline.coordinates.times import Kinds, axis_in_days, kind_of_type
 from skspline.domains.footprint import Footprint
 from skspline.support.arrays import Array, is_dask, mesh
+from skspline.support.deferred import xr
 from skspline.support.labelled import dimension_direction
+from skspline.support.limits import require_memory
+
+if TYPE_CHECKING:
+    from pyproj import CRS
 
 # A coordinate may be this share of a step out of place, as rounding in a text file leaves it.
 UNEVENNESS = 1e-3
@@ -27,6 +39,9 @@ class Samples:
     dims: tuple[Hashable, ...] = ("x", "y")
     uneven: list[Array] | None = None  # the coordinates, if they are not evenly spaced
     kinds: Kinds = (None, None)  # which axes are times, in days
+    crs: CRS | None = None
+    attributes: Attributes = field(default_factory=Attributes)
+    nodes: Array | None = None  # (nx, ny, 2): the places of a curvilinear grid, which has no axes
 
     def require_even(self) -> None:
         for dim, axis in zip(self.dims, self.uneven or (), strict=False):
@@ -59,43 +74,92 @@ def is_even(axis: Array) -> bool:
     return bool(error <= max(UNEVENNESS * step, rounding))
 
 
-def from_xarray(grid: Any, x: Hashable | None = None, y: Hashable | None = None) -> Samples:
+def from_xarray(
+    grid: object, x: Hashable | None = None, y: Hashable | None = None, crs: object = None
+) -> Samples:
     """A DataArray, or the variables of a Dataset as several outputs. Nothing is computed."""
-    import xarray as xr
+    arrays = _arrays(grid)
+    expected = parse_crs(crs) or crs_of(arrays[0])
+    admitted = [admit_grid(array, expected) for array in arrays]
+    first = admitted[0]
+    is_curved = first.is_curvilinear and {x, y} <= {None, *(first.plane or ())}
+    if first.plane and is_curved:
+        axes = first.plane[::-1] if x == first.plane[1] or y == first.plane[0] else first.plane
+        plane = first.grid[axes[0]].squeeze().dims
+        if len(plane) != 2:
+            raise ValueError(f"{axes[0]!r} must vary along two dimensions; got {plane}.")
+    else:
+        axes = plane = _plane(first.grid, x, y)
+    outputs = [_outputs(own.grid, plane, alone=len(arrays) == 1) for own in admitted]
+    values = outputs[0].data if len(outputs) == 1 else np.concatenate([o.data for o in outputs], 2)
+    has_dim = outputs[0].dims[2] in first.grid.dims
+    # xarray names a nameless array after the Dask task behind it.
+    named = arrays[0].name is not None and not re.search("-[0-9a-f]{32}$", str(arrays[0].name))
+    names = [str(array.name) for array in arrays] if named and not has_dim else None
+    shape = values.shape[2:] if has_dim or len(arrays) > 1 else ()
+    slices = [own[:, :, k] for own in outputs for k in range(own.shape[2])]
+    attributes = Attributes(
+        [kept(first.grid[name].attrs) for name in axes],
+        [kept(own.attrs) | slice_attrs(own) for own in slices],
+    )
+    labels = {"names": names, "dims": axes, "attributes": attributes, "crs": _crs(first, axes)}
+    if is_curved:
+        return _curvilinear(values, outputs[0], shape, labels)
+    return _rectilinear(values, first.grid, shape, labels)
 
-    names: list[str] | None
-    if isinstance(grid, xr.Dataset):
-        variables = [name for name, variable in grid.data_vars.items() if variable.ndim >= 2]
-        if not variables:
-            raise ValueError("The Dataset has no variable with two dimensions.")
-        names = list(map(str, variables))
-        grid = grid[variables].map(_without_fill).to_dataarray("__output__")
-    elif not isinstance(grid, xr.DataArray):
+
+def _arrays(grid: object) -> list[xr.DataArray]:
+    if isinstance(grid, xr.DataArray):
+        return [grid]
+    if not isinstance(grid, xr.Dataset):
         raise TypeError(
             f"The grid must be an xarray DataArray or Dataset; got {type(grid).__name__}. Wrap an "
             'array as xr.DataArray(values, coords={"y": y, "x": x}).'
         )
-    else:
-        # xarray names a nameless array after the Dask task behind it.
-        named = grid.name is not None and not re.search("-[0-9a-f]{32}$", str(grid.name))
-        names, grid = [str(grid.name)] if named else None, _without_fill(grid)
+    arrays = [array for array in variables_of(grid).values() if array.ndim >= 2]
+    if not arrays:
+        raise ValueError("The Dataset has no variable with two dimensions.")
+    return arrays
+
+
+def _crs(admitted: Admitted, axes: tuple[Hashable, ...]) -> CRS | None:
+    """The grid's CRS, unless it is that of other coordinates than those that are fitted."""
+    is_timed = any(kind_of_type(admitted.grid[name].dtype) for name in axes)
+    is_other = admitted.plane is not None and set(admitted.plane) != set(axes)
+    return None if is_timed or is_other else admitted.crs
+
+
+def _outputs(grid: xr.DataArray, plane: tuple[Hashable, ...], *, alone: bool) -> xr.DataArray:
+    """The values along the plane, and then along a dimension of outputs."""
     if grid.dtype.kind not in "biuf":
         raise ValueError(f"The grid's values must be real numbers; got {grid.dtype}.")
-    plane = _plane(grid, x, y)
+    if not set(plane) <= set(grid.dims):
+        raise ValueError(
+            f"{grid.name!r} has the dimensions {grid.dims}, and not {plane} as the first variable "
+            "has. Select the variables to fit."
+        )
     grid = grid.squeeze([d for d in grid.dims if d not in plane and grid.sizes[d] == 1])
     others = [dim for dim in grid.dims if dim not in plane]
+    if others and not alone:
+        raise ValueError(
+            f"The Dataset's variables are the outputs, so {grid.name!r} cannot also have "
+            f"{others}. Fit one variable, or select one {others[0]}."
+        )
     if len(others) > 1:
         raise ValueError(
             f"Besides {plane}, the grid may have one dimension, for several outputs; got {others}."
         )
-    if others and others != ["__output__"]:
-        names = None
-    values = grid.transpose(*plane, *others).data
-    values = values if others else values[:, :, None]
-    if not values.shape[2]:
+    if others and not grid.sizes[others[0]]:
         raise ValueError(f"The grid has no values: its dimension {others[0]!r} is empty.")
+    grid = grid.transpose(*plane, *others)
+    return grid if others else grid.expand_dims("__output__", axis=2)
+
+
+def _rectilinear(
+    values: Array, grid: xr.DataArray, shape: tuple[int, ...], labels: dict[str, Any]
+) -> Samples:
     axes = []
-    for number, dim in enumerate(plane):
+    for number, dim in enumerate(labels["dims"]):
         axis = _coordinates(grid, dim)
         if axis[0] > axis[-1]:
             axis, values = axis[::-1], values[(slice(None),) * number + (slice(None, None, -1),)]
@@ -105,20 +169,20 @@ def from_xarray(grid: Any, x: Hashable | None = None, y: Hashable | None = None)
         axes.append(axis)
     bounds = np.array([axis[[0, -1]] for axis in axes])
     uneven = None if all(map(is_even, axes)) else axes
-    kinds = tuple(kind_of_type(grid[dim].dtype) for dim in plane)
-    return Samples(values, bounds, values.shape[2:] if others else (), names, plane, uneven, kinds)
+    kinds = tuple(kind_of_type(grid[dim].dtype) for dim in labels["dims"])
+    return Samples(values, bounds, shape, uneven=uneven, kinds=kinds, **labels)
 
 
-def _without_fill(grid: Any) -> Any:
-    """NaN for the marker of missing values, where the reader has left that in the data."""
-    for key in ("_FillValue", "missing_value"):
-        if key in grid.attrs and not np.isnan(marks := np.asarray(grid.attrs[key], float)).all():
-            with np.errstate(over="ignore"):
-                grid = grid.where(~grid.isin(marks.astype(grid.dtype)))
-    return grid
+def _curvilinear(
+    values: Array, grid: xr.DataArray, shape: tuple[int, ...], labels: dict[str, Any]
+) -> Samples:
+    require_memory(32.0 * values.size, "A curvilinear grid", "Read its file with lazy=True.")
+    nodes = np.stack([grid[name].transpose(*grid.dims[:2]) for name in labels["dims"]], axis=2)
+    bounds = np.array([np.nanmin(nodes, axis=(0, 1)), np.nanmax(nodes, axis=(0, 1))], dtype=float).T
+    return Samples(np.asarray(values), bounds, shape, nodes=nodes.astype(float), **labels)
 
 
-def _coordinates(grid: Any, dim: Hashable) -> Array:
+def _coordinates(grid: xr.DataArray, dim: Hashable) -> Array:
     axis = np.asarray(grid[dim])
     if kind := kind_of_type(axis.dtype):
         axis = axis_in_days(axis, kind, f"The coordinate {dim!r}")
@@ -129,7 +193,7 @@ def _coordinates(grid: Any, dim: Hashable) -> Array:
     return axis.astype(float)
 
 
-def _plane(grid: Any, x: Hashable | None, y: Hashable | None) -> tuple[Hashable, Hashable]:
+def _plane(grid: xr.DataArray, x: Hashable | None, y: Hashable | None) -> tuple[Hashable, Hashable]:
     """The x and y dimensions: as given, else by name or CF attribute, else as in (..., y, x)."""
     found = [x, y]
     if any(dim is not None and dim not in grid.dims for dim in found) or x == y is not None:
@@ -138,7 +202,7 @@ def _plane(grid: Any, x: Hashable | None, y: Hashable | None) -> tuple[Hashable,
         way = dimension_direction(grid, dim)
         if way is not None and found[way] is None and dim not in found:
             found[way] = dim
-    spare = [dim for dim in grid.dims if dim not in found and dim != "__output__"]
+    spare = [dim for dim in grid.dims if dim not in found]
     spare.sort(key=lambda dim: grid.sizes[dim] > 1)
     if found.count(None) > len(spare):
         raise ValueError(f"The grid needs two dimensions; got {grid.dims}.")
@@ -172,8 +236,12 @@ def survey(samples: Samples) -> tuple[Array, Footprint]:
 
 def to_points(values: Array, axes: Sequence[Array], keep: Callable[[Array], Array] | None) -> Array:
     """Rows of x, y and values, for the nodes that have any value and that ``keep`` accepts."""
-    table = np.hstack([mesh(axes), values.reshape(-1, values.shape[2])])
-    table = table[~np.isnan(table[:, 2:]).all(axis=1)]
+    return _rows(mesh(axes), values, keep)
+
+
+def _rows(nodes: Array, values: Array, keep: Callable[[Array], Array] | None) -> Array:
+    table = np.hstack([nodes.reshape(-1, 2), values.reshape(-1, values.shape[2])])
+    table = table[~np.isnan(table[:, 2:]).all(axis=1) & ~np.isnan(table[:, 0] + table[:, 1])]
     return table if keep is None or not len(table) else table[keep(table[:, :2])]
 
 
@@ -185,7 +253,8 @@ def as_points(samples: Samples, keep: Callable[[Array], Array] | None) -> tuple[
 
         table = to_lazy_points(samples, keep)
     else:
-        table = to_points(samples.values, samples.axes, keep)
+        nodes = mesh(samples.axes) if samples.nodes is None else samples.nodes
+        table = _rows(nodes, samples.values, keep)
         if not len(table):
             raise ValueError("The grid has no finite value in the domain.")
     return table[:, :2], table[:, 2:] if samples.value_shape else table[:, 2]

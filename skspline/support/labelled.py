@@ -1,11 +1,13 @@
 """Reading tables and grids by their labels and types, before those are lost."""
 
+import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from skspline.support.arrays import is_dask
+from skspline.support.deferred import xr
 from skspline.support.names import direction, fold
 from skspline.support.warn import warn
 
@@ -32,7 +34,7 @@ def refuse_dates(values: Any, name: str) -> None:
         )
 
 
-def _is_temporal(kind: Any) -> bool:
+def _is_temporal(kind: object) -> bool:
     """By name, which NumPy, pandas, polars, Arrow and Python's own types all agree on."""
     kind = getattr(getattr(kind, "categories", None), "dtype", kind)
     return str(kind).lower().startswith(("date", "time", "duration", "period"))
@@ -55,25 +57,36 @@ def warn_of_reordering(X: Any, *others: Any) -> None:
             return
 
 
-def dimension_direction(grid: Any, dim: Hashable) -> int | None:
-    """0 if an xarray dimension points east and 1 if north, by its CF attributes or its name."""
+def degrees_direction(attrs: Mapping[Hashable, object]) -> int | None:
+    """0 if CF attributes are those of a longitude and 1 if of a latitude."""
+    unit = re.fullmatch(r"degrees?[ _]?(?:(e|east)|n|north)", str(attrs.get("units")).lower())
+    if unit:
+        return 0 if unit[1] else 1
+    return {"longitude": 0, "latitude": 1}.get(str(attrs.get("standard_name")))
+
+
+def dimension_direction(grid: "xr.DataArray | xr.Dataset", dim: Hashable) -> int | None:
+    """0 if an xarray coordinate points east and 1 if north, by its CF attributes or its name."""
     attrs = grid[dim].attrs
-    units = str(attrs.get("units")).lower().replace("degrees", "degree")
     standard = str(attrs.get("standard_name")).removeprefix("projection_").removeprefix("grid_")
     clues = (
-        {"X": 0, "Y": 1}.get(str(attrs.get("axis")).upper()),
+        degrees_direction(attrs),
         direction(standard),
-        {"degree_east": 0, "degree_e": 0, "degree_north": 1, "degree_n": 1}.get(units),
+        {"X": 0, "Y": 1}.get(str(attrs.get("axis")).upper()),
         direction(dim),
+        {"rlon": 0, "rlat": 1}.get(str(dim)),
     )
     return next((clue for clue in clues if clue is not None), None)
 
 
 def match_dims(
-    grid: Any, names: Sequence[str], dims: Mapping[Any, int | None], timed: Sequence[object]
-) -> list[Any]:
+    grid: "xr.DataArray | xr.Dataset",
+    names: Sequence[str],
+    dims: Mapping[Hashable, int | None],
+    timed: Sequence[object],
+) -> list[Hashable]:
     """`match_axes`, where the ``timed`` coordinates go with the grid's dimensions of times."""
-    chosen: list[Any] = [None] * len(names)
+    chosen: list[Hashable] = [None] * len(names)
     for is_time in (True, False):
         axes = [axis for axis, kind in enumerate(timed) if bool(kind) == is_time]
         own = {dim: way for dim, way in dims.items() if _is_temporal(grid[dim].dtype) == is_time}

@@ -1,11 +1,17 @@
 """Where the nodes of an output grid lie."""
 
+from __future__ import annotations
+
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
+from skspline.coordinates.gate import variables_of
+from skspline.coordinates.placement import with_roles
 from skspline.coordinates.times import Kinds, axis_in_days
 from skspline.support.arrays import Array, describe_size, parse_region, per_axis
+from skspline.support.deferred import xr
 from skspline.support.labelled import dimension_direction, match_dims
 from skspline.support.limits import require_memory
 
@@ -69,14 +75,27 @@ def regular_axes(
     return axes
 
 
-def matching_dims(like: Any, names: list[str], kinds: Kinds) -> tuple[list[Any], list[Array]]:
-    """For each of the coordinates ``names``, an xarray object's dimension, and that as numbers."""
-    if not hasattr(like, "coords"):
+def template(like: object) -> xr.DataArray:
+    """The coordinates of ``like``, with no values that would be read."""
+    if not isinstance(like, xr.DataArray | xr.Dataset):
         raise TypeError(f"like must be a DataArray or a Dataset; got {type(like).__name__}.")
+    dims = list(like.dims)
+    attrs = {"crs": like.attrs.get("crs")}
     # A Dataset's own order of dimensions is arbitrary; that of its variables is not.
-    arrays = list(like.data_vars.values()) if hasattr(like, "data_vars") else [like]
-    dims = [*max((array.dims for array in arrays), key=len, default=()), *like.dims]
-    ways = {dim: dimension_direction(like, dim) for dim in dims if dim in like.coords}
+    arrays = list(variables_of(like).values()) if isinstance(like, xr.Dataset) else [like]
+    if fullest := sorted(arrays, key=lambda array: -array.ndim)[:1]:
+        dims = list(dict.fromkeys([*fullest[0].dims, *dims]))
+        attrs["grid_mapping"] = {**fullest[0].encoding, **fullest[0].attrs}.get("grid_mapping")
+    coords = with_roles(like).coords if isinstance(like, xr.Dataset) else like.coords
+    blank = np.broadcast_to(False, [like.sizes[dim] for dim in dims])
+    return xr.DataArray(blank, coords, dims, attrs=attrs)
+
+
+def matching_dims(
+    like: xr.DataArray, names: list[str], kinds: Kinds
+) -> tuple[list[Hashable], list[Array]]:
+    """For each of the coordinates ``names``, a grid's dimension, and that as numbers."""
+    ways = {dim: dimension_direction(like, dim) for dim in like.dims if dim in like.coords}
     chosen = match_dims(like, names, ways, kinds)
     if None in chosen:
         raise ValueError(

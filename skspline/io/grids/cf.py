@@ -1,80 +1,37 @@
 """The names and attributes by which GDAL, GMT and xarray place a grid (the CF conventions)."""
 
+from __future__ import annotations
+
 import re
 import unicodedata
-from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
-from skspline.io.readers.crs import is_same_place
-from skspline.support.names import is_degrees
-from skspline.support.optional import require
-from skspline.support.warn import warn
+from skspline.coordinates.crs import is_rotated
+from skspline.coordinates.crs import parse_crs as parse_crs
+
+if TYPE_CHECKING:
+    from pyproj import CRS
 
 # The only name under which GMT looks for the CRS.
 GRID_MAPPING = "grid_mapping"
 
 
-def parse_crs(crs: Any) -> Any:
-    """A pyproj CRS from anything that pyproj understands; None stays None."""
-    if crs is None:
-        return None
-    pyproj = require("pyproj", "geo", "A coordinate reference system")
-    try:
-        return pyproj.CRS.from_user_input(crs)
-    except pyproj.exceptions.CRSError:
-        raise ValueError(
-            f"crs {str(crs)[:80]!r} is not a known coordinate reference system. "
-            "Give a code such as 'EPSG:32633', a PROJ string or WKT."
-        ) from None
-
-
-def chosen_crs(given: Any, inherited: Any) -> Any:
-    """The CRS that the user gave, or else the data's own; with a warning if they disagree."""
-    given = parse_crs(given)
-    if given is not None and inherited is not None and not is_same_place(given, inherited):
-        warn(
-            f"crs={given.name!r} overrides {inherited.name!r}, which the data are labelled with. "
-            "Nothing is reprojected."
-        )
-    return inherited if given is None else given
-
-
-def names_degrees(names: Iterable[object]) -> bool:
-    """Whether two of the names are those of a longitude and a latitude."""
-    return sum(map(is_degrees, names)) >= 2
-
-
-def found_crs(label: Any) -> Any:
-    """The CRS that data are labelled with. One that cannot be read need not stop a fit."""
-    try:
-        return parse_crs(label)
-    except (ImportError, ValueError) as error:
-        warn(f"The data's CRS is ignored: {error}")
-        return None
-
-
-def crs_of(grid: Any) -> Any:
-    """The CRS that a DataArray or a Dataset carries, or None."""
-    for name in (*grid.coords, *getattr(grid, "data_vars", ())):
-        attrs = grid[name].attrs
-        if wkt := attrs.get("crs_wkt") or attrs.get("spatial_ref"):
-            return found_crs(wkt)
-    return found_crs(grid.attrs.get("crs"))
-
-
-def grid_mapping_attrs(crs: Any) -> dict[str, Any]:
+def grid_mapping_attrs(crs: CRS) -> dict[str, object]:
     """The attributes of the variable that holds the CRS."""
     # One degree sign makes netCDF store another type of text, on which GMT rejects the file.
     plain = unicodedata.normalize("NFKD", crs.to_wkt()).encode("ascii", "ignore").decode()
     return {**crs.to_cf(), "crs_wkt": crs.to_wkt(), "spatial_ref": plain}
 
 
-def axis_attrs(role: int, name: str, crs: Any) -> dict[str, str]:
+def axis_attrs(role: int, name: str, crs: CRS | None) -> dict[str, str]:
     """The attributes of the eastward (0), northward (1) or any further coordinate."""
     attrs = {"long_name": name}
     if role > 1:
         return attrs | ({"axis": "Z"} if role == 2 else {})
     attrs["axis"] = "XY"[role]
+    if is_rotated(crs):
+        standard = ("grid_longitude", "grid_latitude")[role]
+        return attrs | {"standard_name": standard, "units": "degrees"}
     if crs is not None and crs.is_geographic:
         standard, units = (("longitude", "degrees_east"), ("latitude", "degrees_north"))[role]
         return attrs | {"standard_name": standard, "units": units}

@@ -1,26 +1,32 @@
 """The values of covariates at the nodes of an output grid."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from skspline.coordinates.covariates import Covariates
+from skspline.coordinates.gate import variables_of
 from skspline.coordinates.system import Coordinates
 from skspline.coordinates.times import axis_in_days, kind_of_type
 from skspline.globe.graticule import near
-from skspline.io.grids import cf
 from skspline.io.grids.axes import SLACK
 from skspline.io.grids.layers import LETTERS
-from skspline.io.readers.crs import is_same_place
 from skspline.support.arrays import Array
 from skspline.support.deferred import xr
 from skspline.support.labelled import dimension_direction, match_dims
 from skspline.support.names import direction
 
+if TYPE_CHECKING:
+    from pyproj import CRS
 
-def covariate_fields(given: Any, covariates: Covariates, crs: Any) -> list[Any]:
+
+def covariate_fields(
+    given: object, covariates: Covariates, system: Coordinates, crs: CRS | None
+) -> list[xr.DataArray | float]:
     """A DataArray or a number for each covariate, from the argument of ``to_xarray``."""
     labels = covariates.labels
     if isinstance(given, xr.DataArray) and len(labels) == 1:
@@ -30,40 +36,43 @@ def covariate_fields(given: Any, covariates: Covariates, crs: Any) -> list[Any]:
             f"The model needs the covariate(s) {', '.join(labels)} at the nodes. Pass covariates= "
             "a Dataset with a variable for each, or a dict of DataArrays and numbers."
         )
+    if isinstance(given, xr.Dataset):  # a covariate may be one of its coordinates, too
+        named = {name: given[name] for name in covariates.names or () if name in given}
+        given = named | {n: own for n, own in variables_of(given).items() if own.ndim or n in named}
     # Without names they go by their positions in X, or else by their order.
-    keys: list[Any] = covariates.names or covariates.positions
+    keys: list[Hashable] = [*(covariates.names or covariates.positions)]
     if covariates.names is None and not all(key in given for key in keys):
-        keys = [key for key in given if not isinstance(given, xr.Dataset) or given[key].ndim]
+        keys = list(given)
     if len(keys) != len(labels) or not all(key in given for key in keys):
         raise ValueError(f"covariates has {list(given)}, but the model needs {', '.join(labels)}.")
-    fields = [given[key] for key in keys]
-    for label, field in zip(labels, fields, strict=True):
-        if isinstance(field, Real):
-            continue
-        if not isinstance(field, xr.DataArray) or field.dtype.kind not in "biuf":
+    fields: list[xr.DataArray | float] = []
+    for label, key in zip(labels, keys, strict=True):
+        field = given[key]
+        is_array = isinstance(field, xr.DataArray) and field.dtype.kind in "biuf"
+        if not is_array and not isinstance(field, Real):
             raise ValueError(f"The covariate {label} must be a DataArray of numbers, or a number.")
-        own = cf.crs_of(field) or (cf.crs_of(given) if isinstance(given, xr.Dataset) else None)
-        if crs is not None and own is not None and not is_same_place(crs, own):
-            raise ValueError(
-                f"The model is in {crs.name} but the covariate {label} is in {own.name}. Grids "
-                "are not reprojected."
-            )
-    return [float(field) if not np.ndim(field) else field for field in fields]
+        name = f"The covariate {label}"
+        fields.append(system.admit(field, name, crs).grid if np.ndim(field) else float(field))
+    return fields
 
 
-def leading_grid(fields: list[Any], ndim: int) -> Any:
+def leading_grid(fields: list[xr.DataArray | float], ndim: int) -> xr.DataArray | None:
     """The first field that spans all the coordinates, if any does."""
-    return next((field for field in fields if np.ndim(field) >= ndim), None)
+    return next((own for own in fields if isinstance(own, xr.DataArray) and own.ndim >= ndim), None)
 
 
 def at_nodes(
-    field: Any, label: str, system: Coordinates, axes: list[Array], order: tuple[int, ...]
+    field: xr.DataArray | float,
+    label: str,
+    system: Coordinates,
+    axes: list[Array],
+    order: tuple[int, ...],
 ) -> Any:
     """A field interpolated linearly, with a dimension for each axis in ``order``; NaN beyond it.
 
     It is constant along the axes that it lacks.
     """
-    if not np.ndim(field):
+    if not isinstance(field, xr.DataArray):
         return field
     field = field.squeeze([dim for dim in field.dims if field.sizes[dim] == 1], drop=True)
     dims = _dims_of(field, label, system)
@@ -82,7 +91,7 @@ def at_nodes(
     return values
 
 
-def _dims_of(field: "xr.DataArray", label: str, system: Coordinates) -> list[Any]:
+def _dims_of(field: xr.DataArray, label: str, system: Coordinates) -> list[Hashable]:
     """For each coordinate of the model, the field's dimension, or None."""
     names = list(system.names or LETTERS[: len(system.kinds)])
     ways = {dim: dimension_direction(field, dim) for dim in field.dims if dim in field.coords}

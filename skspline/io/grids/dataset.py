@@ -1,13 +1,18 @@
 """A fitted surface as a labelled, georeferenced grid."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from math import prod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from skspline.coordinates.crs import compass
+from skspline.coordinates.gate import check_axis_units
+from skspline.coordinates.placement import crs_of
 from skspline.coordinates.system import Coordinates
 from skspline.coordinates.times import from_days
 from skspline.domains.footprint import Footprint
@@ -17,24 +22,26 @@ from skspline.fitting.covariates import Trend
 from skspline.globe.domains import Charted
 from skspline.globe.spline import GlobeSpline
 from skspline.io.grids import cf, units
-from skspline.io.grids.axes import matching_dims, regular_axes
+from skspline.io.grids.axes import matching_dims, regular_axes, template
 from skspline.io.grids.covariates import at_nodes, leading_grid
+from skspline.io.grids.descriptions import STD, described, step_units
 from skspline.io.grids.labelled import LabelledGrid, Variable
-from skspline.io.grids.layers import LETTERS, TERRAIN, Recipe, parse_layers
-from skspline.io.readers.crs import is_same_place
-from skspline.splines.base import Order, Spline
+from skspline.io.grids.layers import LETTERS, Recipe, parse_layers
+from skspline.splines.base import Spline
 from skspline.splines.stacked import holder_of
 from skspline.support.arrays import Array, describe_size, is_dask, per_axis
+from skspline.support.deferred import xr
 from skspline.support.limits import require_memory
 from skspline.support.names import distinct
 
-STD = "std"
+if TYPE_CHECKING:
+    from pyproj import CRS
 
 
 class Fields(NamedTuple):
     """A DataArray or a number for each covariate, what to call them, and their slopes."""
 
-    grids: list[Any]
+    grids: list[xr.DataArray | float]
     labels: list[str]
     trend: Trend
 
@@ -48,7 +55,7 @@ def labelled_grid(
     n_jobs: int | None = 1,
     spacing: Any = None,
     region: Any = None,
-    crs: Any = None,
+    crs: CRS | None = None,
     derivatives: Any = (),
     max_distance: Any = None,
     chunks: Any = None,
@@ -60,12 +67,14 @@ def labelled_grid(
     fields: Fields | None = None,
 ) -> LabelledGrid:
     """The work behind ``to_xarray``, which documents the arguments. Here times are in days."""
-    spline, crs = surface.spline, cf.parse_crs(crs)
+    spline = surface.spline
+    check_axis_units(system.attributes, crs if system.crs is None else None)
     if registration not in ("node", "cell"):
         raise ValueError(f"registration must be 'node' or 'cell'; got {registration!r}.")
     labels, kinds = list(system.names or LETTERS[: spline.ndim]), system.kinds
     if fields is not None and all(given is None for given in (like, spacing, region)):
         like = leading_grid(fields.grids, spline.ndim)
+    inherited: list[dict[str, Any]] = [dict(system.attributes.axis(a)) for a in range(spline.ndim)]
     if like is None:
         if fill_edges and spacing is not None:
             surface = _with_edge_pixels(surface, per_axis(spacing, spline.ndim, "spacing"))
@@ -76,9 +85,13 @@ def labelled_grid(
     else:
         if spacing is not None or region is not None:
             raise ValueError("like sets the grid, so it cannot be combined with spacing or region.")
-        dims, axes = matching_dims(like, labels, kinds)
-        coordinates = [like[dim].values.copy() for dim in dims]
-        crs = _agreed_crs(crs, cf.crs_of(like))
+        nodes = template(like)
+        admitted = system.admit(nodes, "like", crs)
+        found, axes = matching_dims(admitted.grid, labels, kinds)
+        # The result lines up with like, in whatever unit that has.
+        dims, coordinates = list(map(str, found)), [nodes[dim].values.copy() for dim in found]
+        inherited = [{str(key): own for key, own in nodes[dim].attrs.items()} for dim in found]
+        crs = crs or (admitted.crs if crs_of(nodes) else None)
         if like.attrs.get("node_offset") == 1 or like.attrs.get("AREA_OR_POINT") == "Area":
             registration = "cell"
     if fill_edges and spacing is None:
@@ -101,8 +114,9 @@ def labelled_grid(
     if crs is None and any(isinstance(layer, str) for layer in layers):
         units.check_not_degrees(labels, surface, z_factor)
     atlas = spline.atlas if isinstance(spline, GlobeSpline) else None
-    z_factor = units.height_factor(z_factor, crs)
-    recipe = Recipe(layers, roles, max_distance, ellipsoid, z_factor, atlas)
+    heights = system.attributes.outputs if any(isinstance(own, str) for own in layers) else ()
+    z_factor = units.height_factor(z_factor, crs, system.metres, heights)
+    recipe = Recipe(layers, roles, max_distance, ellipsoid, z_factor, atlas, compass(crs))
     if isinstance(chunks, Mapping):
         if unknown := [dim for dim in chunks if dim not in dims]:
             raise ValueError(f"chunks names {unknown}, but the dimensions are {dims}.")
@@ -131,20 +145,27 @@ def labelled_grid(
         attrs = cf.axis_attrs(role, labels[axis], crs)
         if kinds[axis]:
             attrs = cf.time_attrs(labels[axis], kinds[axis] == "date")
-        elif like is not None and crs is None:
-            attrs |= like[dims[axis]].attrs
+        elif crs is None or role > 1:
+            attrs |= inherited[axis]
+        elif like is not None and not crs.is_geographic and "units" in inherited[axis]:
+            attrs["units"] = inherited[axis]["units"]
         coords[dims[axis]] = Variable(coordinates[axis], attrs)
     # In the attributes, unlike in the encoding, it survives arithmetic.
     pointer = {} if crs is None else {"grid_mapping": cf.GRID_MAPPING}
     outputs = value_names or (
         [f"value_{i}" for i in range(spline.n_outputs)] if spline.value_shape else ["value"]
     )
-    described = [_label(name, layer, len(outputs) > 1) for name in outputs for layer in layers]
+    lengths = step_units(system, crs)
+    labelled = [
+        described(name, system.attributes.output(number), layer, lengths, len(outputs) > 1)
+        for number, name in enumerate(outputs)
+        for layer in layers
+    ]
     taken = [*coords, *pointer.values()]
-    names = distinct([*taken, *(cf.storable(name) for name, _ in described)])[len(taken) :]
+    names = distinct([*taken, *(cf.storable(name) for name, _ in labelled)])[len(taken) :]
     variables = {
         name: Variable(values, attrs | pointer)
-        for name, values, (_, attrs) in zip(names, data, described, strict=True)
+        for name, values, (_, attrs) in zip(names, data, labelled, strict=True)
     }
     return LabelledGrid(coords, variables, crs, registration)
 
@@ -173,14 +194,6 @@ def _add_trend(
             own[1] = np.sqrt(own[1] ** 2 + sum(part**2 for part in trend.spreads(output, excesses)))
 
 
-def _agreed_crs(given: Any, inherited: Any) -> Any:
-    if given and inherited and not is_same_place(given, inherited):
-        raise ValueError(
-            f"crs is {given.name} but like is in {inherited.name}. Grids are not reprojected."
-        )
-    return given or inherited
-
-
 def _with_edge_pixels(surface: Surface, step: Array) -> Surface:
     """If the domain is a box, widen it to hold the centre of every pixel that it overlaps."""
     domain, margin = surface.domain, np.outer(step, [-0.5, 0.5]) * (1 - 1e-5)
@@ -194,21 +207,6 @@ def _with_edge_pixels(surface: Surface, step: Array) -> Surface:
     box, region = domain.shape.bounds + margin, domain.bounds + margin
     region[north] = np.clip(region[north], -90, 90)
     return replace(surface, domain=Charted.in_degrees(Box(box), axes, region))
-
-
-def _label(output: str, layer: Order | str, several: bool) -> tuple[str, dict[str, str]]:
-    """The name and the attributes of one variable."""
-    if layer == STD:
-        return f"{output}_std", {"long_name": f"standard error of {output}"}
-    if isinstance(layer, str):
-        attrs = {"long_name": f"{TERRAIN[layer][1]} of {output}"}
-        if layer in ("slope", "aspect"):
-            attrs["units"] = "degree"
-        return f"{output}_{layer}" if several else layer, attrs
-    letters = "".join(letter * count for letter, count in zip(LETTERS, layer, strict=False))
-    if not letters:
-        return output, {"long_name": output}
-    return f"{output}_d{letters}", {"long_name": f"derivative of {output} by {letters}"}
 
 
 def _evaluate(

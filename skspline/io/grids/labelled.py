@@ -1,12 +1,15 @@
 """A grid with its names and attributes, which needs no xarray until it is asked for as that."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from skspline.io.grids import cf
 from skspline.support.arrays import Array, is_dask
 from skspline.support.deferred import xr
+
+if TYPE_CHECKING:
+    from pyproj import CRS
 
 
 class Variable(NamedTuple):
@@ -21,7 +24,7 @@ class LabelledGrid(NamedTuple):
 
     axes: dict[str, Variable]
     variables: dict[str, Variable]
-    crs: Any
+    crs: "CRS | None"
     registration: str
 
     @property
@@ -41,11 +44,26 @@ class LabelledGrid(NamedTuple):
         return {"Conventions": "CF-1.8", "node_offset": np.int32(self.registration == "cell")}
 
     @property
+    def time(self) -> np.datetime64 | None:
+        """The date of all the variables, if they have one and nothing else is called so."""
+        dates = {variable.attrs.get("time") for variable in self.variables.values()}
+        if len(dates) != 1 or None in dates or "time" in (*self.axes, *self.variables):
+            return None
+        try:
+            return np.datetime64(str(dates.pop()), "s")
+        except ValueError:  # the 30th of February of a model's calendar stays an attribute
+            return None
+
+    @property
     def scalars(self) -> dict[str, Variable]:
-        """The variable that holds the CRS, if there is one."""
-        if self.crs is None:
-            return {}
-        return {cf.GRID_MAPPING: Variable(np.int32(0), cf.grid_mapping_attrs(self.crs))}
+        """The variables that hold the CRS and the date, as a file stores them."""
+        scalars = {}
+        if self.crs is not None:
+            scalars[cf.GRID_MAPPING] = Variable(np.int32(0), cf.grid_mapping_attrs(self.crs))
+        if (time := self.time) is not None:
+            attrs = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+            scalars["time"] = Variable(time.astype(float), attrs | {"standard_name": "time"})
+        return scalars
 
     def as_dataset(self) -> "xr.Dataset":
         coords = {
@@ -53,6 +71,8 @@ class LabelledGrid(NamedTuple):
             for name, axis in self.axes.items()
         }
         coords |= {name: xr.Variable((), *scalar) for name, scalar in self.scalars.items()}
+        if (time := self.time) is not None:
+            coords["time"] = xr.Variable((), time, {"standard_name": "time"})
         variables = {
             name: xr.Variable(list(self.axes), *own) for name, own in self.variables.items()
         }

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from itertools import product
 from typing import Any
@@ -91,6 +91,7 @@ class Recipe:
     ellipsoid: tuple[float, float] | None  # its semi-axes, where coordinates are in degrees
     z_factor: float
     atlas: Atlas | None = None  # on the globe, that on whose sheet the footprint lies
+    compass: Array = field(default_factory=lambda: np.eye(2))  # where x and y point on the map
 
     def reach(self, footprint: Footprint) -> Array:
         """How far from a site of the footprint, along each axis, nodes keep their values."""
@@ -158,9 +159,14 @@ class Recipe:
                 values += turning * partial((1, 0))
             return values
 
+        def on_map(order: Order) -> Array:
+            """Along east and north, where the axes of the CRS point west or south."""
+            signs, own = self.compass.sum(axis=1), order if self.compass[0, 0] else order[::-1]
+            return partial(own) if np.prod(signs**own) > 0 else -partial(own)
+
         if keep.any():
             for layer, target in zip(self.layers, out, strict=True):
-                values = TERRAIN[layer][0](partial) if isinstance(layer, str) else derivative(layer)
+                values = TERRAIN[layer][0](on_map) if isinstance(layer, str) else derivative(layer)
                 np.copyto(target, values, where=keep)
 
     def _keep(self, surface: Surface, footprint: Footprint | None, axes: Sequence[Array]) -> Array:

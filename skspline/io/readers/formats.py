@@ -4,6 +4,7 @@ import codecs
 import re
 import zipfile
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,15 +12,16 @@ from typing import Any
 import numpy as np
 
 from skspline.io.files import PathLike, compression, expand, folders_among, open_binary
-from skspline.io.readers.source import Source
+from skspline.io.readers.source import Gridded, Source
 
 _SIGNATURES = {
     "las": rb"LASF",
     "parquet": rb"PAR1",
     # GeoPackage, Shapefile, FlatGeobuf, GeoJSON
     "layer": rb"SQLite format 3\0|\0\0\x27\x0a|fgb\x03|(\xef\xbb\xbf)?[\s\x1e]*\{\s*\"",
-    # TIFF, netCDF, Erdas Imagine, Surfer, Esri's ASCII grid
-    "raster": rb"II[*+]\0|MM\0[*+]|CDF[\1\2\5]|\x89HDF|EHFA_|DSAA\s|DS[BR]B|"
+    "netcdf": rb"CDF[\1\2\5]|\x89HDF",
+    # TIFF, Erdas Imagine, Surfer, Esri's ASCII grid
+    "raster": rb"II[*+]\0|MM\0[*+]|EHFA_|DSAA\s|DS[BR]B|"
     rb"(\xef\xbb\xbf)?\s*(?i:ncols)\s+\d",
     "old workbook": rb"\xd0\xcf\x11\xe0",
 }
@@ -36,6 +38,7 @@ class ReadOptions:
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    crs: str | None = None  # for a file that states only the unit of its coordinates
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -71,7 +74,7 @@ class ReadOptions:
 
 
 def format_of(path: Path) -> str:
-    """One of "las", "parquet", "layer", "raster", "workbook" and "text"."""
+    """One of "las", "parquet", "layer", "netcdf", "raster", "workbook" and "text"."""
     if path.is_dir():  # a file geodatabase
         return "layer"
     if path.suffix.lower() in _SHAPEFILE_COMPANIONS and path.with_suffix(".shp").exists():
@@ -121,6 +124,26 @@ def open_sources(
     return sources
 
 
+def open_raster(
+    file: Path, layer: str | None, wanted: Sequence[str | int] = (), crs: str | None = None
+) -> Gridded:
+    """A netCDF file or a raster."""
+    from skspline.io.readers.raster import RasterSource
+
+    if format_of(file) != "netcdf":
+        return RasterSource(file, layer)
+    from skspline.io.readers.netcdf import NetcdfSource
+    from skspline.io.readers.netcdf_file import UnplacedError
+
+    try:
+        return NetcdfSource(file, layer, wanted, crs)
+    except UnplacedError:
+        # GDAL knows other conventions in the same containers: GMT's old grids, BAG and KEA.
+        with suppress(ImportError, ValueError):
+            return RasterSource(file, layer)
+        raise
+
+
 def _open_source(
     file: Path, wanted: Sequence[str | int], options: ReadOptions, in_folder: bool
 ) -> Source:
@@ -142,10 +165,8 @@ def _open_source(
         from skspline.io.readers.layers import LayerSource
 
         return LayerSource(file, options.layer)
-    if kind == "raster":
-        from skspline.io.readers.raster import RasterSource
-
-        return RasterSource(file, options.layer)
+    if kind in ("netcdf", "raster"):
+        return open_raster(file, options.layer, wanted, options.crs)
     if kind == "workbook":
         from skspline.io.readers.workbook import WorkbookSource
 

@@ -24,7 +24,7 @@ def read_points(
     decimal: str | None = None,
     n_jobs: int | None = -1,
 ) -> Any:
-    """Read points from LAS, LAZ, Parquet, text, workbooks, GIS layers or rasters.
+    """Read points from LAS, LAZ, Parquet, text, workbooks, GIS layers, netCDF or rasters.
 
     The format, the compression and the layout of text are recognised from the content.
 
@@ -40,7 +40,8 @@ def read_points(
     classes : int, sequence of int or "all", optional
         The LAS classes to keep; 2 is the ground. The default is all but noise (7 and 18).
     layer : str, optional
-        The layer, sheet or netCDF variable to read, if the file has several that would do.
+        The layer, sheet or netCDF variable to read, if the file has several that would do. For
+        netCDF it also chooses a date or a level, as in "t2m:2020-01-02" or "t:depth=50".
     nodata : float, "keep" or a list of these, optional
         Numbers that stand for missing values. Customary ones such as -9999 and 1e31 count as
         missing anyway, with a warning, if they lie far from the other values; "keep" stops that.
@@ -67,7 +68,8 @@ def read_points(
     pandas.DataFrame or dask.dataframe.DataFrame
         Float64 columns, and datetime64 for dates, which are in UTC if they had a time zone.
         ``attrs["crs"]`` is the file's coordinate reference system, as WKT, or None. In memory,
-        ``attrs["n_missing"]`` counts the rows with missing values.
+        ``attrs["n_missing"]`` counts the rows with missing values. ``attrs["columns"]`` has the
+        units, long names and dates that the file states, which a model gives to its grids.
 
     Examples
     --------

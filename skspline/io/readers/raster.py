@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from skspline.coordinates.attributes import kept
 from skspline.io.files import compression, open_binary
-from skspline.io.readers.source import Batch, Source, choose_layer
+from skspline.io.readers.source import Batch, Gridded, Pixels, choose_layer
+from skspline.support.deferred import xr
 from skspline.support.limits import require_memory
 from skspline.support.names import distinct
 from skspline.support.optional import require
@@ -19,7 +21,7 @@ from skspline.support.threads import slices
 PIXELS_PER_BATCH = 2**20
 
 
-class RasterSource(Source):
+class RasterSource(Gridded):
     """The centres of the pixels, then a column for each band."""
 
     position = (0, 1)
@@ -44,6 +46,7 @@ class RasterSource(Source):
                 raise ValueError(f"{path.name} holds complex numbers.")
             self.transform, self.shape = raster.transform, raster.shape
             self.crs = raster.crs.to_wkt(version="WKT2_2019") if raster.crs else None
+            self.units = [None, None, *raster.units]
             bands = [
                 description or ("z" if raster.count == 1 else f"band{number}")
                 for number, description in enumerate(raster.descriptions, 1)
@@ -72,7 +75,10 @@ class RasterSource(Source):
             reason = error.__cause__ or error
             raise ValueError(f"Cannot read {self.path.name} as a raster: {reason}") from None
 
-    def pixels(self) -> tuple[list[float], list[float]] | None:
+    def attributes(self, column: int) -> dict[str, str]:
+        return kept({"units": self.units[column]})
+
+    def pixels(self) -> Pixels | None:
         """The size of a pixel and (xmin, xmax, ymin, ymax), unless the raster is rotated."""
         step, (height, width) = self.transform, self.shape
         if step.b or step.d:
@@ -80,10 +86,8 @@ class RasterSource(Source):
         across, down = [step.c, step.c + step.a * width], [step.f, step.f + step.e * height]
         return [abs(step.a), abs(step.e)], sorted(across) + sorted(down)
 
-    def as_grid(self) -> Any:
+    def as_grid(self) -> "xr.DataArray":
         """The one band as a DataArray over the centres of the pixels, with NaN for no value."""
-        import xarray as xr
-
         step, (height, width) = self.transform, self.shape
         if len(self.names) > 3 or self.pixels() is None or min(self.shape) < 2:
             raise ValueError(
@@ -95,7 +99,7 @@ class RasterSource(Source):
             values = values * raster.scales[0] + raster.offsets[0]
         x = step.c + step.a * (np.arange(width) + 0.5)
         y = step.f + step.e * (np.arange(height) + 0.5)
-        return xr.DataArray(values, {"y": y, "x": x}, ("y", "x"))
+        return xr.DataArray(values, {"y": y, "x": x}, ("y", "x"), attrs={"crs": self.crs})
 
     def parts(self, size: int) -> list[slice]:
         height, width = self.shape

@@ -1,28 +1,37 @@
 """Polygons and lines from a GIS file, in the coordinates of the points."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
 from shapely.geometry import shape
 
+from skspline.coordinates.crs import can_be_degrees, parse_crs
+from skspline.coordinates.gate import admit_grid, admit_shape
+from skspline.coordinates.masks import outline_of
 from skspline.io.files import open_binary
-from skspline.io.grids.cf import parse_crs
-from skspline.io.readers.crs import can_be_degrees, is_same_place, projection
-from skspline.io.readers.formats import format_of
+from skspline.io.readers.formats import format_of, open_raster
 from skspline.io.readers.layers import CONTENT, Layer
+from skspline.support.arrays import Array
 from skspline.support.optional import require
 
+if TYPE_CHECKING:
+    from pyproj import CRS
+
 LINES, POLYGONS = 1, 2
-# Straight edges bend when projected, so they are first cut to this share of the whole length.
-LONGEST_EDGE = 1e-3
 
 
-def read_polygons(path: Path, layer: str | None, crs: Any) -> Any:
-    """The union of a layer's polygons, in the points' coordinate system ``crs``."""
+def read_polygons(path: Path, layer: str | None, crs: CRS | None) -> shapely.Geometry:
+    """The union of a layer's polygons, or of a raster's cells that are not 0, in ``crs``."""
+    if format_of(path) in ("raster", "netcdf"):
+        mask = admit_grid(open_raster(path, layer).as_grid(), crs)
+        mask.require_axes(path.name)
+        return outline_of(mask._replace(grid=mask.grid.fillna(0) != 0), crs, path.name)
     shapes, own = _read(path, layer, POLYGONS, crs)
     polygons = _of_dimension(shapes, POLYGONS, path)
     for polygon in polygons:
@@ -30,29 +39,29 @@ def read_polygons(path: Path, layer: str | None, crs: Any) -> Any:
             raise ValueError(
                 f"A polygon in {path.name} is not valid: {shapely.is_valid_reason(polygon)}."
             )
-    return _project(shapely.force_2d(shapely.union_all(polygons)), own, crs, path)
+    return admit_shape(shapely.force_2d(shapely.union_all(polygons)), own, crs, path.name)
 
 
-def read_lines(path: Path, layer: str | None, crs: Any) -> Any:
-    """A layer's lines and the outlines of its polygons, with their heights, in ``crs``."""
+def read_lines(path: Path, layer: str | None, crs: CRS | None, heights: bool) -> shapely.Geometry:
+    """A layer's lines and the outlines of its polygons, with any ``heights``, in ``crs``."""
     shapes, own = _read(path, layer, LINES, crs)
     parts = _single_parts(shapes)
     is_polygon = shapely.get_dimensions(parts) == POLYGONS
     parts[is_polygon] = shapely.boundary(parts[is_polygon])
     lines = _of_dimension(parts, LINES, path)
-    if not shapely.has_z(lines).all():
+    if not (heights and shapely.has_z(lines).all()):
         lines = shapely.force_2d(lines)
-    return _project(shapely.multilinestrings(lines), own, crs, path)
+    return admit_shape(shapely.multilinestrings(lines), own, crs, path.name, heights=heights)
 
 
-def _single_parts(shapes: Any) -> Any:
-    parts = shapely.get_parts(shapes)
+def _single_parts(shapes: Array) -> Array:
+    parts: Array = shapely.get_parts(shapes)
     while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
         parts = shapely.get_parts(parts)
     return parts[~shapely.is_empty(parts)]
 
 
-def _of_dimension(shapes: Any, dimension: int, path: Path) -> Any:
+def _of_dimension(shapes: Array, dimension: int, path: Path) -> Array:
     parts = _single_parts(shapes)
     parts = parts[shapely.get_dimensions(parts) == dimension]
     if not len(parts):
@@ -60,7 +69,9 @@ def _of_dimension(shapes: Any, dimension: int, path: Path) -> Any:
     return parts
 
 
-def _read(path: Path, layer: str | None, dimension: int, target: Any) -> tuple[Any, Any]:
+def _read(
+    path: Path, layer: str | None, dimension: int, target: CRS | None
+) -> tuple[Array, CRS | None]:
     """The geometries of a file, and their CRS if it is known."""
     kind = format_of(path)
     if kind == "parquet":
@@ -83,7 +94,7 @@ def _read(path: Path, layer: str | None, dimension: int, target: Any) -> tuple[A
         raise ValueError(f"A geometry in {path.name} cannot be read: {error}") from None
 
 
-def _read_geojson(data: bytes, path: Path, target: Any) -> tuple[Any, Any]:
+def _read_geojson(data: bytes, path: Path, target: CRS | None) -> tuple[Array, CRS | None]:
     """GeoJSON is plain JSON, which needs no extra.
 
     It is meant to be in longitude and latitude, but is often written in the data's own coordinates.
@@ -105,7 +116,7 @@ def _read_geojson(data: bytes, path: Path, target: Any) -> tuple[Any, Any]:
     return shapes, parse_crs(declared or ("OGC:CRS84" if in_degrees else None))
 
 
-def _geometries(node: Any) -> Iterator[Any]:
+def _geometries(node: Any) -> Iterator[shapely.Geometry]:
     kind = node["type"]
     if kind == "FeatureCollection":
         for feature in node["features"]:
@@ -115,13 +126,3 @@ def _geometries(node: Any) -> Iterator[Any]:
             yield from _geometries(node["geometry"])
     else:
         yield shape(node)
-
-
-def _project(geometry: Any, own: Any, target: Any, path: Path) -> Any:
-    if own is None or target is None or is_same_place(own, target):
-        return geometry
-    geometry = shapely.segmentize(geometry, geometry.length * LONGEST_EDGE)
-    geometry = shapely.transform(geometry, projection(own, target), include_z=geometry.has_z)
-    if not np.isfinite(geometry.bounds).all():
-        raise ValueError(f"{path.name} cannot be projected from {own.name} to {target.name}.")
-    return geometry

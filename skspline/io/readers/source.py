@@ -6,8 +6,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from skspline.coordinates.gate import Admitted
 from skspline.support.arrays import Array
+from skspline.support.deferred import xr
 from skspline.support.names import fold
+
+# The size of a pixel, and (xmin, xmax, ymin, ymax).
+Pixels = tuple[list[float], list[float]]
 
 
 @dataclass
@@ -52,6 +59,18 @@ class Source(ABC):
 
         return dict.fromkeys(self.numeric, pyarrow.float64())
 
+    def default_columns(self) -> Sequence[str | int]:
+        """The columns to read if none are named."""
+        return self.numeric
+
+    def attributes(self, column: int) -> dict[str, str]:
+        """A column's units, its longer names and its date, where the file states them."""
+        return {}
+
+    def check_columns(self, columns: Sequence[int]) -> None:
+        """Refuse columns that make no table together."""
+        return None
+
     def columns_for(self, asked: Sequence[str | int]) -> Sequence[str | int]:
         """The columns that were asked for, with a name that stands for several spelt out."""
         return asked
@@ -88,6 +107,30 @@ class Source(ABC):
     def doubt_of_order(self) -> str | None:
         """Why the first columns may not be x, y and a value, and how to say what they are."""
         return None
+
+
+class Gridded(Source):
+    """A file whose points may be the nodes of a grid."""
+
+    @abstractmethod
+    def pixels(self) -> Pixels | None:
+        """None unless the nodes lie along x and y."""
+
+    @abstractmethod
+    def as_grid(self) -> "xr.DataArray":
+        """Its one grid, with its CRS and with NaN for no value."""
+
+
+def pixels_of(admitted: Admitted) -> Pixels | None:
+    """Equal pixels over a rectilinear grid, as many as it has nodes."""
+    if admitted.plane is None or admitted.is_curvilinear:
+        return None
+    axes = [admitted.grid[name].values.astype(float) for name in admitted.plane]
+    steps = [float(np.ptp(axis)) / (len(axis) - 1) for axis in axes]
+    ends = zip(axes, steps, strict=True)
+    return steps, [
+        end for own, step in ends for end in (own.min() - step / 2, own.max() + step / 2)
+    ]
 
 
 def listing(names: Sequence[str], most: int = 24) -> str:

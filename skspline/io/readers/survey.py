@@ -1,7 +1,7 @@
 """The chosen columns of some files, as one frame, a stream of frames or a Dask frame."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from skspline.coordinates.attributes import Attrs, metres_in
 from skspline.io.readers.crs import common_crs
 from skspline.io.readers.las import LasSource
 from skspline.io.readers.missing import Columns
@@ -69,6 +70,7 @@ class Survey:
     positions: list[list[int]]  # of the columns in each source
     columns: Columns
     crs: str | None
+    attributes: dict[str, Attrs]  # of the columns that have any
     has_labels: bool = False
 
     @classmethod
@@ -85,7 +87,9 @@ class Survey:
         if missing not in ("drop", "keep", "raise"):
             raise ValueError(f"missing must be 'drop', 'keep' or 'raise'; got {missing!r}.")
         first = sources[0]
-        wanted = list(first.numeric if columns is None else first.columns_for(list(columns)))
+        wanted = list(
+            first.default_columns() if columns is None else first.columns_for(list(columns))
+        )
         if not wanted:
             raise ValueError(f"No columns of numbers to read from {first.path.name}.")
         found = [first.find(column) for column in wanted]
@@ -102,6 +106,8 @@ class Survey:
             warn(note)
         dates = [i for i, position in enumerate(found) if position in first.dates]
         positions = [found, *(_same_columns(first, found, names, other) for other in sources[1:])]
+        for source, own in zip(sources, positions, strict=True):
+            source.check_columns(own)
         coordinates = [
             i for i, name in enumerate(names) if i < n_coordinates or direction(name) is not None
         ]
@@ -111,7 +117,12 @@ class Survey:
         rules = Columns(
             distinct(names), dates, coordinates, missing, StandIns.parse(nodata), outputs
         )
-        return cls(sources, positions, rules, crs)
+        described = {
+            name: attrs
+            for name, own in zip(rules.names, zip(*positions, strict=True), strict=True)
+            if (attrs := _common_attributes(name, sources, own, bool(dates)))
+        }
+        return cls(sources, positions, rules, crs, described)
 
     def with_labels(self, column: str) -> Self:
         """With a last column that holds a number for each label of a column of any type."""
@@ -135,6 +146,11 @@ class Survey:
     def label(self) -> str:
         return f"{len(self.sources)} files" if len(self.sources) > 1 else self.sources[0].path.name
 
+    @property
+    def attrs(self) -> dict[Hashable, object]:
+        """What a frame of the points says of itself."""
+        return {"crs": self.crs, **({"columns": self.attributes} if self.attributes else {})}
+
     def parts(self, size: int) -> list[Part]:
         parts = []
         for source, columns in zip(self.sources, self.positions, strict=True):
@@ -150,7 +166,7 @@ class Survey:
         pile = Pile(len(self.names))
         n_missing = self.clean(pile, self.read_all(pile, n_jobs))
         frame = as_frame(pile.joined(n_jobs), self.columns)
-        frame.attrs = {"n_missing": n_missing, "crs": self.crs}
+        frame.attrs = {"n_missing": n_missing, **self.attrs}
         return frame
 
     def read_all(
@@ -247,15 +263,17 @@ class Survey:
             raise ValueError(f"partition_size must be positive; got {partition_size!r}.")
         # A file that is written anew must not be mistaken for results that a cluster still holds.
         stamps = [source.path.stat().st_mtime_ns for source in self.sources]
+        meta = as_frame(np.empty((len(self.names), 0)), self.columns)
+        meta.attrs = self.attrs  # Dask passes these on to a selection of columns
         frame = dask.dataframe.from_map(
             _read_partition,
             self.parts(size),
-            args=[self.columns, tuple(self._witnesses()), hash(tuple(stamps))],
-            meta=as_frame(np.empty((len(self.names), 0)), self.columns),
+            args=[self.columns, tuple(self._witnesses()), hash((*stamps, str(self.attrs)))],
+            meta=meta,
             label="read-points",
             enforce_metadata=False,
         )
-        frame.attrs = {"crs": self.crs}
+        frame.attrs = self.attrs
         return frame
 
 
@@ -271,6 +289,24 @@ def _same_columns(first: Source, found: list[int], names: list[str], other: Sour
                 f"{other.path.name}."
             )
     return positions
+
+
+def _common_attributes(
+    name: str, sources: list[Source], positions: Sequence[int], is_dated: bool
+) -> Attrs:
+    """What all the files say of a column. They must not disagree on its unit."""
+    stated = [source.attributes(i) for source, i in zip(sources, positions, strict=True)]
+    for key in ("units", "time", "selection"):
+        files = {
+            (key == "units" and metres_in(own[key]))
+            or own[key]: f"{own[key]} in {source.path.name}"
+            for source, own in zip(sources, stated, strict=True)
+            if key in own
+        }
+        if len(files) > 1 and not (key == "time" and is_dated):
+            first, second, *_ = files.values()
+            warn(f"{name!r} has the {key} {first} but {second}. Its values are mixed as they are.")
+    return {key: text for key, text in stated[0].items() if all(a.get(key) == text for a in stated)}
 
 
 def _first_rows(parts: Sequence[Part], width: int) -> Array:

@@ -19,7 +19,7 @@ from surveys import CORNER, terrain
 
 from skspline import PowellSabinQI, SibsonThomsonQI, TwoStageEBSplineRegressor
 from skspline.domains.footprint import Footprint
-from skspline.io.grids.cf import crs_of
+from skspline.coordinates.placement import crs_of
 from skspline.io.grids.labelled import LabelledGrid, Variable
 from skspline.io.writers.rasters import raster_writer
 

@@ -1,0 +1,61 @@
+"""The names and the units of an output grid's variables."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from skspline.coordinates.attributes import Attrs, per
+from skspline.coordinates.system import Coordinates
+from skspline.io.grids.cf import axis_attrs
+from skspline.io.grids.layers import LETTERS, TERRAIN
+from skspline.splines.base import Order
+
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+STD = "std"
+
+
+class StepUnits(NamedTuple):
+    """The unit of a step along each coordinate, and of a distance on the ground, where known."""
+
+    axes: list[str | None]
+    ground: str | None
+
+
+def step_units(system: Coordinates, crs: CRS | None) -> StepUnits:
+    axes = [
+        "day" if kind else system.attributes.axis(axis).get("units")
+        for axis, kind in enumerate(system.kinds)
+    ]
+    is_geographic = crs is not None and crs.is_geographic
+    if crs is not None:
+        for axis in system.plane or ():
+            axes[axis] = "degree" if is_geographic else axis_attrs(0, "", crs).get("units")
+    return StepUnits(axes, "m" if is_geographic else axes[(system.plane or (0,))[0]])
+
+
+def described(
+    output: str, own: Attrs, layer: Order | str, steps: StepUnits, several: bool
+) -> tuple[str, Attrs]:
+    """The name and the attributes of one layer of an output, which has the attributes ``own``."""
+    subject, unit = own.get("long_name", output), own.get("units")
+    attrs: Attrs = {key: own[key] for key in ("time", "selection") if key in own}
+    if layer == STD:
+        name, attrs["long_name"] = f"{output}_std", f"standard error of {subject}"
+        if "standard_name" in own:
+            attrs["standard_name"] = f"{own['standard_name']} standard_error"
+    elif isinstance(layer, str):
+        name = f"{output}_{layer}" if several else layer
+        attrs["long_name"] = f"{TERRAIN[layer][1]} of {subject}"
+        power = 2 if layer == "gaussian_curvature" else 1
+        bend = steps.ground and per("1", [(steps.ground, power)])
+        unit = "degree" if layer in ("slope", "aspect") else bend
+    elif any(layer):
+        letters = "".join(letter * count for letter, count in zip(LETTERS, layer, strict=False))
+        name, attrs["long_name"] = f"{output}_d{letters}", f"derivative of {subject} by {letters}"
+        divisors = [(step or "", n) for step, n in zip(steps.axes, layer, strict=True) if n]
+        unit = per(unit, divisors) if unit and all(step for step, _ in divisors) else None
+    else:
+        return output, {"long_name": output} | own
+    return name, attrs | ({"units": unit} if unit else {})
