@@ -19,19 +19,26 @@ def reporter(args: argparse.Namespace) -> Callable[[str], None]:
 
 
 def _print(line: str, stream: TextIO) -> None:
-    """A console's code page may lack the letters of a name, and that must not stop the work."""
+    """A line that cannot be shown must neither stop the work nor make a finished job fail."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    try:
+        print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except OSError:  # the terminal is gone, or the log's disk is full
+        atexit.register(_mute, stream)  # or Python would try the line again, and fail the job
+
+
+def _mute(stream: TextIO) -> None:
+    with suppress(OSError, ValueError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def say(message: str) -> None:
-    with suppress(OSError):  # the terminal may be gone, or the log on the disk that is full
-        _print(" ".join(["skspline:", *message.split()]), sys.stderr)
+    _print(" ".join(["skspline:", *message.split()]), sys.stderr)
 
 
 def silence_exit() -> None:
     """After a failure, libraries would complain at exit of the work that was left half done."""
-    atexit.register(lambda: os.dup2(os.open(os.devnull, os.O_WRONLY), 2))
+    atexit.register(_mute, sys.stderr)
 
 
 def pause_collector() -> None:

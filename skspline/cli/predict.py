@@ -21,7 +21,7 @@ from skspline.cli.inputs import (
     require_separate,
 )
 from skspline.cli.stopping import drafts_of
-from skspline.io.readers.crs import is_same_place, projection
+from skspline.coordinates.crs import is_same_place, projection
 from skspline.io.readers.source import Source
 from skspline.io.readers.survey import Survey
 from skspline.io.writers.delimited import as_text

@@ -1,5 +1,6 @@
 """What the command writes arrives whole and unchanged, or the old files stay as they were."""
 
+import io
 import signal
 import time
 from contextlib import contextmanager
@@ -64,6 +65,7 @@ def save_model(points, crs):
 )
 def test_a_full_disk(points, capfd, command, output):
     save_model(points, 32633)
+    np.savetxt("a.xyz", points[:300])
     assert cli.main(command.split()) == 0
     before = contents()
     size = max(len(data) for path, data in before.items() if data and path.parts[0] == output)
@@ -123,6 +125,16 @@ def test_a_layer_is_not_cut_short_by_a_signal(run, points, monkeypatch):
     assert contents() == before
 
 
+def test_a_log_that_cannot_be_written_does_not_fail_the_job(points, monkeypatch):
+    class Gone(io.StringIO):
+        def write(self, _):
+            raise BrokenPipeError
+
+    save_model(points, 32633)
+    monkeypatch.setattr("sys.stdout", Gone())
+    assert cli.main(["predict", "m", "at.csv", "o.csv"]) == 0
+
+
 def test_nohup_is_respected(run, monkeypatch):
     monkeypatch.setattr(grid, "require_disk", lambda *_: signal.raise_signal(signal.SIGHUP))
     usual = signal.signal(signal.SIGHUP, signal.SIG_IGN)
@@ -172,6 +184,6 @@ def test_predict_warns_of_points_in_an_unknown_datum(run, points):
 def test_a_layer_in_a_folder_with_an_exclamation_mark(run, points):
     places = save_model(points, 32633)
     Path("!maps").mkdir()
-    for _ in range(2):  # the second time, the old file's layers are looked at
-        run("predict m at.csv !maps/o.gpkg")
+    run("predict m at.csv !maps/o.gpkg")
+    assert "other layers" in run(grid_to("o.nc --contours 1 !maps/o.gpkg"), 1).err
     assert len(pyogrio.read_dataframe(Path("!maps/o.gpkg").rename("o.gpkg"))) == len(places)

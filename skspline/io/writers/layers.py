@@ -14,7 +14,8 @@ import numpy as np
 import pyarrow as pa
 import shapely
 
-from skspline.io.readers.crs import projection
+from skspline.coordinates.crs import projection
+from skspline.io.readers.layers import gdal_address
 from skspline.io.staging import incomplete
 from skspline.io.writers.delimited import as_text
 from skspline.support.arrays import Array
@@ -39,8 +40,9 @@ def require_layer_writer(path: Path, layer: str) -> None:
         )
     pyogrio = require("pyogrio", "geo", f"Writing {path.name}")
     if path.suffix.lower() == ".gpkg" and path.expanduser().is_file():
-        with suppress(pyogrio.errors.DataSourceError), _plain_name(path.expanduser()) as plain:
-            if others := [name for name, _ in pyogrio.list_layers(plain) if name != layer]:
+        with suppress(pyogrio.errors.DataSourceError):
+            layers = pyogrio.list_layers(gdal_address(path.expanduser()))
+            if others := [name for name, _ in layers if name != layer]:
                 raise ValueError(
                     f"{path} holds other layers, such as {others[0]!r}, which would be lost. "
                     "Choose another name."
@@ -49,20 +51,15 @@ def require_layer_writer(path: Path, layer: str) -> None:
 
 @contextmanager
 def _plain_name(path: Path) -> Iterator[Path]:
-    """A name of the file that pyogrio does not take apart, as it does at a "!"."""
+    """A name for the draft that pyogrio does not take apart, as it does at a "!"."""
     from pyogrio.util import vsi_path
 
-    path = path.absolute()
     if vsi_path(str(path)) == str(path):
         yield path
         return
     with tempfile.TemporaryDirectory() as folder:
-        if path.exists():
-            (link := Path(folder, f"layer{path.suffix}")).symlink_to(path)
-            yield link
-        else:
-            (link := Path(folder, "folder")).symlink_to(path.parent)
-            yield link / path.name
+        (link := Path(folder, "folder")).symlink_to(path.parent)
+        yield link / path.name
 
 
 def write_points(
@@ -79,7 +76,9 @@ def write_points(
     def features() -> Features:
         for batch in table:
             xy = np.column_stack([batch[i].to_numpy(zero_copy_only=False) for i in position])
-            yield batch, np.where(np.isfinite(xy).all(axis=1), shapely.points(xy), None)
+            points = shapely.points(xy)
+            points[~np.isfinite(xy).all(axis=1)] = None
+            yield batch, points
 
     write_layer(features(), table.schema, "Point", path, layer, crs)
 
