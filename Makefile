@@ -2,14 +2,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST_VENV ?= $(VENV)-oldest
 
-.PHONY: demo test lint docs check-install
+.PHONY: demo test test-oldest lint docs check-install
 
 demo: $(VENV)/.has-all
 	$(BIN)/python examples/demo.py demo_output
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+# Old libraries may have no wheels for a new Python: set PYTHON to the oldest that is allowed.
+test-oldest: $(OLDEST_VENV)/oldest.txt
+	$(MAKE) test VENV=$(OLDEST_VENV) PIP_OPTIONS='--constraint $<'
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -25,7 +30,12 @@ check-install:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+$(OLDEST_VENV)/oldest.txt: pyproject.toml .ci/oldest-versions
+	$(PYTHON) -m venv $(OLDEST_VENV)
+	$(PYTHON) .ci/oldest-versions >$@
+
+.DELETE_ON_ERROR:
 .PRECIOUS: $(VENV)/.has-%
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e '.[$*]'
+	$(BIN)/python -m pip install -q $(PIP_OPTIONS) -e '.[$*]'
 	touch $@
