@@ -106,7 +106,7 @@ def _check_without_crs(east: Array, bounds: list[float], is_named: bool) -> None
 
 def _is_near_area(east: float, north: float, crs: CRS) -> bool:
     area = (crs.sub_crs_list[0] if crs.is_compound else crs).area_of_use
-    if area is None:
+    if area is None or crs.geodetic_crs is None:
         return True
     lon, lat = projection(crs, crs.geodetic_crs)(np.array([[east, north]]))[0]
     margin, width = DEGREES_BEYOND_AREA, (area.east - area.west) % 360 or 360

@@ -46,7 +46,7 @@ class Sites:
         """Among the rows that have a value."""
         known = np.flatnonzero(np.isfinite(values))
         order = known[np.lexsort(coordinates[:, known])]
-        is_new = np.diff(coordinates[:, order], prepend=np.nan).any(axis=0)
+        is_new = np.asarray(np.diff(coordinates[:, order], prepend=np.nan).any(axis=0))
         site = np.cumsum(is_new) - 1
         is_shared = np.bincount(site)[site] > 1
         return cls(order[is_shared], np.cumsum(is_new[is_shared]) - 1)

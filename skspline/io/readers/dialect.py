@@ -21,7 +21,7 @@ MISSING = frozenset(
     | {"#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!"}
 )
 # A row that begins with a spreadsheet's error value is data, not a comment.
-COMMENT = r"[ \t]*(?:#(?!N/A|NV\b|NAME\?|[A-Z/0]+!)|>|%|//)"
+COMMENT = r"[ \t]*(?:#(?!N/A|NV\b|NAME\?|[A-Z/0]+!)|>|%|//|```)"
 # A quote that is not closed within so many lines is a stray one.
 MOST_LINES_IN_CELL = 100
 # The rows that decide the delimiter and the columns, and those that decide the decimal mark, which
@@ -32,10 +32,11 @@ ANGLE_ROWS = 20  # enough to show angles, which most files do not have
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _NUMBER_LIKE = re.compile(r"[+-]?[.,]?\d+([.,' ]\d+)*\.?(e[+-]?\d+)?", re.ASCII)
 _ISO_DATE = re.compile(r"(\d{4})([-/])(\d\d?)\2(\d\d?)([T ]\d\d?:.*|T\d\d)?", re.ASCII)
-_OTHER_DATE = re.compile(r"\d\d?([-/.])\w{1,3}\1\d{2,4}\b.*")
+_OTHER_DATE = re.compile(r"\d\d?(?:([-/.])\w{1,3}\1|\.? [^\W\d]{3,}\.? )\d{2,4}\b.*")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _GROUPED = r"[+-]?[1-9]\d{0,2}(?:[%s]\d{3})+"
 _PLAIN = str.maketrans("−\u00a0\u202f\u2009’DdE", "-   'eee", "\ufeff\u200b\u200e\u200f\x1a")
+_PLAIN |= {ord(own) + 0xFEE0: ord(own) for own in "0123456789+-."}  # their full-width forms
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -402,7 +403,7 @@ def decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> tuple[str, boo
     grouped = False
     for line, cell in cells:
         marks = re.findall("[.,]", cell)
-        if not marks or not is_number(cell):
+        if not marks or (len(marks) == 1 and marks[0] in proven) or not is_number(cell):
             continue
         if len(marks) > 1:
             grouped = True

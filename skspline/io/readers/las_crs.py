@@ -99,7 +99,9 @@ def _from_keys(records: dict[int, bytes], name: str) -> tuple[str, list[str]] | 
                 "The latter is used; give the CRS yourself if that is wrong."
             )
             crs = _in_unit(crs, unit)
-    elif (crs := _spelt_out(entries, records)) is None or crs.is_projected != is_projected:
+    elif (spelt := _spelt_out(entries, records)) and spelt.is_projected == is_projected:
+        crs = spelt
+    else:
         return None
     return _with_heights(crs, keys).to_wkt(), notes
 

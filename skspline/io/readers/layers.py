@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from skspline.coordinates.crs import can_be_degrees
-from skspline.io.files import compression
+from skspline.io.files import compression, open_binary
 from skspline.io.readers.columnar import ColumnarSource, Tables
 from skspline.io.readers.dialect import LEGACY
 from skspline.io.readers.source import choose_layer
@@ -27,6 +27,9 @@ if TYPE_CHECKING:
 CONTENT = {0: ("points", "Point"), 1: ("lines", "Line"), 2: ("polygons", "Polygon")}
 # GeoPackage's two entries for "no CRS".
 _UNDEFINED = ("undefined geographic srs", "undefined cartesian srs", "undefined srs")
+_GUESSED = f"is not UTF-8, and was read as {LEGACY}. A Shapefile's .cpg can name another code page."
+# GDAL takes seconds to read so much GeoJSON, of which the search for faults adds little.
+SEARCHED_BYTES = 2**26
 
 
 def gdal_address(path: Path) -> str:
@@ -47,14 +50,10 @@ class Layer:
     Where no layer has points, lines will do.
     """
 
-    def __init__(
-        self, path: Path, name: str | None, dimension: int, encoding: str | None = None
-    ) -> None:
+    def __init__(self, path: Path, name: str | None, dimension: int) -> None:
         self.path, self.address = path, gdal_address(path)
         if path.suffix.lower() == ".shp":
             _check_length(path)
-        # Only a Shapefile has a code page. The other formats are UTF-8.
-        self.encoding = encoding if path.suffix.lower() in (".shp", ".zip") else None
         with self._reading() as pyogrio:
             kinds = dict(pyogrio.list_layers(self.address).tolist())
             content, word = CONTENT[dimension]
@@ -62,11 +61,11 @@ class Layer:
             for wanted in (word, "Unknown", "Line" if dimension == 0 else word):
                 suitable = suitable or [n for n, kind in kinds.items() if kind and wanted in kind]
             self.name = choose_layer(path, list(kinds), suitable, name, content)
-        self.has_guessed_names = False
+        self.encoding: str | None = None  # a guess, where GDAL's own gives no valid names
         try:
             self._describe()
         except UnicodeDecodeError:
-            self.encoding, self.has_guessed_names = LEGACY, True
+            self.encoding = LEGACY
             self._describe()
 
     def _describe(self) -> None:
@@ -74,8 +73,8 @@ class Layer:
             info = pyogrio.read_info(
                 self.address, layer=self.name, encoding=self.encoding, force_total_bounds=True
             )
-        self.count, self.kind = info["features"], info["geometry_type"]
-        self.crs = self._crs(info["crs"], info["driver"], info["total_bounds"])
+        self.count, self.kind, self.driver = info["features"], info["geometry_type"], info["driver"]
+        self.crs = self._crs(info["crs"], info["total_bounds"])
         with self.batches() as (geometry, reader):
             self.fields = [field for field in reader.schema if field.name != geometry]
 
@@ -91,15 +90,13 @@ class Layer:
             reason = str(error).replace(self.address, self.path.name).split("; It might help")[0]
             raise ValueError(f"Cannot read {self.path.name} as a GIS layer: {reason}") from None
 
-    def _crs(
-        self, stated: str | None, driver: str, bounds: tuple[float, ...] | None
-    ) -> "pyproj.CRS | None":
+    def _crs(self, stated: str | None, bounds: tuple[float, ...] | None) -> "pyproj.CRS | None":
         if not stated:
             return None
         crs = require("pyproj", "geo", f"Reading {self.path.name}").CRS(stated)
         # GDAL labels any GeoJSON as WGS 84, though many are written in the data's own coordinates.
         mislabelled = (
-            driver.startswith("GeoJSON")
+            self.driver.startswith("GeoJSON")
             and crs.is_geographic
             and bounds is not None
             and not can_be_degrees(bounds)
@@ -144,6 +141,19 @@ def _check_length(shapefile: Path) -> None:
         raise ValueError(f"{shapefile.name} is truncated: it has {size:,} of {stated:,} bytes.")
 
 
+def _geojson_faults(path: Path, count: int) -> list[str]:
+    """Warnings of what GDAL leaves out without a word."""
+    if compression(path) == "zip":
+        return []
+    with open_binary(path) as stream:
+        text = stream.read(SEARCHED_BYTES)
+    if re.search(rb'"coordinates"\s*:[\s\[]*"', text):
+        return [f"{path.name} has coordinates in quotes, which GeoJSON takes for no position."]
+    if (lost := len(re.findall(rb'"geometry"\s*:\s*\{\s*"(?:type|coord)', text)) - count) > 0:
+        return [f'{lost:,} geometries of {path.name} were left out, as they are in no "Feature".']
+    return []
+
+
 def zipped_layer(path: Path) -> str | None:
     """Where in a ZIP archive GDAL is to look for layers, or None if it holds no GIS file."""
     with zipfile.ZipFile(path) as archive:
@@ -161,16 +171,16 @@ def zipped_layer(path: Path) -> str | None:
 class LayerSource(ColumnarSource[None]):
     """A layer of points, or of lines as points along them: coordinates, then attributes."""
 
-    def __init__(self, path: Path, layer: str | None, encoding: str | None = None) -> None:
-        self.path, self.layer = path, Layer(path, layer, 0, encoding)
+    def __init__(self, path: Path, layer: str | None) -> None:
+        self.path, self.layer = path, Layer(path, layer, 0)
         self.crs = self.layer.crs.to_wkt() if self.layer.crs else None
         self.in_degrees = bool(self.layer.crs and self.layer.crs.is_geographic)
         self.has_lines = "Line" in (self.layer.kind or "")
         self.n_rows, fields = max(self.layer.count, 0), self.layer.fields
-        if self.layer.has_guessed_names:
-            self.notes = [
-                f"The field names of {path.name} are not UTF-8, and were read as {LEGACY}."
-            ]
+        if self.layer.encoding:
+            self.notes = [f"A field name of {path.name} {_GUESSED}"]
+        elif self.layer.driver == "GeoJSON":
+            self.notes = _geojson_faults(path, self.n_rows)
         with self.layer.batches() as (geometry, reader):
             first = next(iter(reader), None)
         n_axes = 0
@@ -203,7 +213,7 @@ class LayerSource(ColumnarSource[None]):
         try:
             cells.validate(full=True)
         except pa.ArrowInvalid:
-            warn(f"Text in {field!r} of {self.path.name} is not UTF-8, and was read as {LEGACY}.")
+            warn(f"Text in {field!r} of {self.path.name} {_GUESSED}")
             texts = [cell and _decode(cell) for cell in cells.cast(pa.binary()).to_pylist()]
             return pa.array(texts, cells.type)
         return cells

@@ -67,7 +67,7 @@ class Columns:
         if self.missing == "keep":
             return np.ones(values.shape[1], bool)
         outputs = list(self.outputs)
-        keep = np.delete(known, outputs, axis=0).all(axis=0)
+        keep = np.asarray(np.delete(known, outputs, axis=0).all(axis=0))
         if outputs:
             keep &= known[outputs].any(axis=0)
         return keep

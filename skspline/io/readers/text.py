@@ -315,7 +315,7 @@ class TextSource(Source):
         if self.dialect.delimiter == BLANKS and b"\t" in block:
             block = block.replace(b"\t", b" ")
         # Single bytes are found ten times as fast as pairs.
-        if not (any(mark in block for mark in b"#>%") or (b"/" in block and b"//" in block)):
+        if not (any(mark in block for mark in b"#>%`") or (b"/" in block and b"//" in block)):
             batch = self._arrow(block, columns, others)
             if batch is not None and not np.isnan(batch.values).any():
                 return batch
@@ -408,7 +408,7 @@ class TextSource(Source):
             return (
                 f"{what} is not a date with the year first, such as 2021-03-14 or 2021-03-14T09:30."
             )
-        if re.fullmatch(r"[-+\d.,]+", cell):
+        if re.fullmatch(r"[-+]?[\d.,]+", cell):
             return f"{what} is not a number with decimal set to {self.dialect.decimal!r}."
         if column in self.dialect.angles and parse_angle(cell):
             return f"{what} has the hemisphere letter of the other coordinate."

@@ -71,6 +71,16 @@ def test_spot_heights_among_lines(lines):
     assert_allclose(points.z, points.x + 2 * points.y)
 
 
+@pytest.mark.parametrize(
+    ("right", "wrong", "fault"),
+    [('"Feature"', '"feature"', "1 geometries .* left out"), ("1.0", '"1.0"', "in quotes")],
+)
+def test_geojson_that_gdal_reads_in_part(wells, right, wrong, fault):
+    Path("a.geojson").write_text(wells.to_json().replace(right, wrong, 1))
+    with pytest.warns(UserWarning, match=fault):
+        read_points("a.geojson", missing="keep")
+
+
 def test_the_length_of_a_line_is_not_its_value(lines):
     lines.rename(columns={"level": "Shape_Leng"}).to_file("a.shp")
     assert LayerSource(Path("a.shp"), None).incidental == [3]

@@ -289,3 +289,14 @@ def test_rows_that_may_be_lost_are_reported(tmp_path, content, message):
 def test_header_with_commas_over_blanks(tmp_path, header):
     (tmp_path / "a.txt").write_text(f"{header}\n1 50.5 10.25\n2 51.5 11.25\n3 52.5 12.25\n")
     assert read_points(tmp_path / "a.txt", ["lon", "lat"]).iloc[1].tolist() == [11.25, 51.5]
+
+
+def test_a_table_pasted_from_a_page(tmp_path):
+    (tmp_path / "a.csv").write_text("```csv\nx,y,z\n1,2,3\n４,５,－６．５\n```\n", "utf-8")
+    assert read_points(tmp_path / "a.csv").to_numpy().tolist() == [[1, 2, 3], [4, 5, -6.5]]
+
+
+def test_a_date_with_the_name_of_its_month(tmp_path):
+    (tmp_path / "a.csv").write_text("x,day,z\n1.5,10 Mar 2021,3.5\n")
+    with pytest.raises(ValueError, match="not a date with the year first"):
+        read_points(tmp_path / "a.csv", ["x", "day", "z"])
