@@ -99,7 +99,7 @@ def _nearest_turn(shape: shapely.Geometry, longitude: float) -> shapely.Geometry
     if not turns.any():
         return shape
     moved = [
-        _with_xy(part, lambda xy, turn=turn: xy + np.array([360 * turn, 0]))
+        _with_xy(part, partial(np.add, np.array([360 * turn, 0])))
         for part, turn in zip(parts, turns, strict=True)
     ]
     # Halves that were cut at the date line become one again.

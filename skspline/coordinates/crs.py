@@ -36,7 +36,8 @@ def parse_crs(crs: object) -> CRS | None:
             f"crs {str(crs)[:80]!r} is not a known coordinate reference system. "
             "Give a code such as 'EPSG:32633', a PROJ string or WKT."
         ) from None
-    return parsed
+    # Its subclasses, which grid mappings give, fail in some of its own methods.
+    return parsed if type(parsed) is pyproj.CRS else parse_crs(parsed.to_wkt())
 
 
 def chosen_crs(given: object, inherited: CRS | None) -> CRS | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from skspline.support.arrays import Array
 from skspline.support.deferred import xr
+from skspline.support.warn import warn
 
 _MARKERS = ("_FillValue", "missing_value", "nodata", "nodatavals")
 _LIMITS = ("valid_range", "valid_min", "valid_max")
@@ -29,6 +30,12 @@ def decoded(array: xr.DataArray) -> xr.DataArray:
         values = values if np.isnan(mark) else values.where(values != mark)
     scale, offset = _packing(attrs)
     if (scale, offset) != (1, 0):
+        # Attributes outlive the arithmetic that may have unpacked the values. The encoding does not.
+        if stored.kind == "f" and "dtype" not in array.encoding:
+            warn(
+                f"The grid's attributes have a scale of {scale:g} and an offset of {offset:g}, "
+                "which are applied. If its values are unpacked already, delete those attributes."
+            )
         values = values.astype(float) * scale + offset
     if limits := _limits(array, meant):
         values = values.where((values >= limits[0]) & (values <= limits[1]))
@@ -53,8 +60,8 @@ def _as_stored(numbers: Array, stored: np.dtype[np.generic], meant: np.dtype[np.
 
 
 def _packing(attrs: Mapping[Hashable, object]) -> tuple[float, float]:
-    scales = np.unique([*_numbers(attrs, "scale_factor"), *_numbers(attrs, "scales")][:99] or [1])
-    offsets = np.unique([*_numbers(attrs, "add_offset"), *_numbers(attrs, "offsets")][:99] or [0])
+    scales = np.unique([*_numbers(attrs, "scale_factor"), *_numbers(attrs, "scales")] or [1])
+    offsets = np.unique([*_numbers(attrs, "add_offset"), *_numbers(attrs, "offsets")] or [0])
     if len(scales) > 1 or len(offsets) > 1:
         raise ValueError(
             "The grid's bands have different scales. Open it with mask_and_scale=True."
@@ -124,7 +131,7 @@ def slice_attrs(array: xr.DataArray) -> dict[str, str]:
     """The date and the level that a slice was taken at, from its coordinates of one value."""
     attrs, levels = {}, []
     for name, own in array.coords.items():
-        if own.size != 1 or name in ("spatial_ref", "band") or "grid_mapping_name" in own.attrs:
+        if own.ndim or name in ("spatial_ref", "band") or "grid_mapping_name" in own.attrs:
             continue
         if (dates := dates_of(own)) is not None:
             if "time" not in attrs or name in ("time", "valid_time"):

@@ -13,6 +13,7 @@ from skspline.coordinates.decoding import decoded
 from skspline.coordinates.placement import crs_of, placement, unit_factor, with_roles
 from skspline.support.arrays import Array
 from skspline.support.deferred import xr
+from skspline.support.names import fold
 from skspline.support.warn import warn
 
 if TYPE_CHECKING:
@@ -60,13 +61,16 @@ def variables_of(dataset: xr.Dataset) -> dict[Hashable, xr.DataArray]:
     return {name: own.assign_attrs(shared | own.attrs) for name, own in arrays.items()}
 
 
-def admit_grid(given: xr.DataArray, crs: CRS | None, metres: float | None = None) -> Admitted:
+def admit_grid(
+    given: xr.DataArray, crs: CRS | None, metres: float | None = None, *, in_plane: bool = False
+) -> Admitted:
     """A grid for a model in ``crs``, or without one in a unit of so many ``metres``.
 
     If neither is known, the axes stay the numbers that they are. Nothing lazy is computed.
+    A model that is known to be ``in_plane`` takes the axes, whatever longitudes come with them.
     """
     grid = decoded(given)
-    place = placement(grid, crs)
+    place = placement(grid, crs, [fold(str(dim)) for dim in grid.dims if in_plane])
     if place is None or not grid[place.names[0]].ndim:
         own, plane = crs_of(grid), None
     else:

@@ -14,6 +14,7 @@ from skspline.coordinates.crs import (
     found_crs,
     is_greenwich_degrees,
     is_rotated,
+    parse_crs,
     plane_unit,
 )
 from skspline.coordinates.decoding import decoded, is_time
@@ -96,11 +97,10 @@ def _from_parameters(mapping: xr.DataArray, grid: xr.DataArray | xr.Dataset) -> 
     if all(np.all(abs(own) < _FURTHEST_ORIGIN) for own in origin.values()):
         attrs |= origin
     try:
-        crs: CRS = require("pyproj", "geo", "A grid mapping").CRS.from_cf(attrs)
+        return parse_crs(require("pyproj", "geo", "A grid mapping").CRS.from_cf(attrs))
     except (ImportError, KeyError, RuntimeError, TypeError, ValueError) as error:
         warn(f"The grid mapping {mapping.name!r} cannot be read, and is ignored: {error!r}")
         return None
-    return crs
 
 
 def placement(
@@ -117,19 +117,24 @@ def placement(
     angles = [name for name in angles if not _is_rotated_axis(array[name])]
     degrees = _pair(array, angles)
     plane = _pair(array, [name for name in numbers if name not in angles])
-    if plane and degrees:
+    if plane and degrees and array[degrees[0]].ndim:
         asked = [all(fold(str(name)) in wanted for name in pair) for pair in (plane, degrees)]
-        has_length = metres_in(array[plane[0]].attrs.get("units")) is not None
+        axis = array[plane[0]]
         is_mapped = stated is not None and (not stated.is_geographic or is_rotated(stated))
-        # Axes that are neither lengths nor on a map merely count the rows and the columns.
-        is_real = is_mapped or has_length or (asked[0] and plane[0] not in array.dims)
-        is_real &= degrees[0] not in array.dims and array[plane[0]].ndim > 0
-        plane = plane if (is_real or not array[degrees[0]].ndim) and not asked[1] else None
-    if plane:
+        # Axes that are neither lengths nor on a map may merely count the rows and the columns.
+        is_real = is_mapped or metres_in(axis.attrs.get("units")) is not None
+        is_real |= asked[0] and not (expected and _counts(axis))
+        if is_real and axis.ndim and degrees[0] not in array.dims and not asked[1]:
+            return Placement(plane, stated if is_mapped else None)
+    elif plane:
         return Placement(plane, stated)
     if degrees is None:
         return Placement(pair, stated) if (pair := _pair(array, numbers)) else None
     return Placement(degrees, _geographic(array, degrees, stated, expected))
+
+
+def _counts(axis: xr.DataArray) -> bool:
+    return any(np.array_equal(axis, start + np.arange(axis.size)) for start in (0, 1))
 
 
 def _is_rotated_axis(axis: xr.DataArray) -> bool:

@@ -79,9 +79,13 @@ class Coordinates:
 
     def admit(self, grid: xr.DataArray, name: str, crs: CRS | None = None) -> Admitted:
         """A covariate or a template, for the model's CRS unless another is given."""
-        admitted = admit_grid(grid, crs or self.crs, self.metres)
+        admitted = self._admit(grid, crs or self.crs)
         admitted.require_aligned(name, crs or self.crs)
         return admitted
+
+    def _admit(self, grid: xr.DataArray, crs: CRS | None) -> Admitted:
+        is_degrees = crs.is_geographic if crs else in_degrees(self.names or ())
+        return admit_grid(grid, crs, self.metres, in_plane=not is_degrees)
 
     # Points
 
@@ -236,7 +240,7 @@ class Coordinates:
 
     def _mask(self, given: xr.DataArray) -> object:
         """The mask in the model's unit; or its outline, if that must be projected."""
-        mask = admit_grid(given, self.crs, self.metres)
+        mask = self._admit(given, self.crs)
         mask.require_axes("The domain mask")
         if not mask.is_foreign:
             return mask.grid

@@ -7,7 +7,6 @@ import unicodedata
 from typing import TYPE_CHECKING
 
 from skspline.coordinates.crs import is_rotated
-from skspline.coordinates.crs import parse_crs as parse_crs
 
 if TYPE_CHECKING:
     from pyproj import CRS

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skspline.coordinates.crs import parse_crs
 from skspline.coordinates.tables import geometries, is_layer
 from skspline.io.files import PathLike
-from skspline.io.grids.cf import parse_crs
 from skspline.io.staging import staged, writing
 from skspline.support.arrays import Array
 from skspline.support.limits import require_memory

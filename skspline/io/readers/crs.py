@@ -7,10 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from skspline.coordinates.crs import can_be_degrees as can_be_degrees
-from skspline.coordinates.crs import is_same_place as is_same_place
-from skspline.coordinates.crs import plane_unit
-from skspline.coordinates.crs import projection as projection
+from skspline.coordinates.crs import is_same_place, plane_unit
 from skspline.io.readers.source import Source
 
 if TYPE_CHECKING:

@@ -138,7 +138,7 @@ def open_raster(
     try:
         return NetcdfSource(file, layer, wanted, crs)
     except UnplacedError:
-        # GDAL knows other conventions in the same containers: GMT's old grids, BAG and KEA.
+        # GDAL knows other conventions in the same container, such as BAG's for soundings.
         with suppress(ImportError, ValueError):
             return RasterSource(file, layer)
         raise

@@ -6,20 +6,21 @@ from collections.abc import Hashable, Iterator, Sequence
 from itertools import product
 from math import prod
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import xarray as xr
 
 from skspline.coordinates.attributes import Attrs, kept
 from skspline.coordinates.crs import parse_crs
 from skspline.coordinates.decoding import as_text, dates_of, decoded, slice_attrs
-from skspline.coordinates.gate import admit_grid, variables_of
-from skspline.coordinates.placement import placement, unit_factor, with_roles
+from skspline.coordinates.gate import admit_grid
+from skspline.coordinates.placement import unit_factor
 from skspline.io.grids.axes import template
-from skspline.io.readers import netcdf_slices as slicing
-from skspline.io.readers.netcdf_file import UnplacedError, joined, open_groups, reading, unragged
-from skspline.io.readers.source import Batch, Gridded, Pixels, choose_layer, pixels_of
+from skspline.io.readers.netcdf_file import NetcdfFile
+from skspline.io.readers.netcdf_layout import layout_of
+from skspline.io.readers.netcdf_slices import labels, ruler, span, texts_of
+from skspline.io.readers.source import Batch, Gridded, Pixels, pixels_of
 from skspline.support.arrays import Array
 from skspline.support.limits import require_memory
 from skspline.support.names import fold
@@ -29,266 +30,214 @@ from skspline.support.threads import slices
 MOST_SLICES = 2000
 
 
-class Column(NamedTuple):
-    """A variable, or its slice at these positions."""
-
-    variable: Hashable
-    at: dict[Hashable, int]
-
-
 class NetcdfSource(Gridded):
-    """The position, the other coordinates, the variables, and each of their dates or levels.
+    """The position, the other coordinates, the variables, and each date or level of the main one.
 
-    A table has a row for each element of the dimensions that its columns span.
+    There is a row for each element of the dimensions that the columns read span.
     """
 
     def __init__(
         self, path: Path, layer: str | None, wanted: Sequence[str | int], crs: str | None
     ) -> None:
-        self.path, self.groups = path, open_groups(path)
-        self.expected = parse_crs(crs)
+        self.path, self.file = path, NetcdfFile(path)
         names = [fold(name) for name in wanted if isinstance(name, str)]
-        with reading(path, self.groups.values()):
-            self.is_chosen = self._select(layer, names)
-            self._place(names)
-            self._list_columns()
-
-    def _select(self, layer: str | None, wanted: list[str]) -> bool:
-        """Find the variable whose positions count, and tell if it is the only one to be read."""
-        arrays = {
-            f"{group}/{name}".lstrip("/"): own
-            for group, dataset in self.groups.items()
-            for name, own in with_roles(dataset).data_vars.items()
-            if own.dtype.kind in "biuf" and own.size and own.ndim
-        }
-        if not arrays or {"x_range", "dimension"} <= set(arrays):
-            raise UnplacedError(f"{self.path.name} has no variable of values with coordinates.")
-        name, choices = slicing.split_layer(layer)
-        if layer in arrays:
-            name, choices = layer, []
-        if name is not None:
-            name = next(
-                (own for own in arrays if own.endswith(f"/{name}") and name not in arrays), name
-            )
-            anchor = choose_layer(self.path, list(arrays), [], name, "values")
-        else:
-            named = [own for own in arrays if fold(own.rpartition("/")[2]) in wanted]
-            anchor = max(named or arrays, key=lambda own: (arrays[own].ndim, arrays[own].size))
-        group, _, self.anchor = anchor.rpartition("/")
-        dataset = with_roles(unragged(joined(self.groups, group)))
-        for choice in choices:
-            dataset = slicing.chosen(dataset, self.anchor, choice, self.path.name)
-        self.table = dataset
-        rivals = [own for own in arrays if arrays[own].ndim > 1 and own != anchor]
-        self.rivals = [] if name or anchor in (named if name is None else ()) else rivals
-        return name is not None
-
-    def _place(self, wanted: list[str]) -> None:
-        anchor = variables_of(self.table)[self.anchor]
-        place = placement(anchor, self.expected, wanted)
-        if place is not None and not anchor[place.names[0]].ndim:  # one site, such as a mooring
-            place = None
-        self.plane: tuple[Hashable, ...] = () if place is None else place.names
-        spanned = [dim for name in self.plane[::-1] for dim in anchor[name].dims]
-        # The dimensions that every table has, of which the first is cut into parts.
-        self.dims = list(dict.fromkeys(spanned or anchor.dims))
-        if place is None and sum(dim not in anchor.coords for dim in anchor.squeeze().dims) > 1:
-            raise UnplacedError(
-                f"{self.path.name} is no georeferenced grid: it does not say where the values of "
-                f"{self.anchor!r} are."
-            )
-        self.is_grid = bool(self.plane) and len(self.dims) > 1
-        self.is_rectilinear = self.is_grid and all(anchor[name].ndim == 1 for name in self.plane)
-        if self.is_grid and self.rivals:
-            choose_layer(self.path, [], sorted([self.anchor, *self.rivals]), None, "grids")
-        single = [dim for dim, size in anchor.sizes.items() if size == 1 and dim not in self.dims]
-        self.table = self.table.squeeze(single)
-        self.position = None if place is None else (0, 1)
-        own = place and place.crs
-        self.crs = own.to_wkt() if own else None
-        self.factors = {
-            name: unit_factor(anchor[name].attrs.get("units"), own or self.expected)
-            for name in self.plane
-        }
-        self.n_rows = prod(self.table.sizes[dim] for dim in self.dims)
-
-    def _list_columns(self) -> None:
-        table, anchor = self.table, self.table[self.anchor]
-        fitting = [n for n, own in table.data_vars.items() if set(own.dims) >= set(self.dims)]
-        others = [name for name in anchor.coords if name not in self.plane]
-        others = [name for name in others if anchor[name].ndim or slice_attrs(anchor[name])]
-        listed = [*self.plane, *others, *fitting]
-        self.columns = [Column(name, {}) for name in listed]
-        self.names = list(map(str, listed))
-        self.dates = [
-            i for i, name in enumerate(listed) if dates_of(_first(table[name])) is not None
-        ]
-        self.numeric = [
-            i
-            for i, name in enumerate(listed)
-            if table[name].dtype.kind in "biuf" and i not in self.dates
-        ]
-        self.aliases = {"x": 0, "y": 1} if self.plane else {}
-        place = listed.index(self.anchor)
-        self.bands = self._list_slices() or [place]
-        self.aliases |= {f"band{number}": i for number, i in enumerate(self.bands, 1)}
-        self.aliases |= {"z": place}
-        if self.is_grid or self.is_chosen:
-            self.numeric = [
-                i
-                for i in self.numeric
-                if i < len(self.plane) or (not self.plane and listed[i] in others)
-            ] + self.bands
-        else:
-            is_flat = [self._lacking(i, ()) == [] for i in range(len(self.columns))]
-            counts = [i for i, name in enumerate(listed) if self.plane and name in self.dims]
-            self.numeric = [
-                i for i in self.numeric if is_flat[i] and i not in counts and i != place
+        with self.file.in_use():
+            self.layout = layout = layout_of(self.file, layer, names, parse_crs(crs))
+            self.dataset, self.plane_crs = layout.dataset, layout.crs or parse_crs(crs)
+            # Each column is a variable, and the positions of its slice if it is one.
+            self.columns: list[tuple[Hashable, dict[Hashable, int]]] = [
+                (name, {}) for name in layout.variables()
             ]
-            self.numeric = sorted(self.numeric + self.bands)
-            self.incidental = [i for i in self.numeric if self.plane and listed[i] in others]
-
-    def _list_slices(self) -> list[int]:
-        """Add a column for each date or level of the main variable."""
-        anchor, start = self.table[self.anchor], len(self.columns)
-        dims = [dim for dim in anchor.dims if dim not in self.dims]
-        if not dims or prod(anchor.sizes[dim] for dim in dims) > MOST_SLICES:
-            return []
-        steps = [enumerate(slicing.labels(anchor[slicing.ruler(anchor, dim)])) for dim in dims]
-        for step in product(*steps):
-            positions, labels = zip(*step, strict=True)
-            label = ",".join(labels)
-            self.aliases |= dict.fromkeys(
-                (fold(label), fold(f"{self.anchor}:{label}")), len(self.names)
-            )
-            self.names.append(f"{self.anchor}_{label}")
-            self.columns.append(Column(self.anchor, dict(zip(dims, positions, strict=True))))
-        return list(range(start, len(self.columns)))
+            self.names = [str(name) for name, _ in self.columns]
+            self.main = self.names.index(layout.main)
+            self.aliases = {"x": 0, "y": 1, "z": self.main} if layout.plane else {}
+            self._sort_columns()
+        self.position = (0, 1) if layout.plane else None
+        self.crs = layout.crs.to_wkt() if layout.crs else None
+        self.n_rows = prod(self.dataset.sizes[dim] for dim in layout.dims)
 
     def _array(self, column: int) -> xr.DataArray:
-        variable, at = self.columns[column]
-        return self.table[variable].isel(at)
+        name, positions = self.columns[column]
+        return self.dataset[name].isel(positions)
+
+    def _sort_columns(self) -> None:
+        """Tell dates from numbers, and values from what merely comes with them."""
+        layout, arrays = self.layout, [self.dataset[name] for name, _ in self.columns]
+        firsts = [own.isel(dict.fromkeys(own.dims, slice(1))) for own in arrays]
+        self.dates = [i for i, own in enumerate(firsts) if dates_of(own) is not None]
+        bands = self._add_slices() or [self.main]
+        self.aliases |= {f"band{number}": i for number, i in enumerate(bands, 1)}
+        if layout.is_grid:
+            self.numeric = [0, 1, *bands]
+            return
+
+        def is_measured(own: xr.DataArray) -> bool:
+            if own.name in (*layout.plane, layout.main):
+                return True
+            if own.name in self.dataset.data_vars:
+                return not layout.is_chosen and set(own.dims) <= set(arrays[self.main].dims)
+            # The coordinate of a table's one dimension only numbers its rows.
+            is_index = [own.name] == layout.dims and (layout.plane or own.dtype.kind in "iu")
+            return bool(own.ndim) and not is_index
+
+        numbers = [i for i, own in enumerate(arrays) if own.dtype.kind in "biuf"]
+        self.numeric = [i for i in numbers if i not in self.dates and is_measured(arrays[i])]
+        if layout.plane and layout.main in self.dataset.data_vars:
+            self.incidental = [i for i in self.numeric[2:] if arrays[i].name in self.dataset.coords]
+
+    def _add_slices(self) -> list[int]:
+        """A column for each date or level of the main variable."""
+        array, start = self.layout.array, len(self.columns)
+        dims = self._lacking(self.main)
+        rulers = [array[ruler(array, dim)] for dim in dims]
+        if any(own.ndim > 1 for own in rulers) or not 1 < prod(map(len, rulers)) <= MOST_SLICES:
+            return []
+        for step in product(*(enumerate(labels(own)) for own in rulers)):
+            positions, texts = zip(*step, strict=True)
+            label = ",".join(texts)
+            for alias in (label, f"{array.name}:{label}"):
+                self.aliases[fold(alias)] = len(self.names)
+            self.names.append(f"{array.name}_{label}")
+            self.columns.append((array.name, dict(zip(dims, positions, strict=True))))
+        return list(range(start, len(self.columns)))
+
+    # Columns
 
     def find(self, column: str | int) -> int:
-        if isinstance(column, str) and fold(column) not in map(fold, self.names):
-            column = self.aliases.get(fold(column), column)
+        if isinstance(column, str) and fold(column) not in map(fold, self.names[: self.main + 1]):
+            column = column if column in self.names else self.aliases.get(fold(column), column)
         return super().find(column)
 
     def default_columns(self) -> Sequence[str | int]:
-        """A grid's are called as any raster's."""
-        bands = [f"band{n}" for n in range(1, len(self.bands) + 1)] if self.bands[1:] else ["z"]
-        usual = ["x", "y", *bands]
-        if not self.is_grid:
-            return self.numeric
+        """A grid's are called as any raster's. Other rows come with the dates that part them."""
+        if not self.layout.is_grid:
+            parting = [i for i in self.dates if self._lacking(i) or not self.layout.plane]
+            return sorted([*self.numeric, *(i for i in parting if self._array(i).ndim)])
+        count = len(self.numeric) - 2
+        usual = ["x", "y", *([f"band{n + 1}" for n in range(count)] if count > 1 else ["z"])]
         return [n if self.find(n) == i else i for n, i in zip(usual, self.numeric, strict=True)]
 
-    def describe(self) -> str:
-        advice = self._advice(self._lacking(self.names.index(self.anchor), ()))
-        return f"{super().describe()} {advice}".strip()
+    def own_columns(self) -> dict[int, pa.DataType]:
+        texts = [i for i, (name, _) in enumerate(self.columns) if _is_text(self.dataset[name])]
+        types = dict.fromkeys(self.numeric, pa.float64())
+        labelling = dict.fromkeys(texts, pa.string()) | dict.fromkeys(
+            self.dates, pa.timestamp("us")
+        )
+        types |= {i: kind for i, kind in labelling.items() if self._array(i).ndim}
+        return {i: types[i] for i in sorted(types) if not self._lacking(i)}
 
     def attributes(self, column: int) -> Attrs:
-        name = self.columns[column].variable
-        with reading(self.path, self.groups.values()):
+        with self.file.in_use():
             array = self._array(column)
-            if name not in self.table.coords:
-                return {"long_name": str(name)} | kept(array.attrs) | slice_attrs(array)
-        return {} if column in self.dates or self.factors.get(name, 1) != 1 else kept(array.attrs)
+            if array.name not in self.dataset.coords:
+                return {"long_name": str(array.name)} | kept(array.attrs) | slice_attrs(array)
+        return {} if column in self.dates or self._factor(array) != 1 else kept(array.attrs)
 
-    def _lacking(self, column: int, columns: Sequence[int]) -> list[Hashable]:
+    def _lacking(self, column: int, columns: Sequence[int] = ()) -> list[Hashable]:
         """The dimensions along which a column has several values for one row of the others."""
-        rulers = [i for i in columns if self.columns[i].variable in self.table.coords]
-        told = {*self.dims, *(dim for i in rulers for dim in self._array(i).dims)}
+        coords = [self._array(i) for i in columns if self.columns[i][0] in self.dataset.coords]
+        told = {*self.layout.dims, *(dim for own in coords for dim in own.dims)}
         return [dim for dim in self._array(column).dims if dim not in told]
 
-    def _advice(self, dims: list[Hashable]) -> str:
-        if not dims:
-            return ""
-        with reading(self.path, self.groups.values()):
-            rulers = [slicing.ruler(self.table, dim) for dim in dims]
-            labels = [slicing.labels(self.table[name]) for name in rulers]
-        has = " and ".join(
-            f"{n} ({slicing.span(own)})" for n, own in zip(rulers, labels, strict=True)
-        )
-        example = f"{self.anchor}:{','.join(own[0] for own in labels)}"
-        return f"The values vary with {has}. Choose by the layer, as in {example!r}."
+    def _advice(self, column: int, columns: Sequence[int] = ()) -> str:
+        """How to choose among a column's several values at each point; empty if it has one."""
+        array = self._array(column)
+        with self.file.in_use():
+            rulers = [ruler(array, dim) for dim in self._lacking(column, columns)]
+            texts = {name: labels(array[name]) for name in rulers}
+        steps = " and ".join(f"{name} ({span(own)})" for name, own in texts.items())
+        example = f"{array.name}:{','.join(own[0] for own in texts.values())}"
+        advice = f"{array.name!r} varies with {steps}. Choose by the layer, as in {example!r}."
+        return advice if texts else ""
+
+    def describe(self) -> str:
+        return f"{super().describe()} {self._advice(self.main)}".strip()
 
     def check_columns(self, columns: Sequence[int]) -> None:
         for column in columns:
-            if lacking := self._lacking(column, columns):
-                raise ValueError(
-                    f"{self.names[column]!r} of {self.path.name} has several values at each "
-                    f"point. {self._advice(lacking)} Or name that coordinate as a column."
-                )
+            if advice := self._advice(column, columns):
+                raise ValueError(f"In {self.path.name}, {advice} Or add that to the columns.")
+
+    # Grids
 
     def pixels(self) -> Pixels | None:
-        if not self.is_rectilinear or min(self.table.sizes[dim] for dim in self.dims) < 2:
+        if not self.layout.is_grid or min(self.dataset.sizes[d] for d in self.layout.dims) < 2:
             return None
-        with reading(self.path, self.groups.values()):
-            nodes = template(variables_of(self.table)[self.anchor])
-            return pixels_of(admit_grid(nodes, parse_crs(self.crs) or self.expected))
+        with self.file.in_use():
+            admitted = admit_grid(template(self.layout.array), self.plane_crs)
+            return pixels_of(admitted) if admitted.plane == self.layout.plane else None
 
     def as_grid(self) -> xr.DataArray:
         if self.pixels() is None:
             raise ValueError(
-                f"{self.anchor!r} of {self.path.name} is no rectilinear grid of at least 2 x 2 "
-                "nodes. Regrid it first."
+                f"{self.layout.main!r} of {self.path.name} is no rectilinear grid of at least "
+                "2 x 2 nodes. Regrid it first."
             )
-        if advice := self._advice(self._lacking(self.names.index(self.anchor), ())):
-            raise ValueError(f"{self.path.name} has several grids of {self.anchor!r}. {advice}")
+        if advice := self._advice(self.main):
+            raise ValueError(f"In {self.path.name}, {advice}")
         require_memory(24.0 * self.n_rows, f"Reading {self.path.name}", "Crop or coarsen it.")
-        with reading(self.path, self.groups.values()):
-            return variables_of(self.table)[self.anchor].transpose(*self.dims).compute()
+        with self.file.in_use():
+            return self.layout.array.compute()
+
+    # Rows
 
     def parts(self, size: int) -> list[slice]:
-        count = self.table.sizes[self.dims[0]]
-        row = 8 * (len(self.numeric) - len(self.bands) + 1) * self.table[self.anchor].size // count
-        return slices(count, max(1, size // row))
+        count = self.dataset.sizes[self.layout.dims[0]]
+        width = 3 if self.layout.is_grid else len(self.numeric)
+        return slices(count, max(1, size * count // (8 * width * self._array(self.main).size)))
+
+    def read(self, part: slice, columns: list[int], others: Sequence[int] = ()) -> Iterator[Batch]:
+        lead, count = self.layout.dims[0], len(columns)
+        with self.file.in_use():
+            arrays = [self._array(i) for i in (*columns, *others)]
+            arrays = [own.isel({lead: part}, missing_dims="ignore") for own in arrays]
+            cells = [
+                texts_of(own) if _is_text(own) and k >= count else self._numbers(own)
+                for k, own in enumerate(arrays)
+            ]
+        sizes = {dim: self.dataset.sizes[dim] for dim in self.layout.dims}
+        sizes |= {dim: size for own in arrays for dim, size in own.sizes.items()}
+        sizes[lead] = part.stop - part.start
+        found, values = [], []
+        for array, own in zip(arrays, cells, strict=True):
+            found.append(xr.Variable(array.dims, own).set_dims(sizes).values.ravel())
+            is_full = array.name in self.dataset.data_vars and array.ndim == len(sizes)
+            if is_full and array.ndim > 1 and not _is_text(array):
+                values.append(found[-1])
+        if values:  # a hole, or the padding of a profile, is no point with a missing value
+            keep = np.isfinite(values).any(axis=0)
+            found = [own[keep] for own in found]
+        rest = [
+            _as_other(own, i in self.dates) for i, own in zip(others, found[count:], strict=True)
+        ]
+        yield Batch(np.array(found[:count]), rest)
+
+    def _factor(self, array: xr.DataArray) -> float:
+        is_position = array.name in self.layout.plane
+        return unit_factor(array.attrs.get("units"), self.plane_crs) if is_position else 1.0
 
     def _numbers(self, array: xr.DataArray) -> Array:
         """As float64 in the unit of the CRS, and dates as microseconds since 1970."""
+        if _is_text(array):
+            raise ValueError(f"{array.name!r} of {self.path.name} holds text, and not numbers.")
         if (dates := dates_of(array)) is None:
-            if array.dtype.kind not in "biuf":
-                raise ValueError(f"{array.name!r} of {self.path.name} holds text, not numbers.")
-            return decoded(array).values.astype(float) * self.factors.get(array.name, 1)
+            return decoded(array).values.astype(float) * self._factor(array)
         try:
             dates = (dates if dates.dtype.kind == "M" else as_text(dates)).astype("datetime64[us]")
         except ValueError as error:
             raise ValueError(
                 f"{array.name!r} of {self.path.name} has a date that only its own calendar has "
-                f"({error}). Choose one by the layer."
+                f"({error}). Choose one date by the layer."
             ) from None
         return np.where(np.isnat(dates), np.nan, dates.astype(float))
 
-    def read(self, part: slice, columns: list[int], others: Sequence[int] = ()) -> Iterator[Batch]:
-        with reading(self.path, self.groups.values()):
-            arrays = [self._array(i) for i in (*columns, *others)]
-            arrays = [own.isel({self.dims[0]: part}, missing_dims="ignore") for own in arrays]
-            sizes = {dim: self.table.sizes[dim] for dim in self.dims}
-            sizes[self.dims[0]] = part.stop - part.start
-            sizes |= {dim: size for own in arrays for dim, size in own.sizes.items()}
-            found = []
-            for number, own in enumerate(arrays):
-                is_text = number >= len(columns) and own.dtype.kind in "OSU"
-                values = own.values.astype(str) if is_text else self._numbers(own)
-                found.append(xr.Variable(own.dims, values).set_dims(sizes).values.ravel())
-        data = [
-            own
-            for own, array in zip(found, arrays, strict=True)
-            if array.name in self.table.data_vars and own.dtype.kind == "f"
-        ]
-        if data and len(sizes) > 1:
-            # A hole in a grid, or the padding of a profile, is no point with a missing value.
-            keep = np.isfinite(data).any(axis=0)
-            found = [own[keep] for own in found]
-        rest = [_as_arrow(own) for own in found[len(columns) :]]
-        yield Batch(np.array(found[: len(columns)]), rest)
+
+def _as_other(cells: Array, is_date: bool) -> Array | pa.Array:
+    """Numbers as they are; dates and text as Arrow's."""
+    if is_date:
+        return pa.array(cells.astype("datetime64[us]"))
+    return cells if cells.dtype.kind == "f" else pa.array(cells)
 
 
-def _first(array: xr.DataArray) -> xr.DataArray:
-    return array.isel(dict.fromkeys(array.dims, slice(1)))
-
-
-def _as_arrow(values: Array) -> object:
-    import pyarrow
-
-    return values if values.dtype.kind == "f" else pyarrow.array(values)
+def _is_text(array: xr.DataArray) -> bool:
+    return array.dtype.kind in "OSU"

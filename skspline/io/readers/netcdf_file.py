@@ -6,12 +6,13 @@ import os
 import shutil
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from math import prod
 from pathlib import Path
 from typing import IO
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -23,69 +24,76 @@ from skspline.support.limits import require_memory
 _LOCK = threading.RLock()
 # The bytes of each type of the classic format, by its code.
 _TYPE_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))
+# The attributes of ragged arrays: profiles point to their stations, and count their observations.
+LINKS = ("instance_dimension", "sample_dimension")
 
 
 class UnplacedError(ValueError):
-    """The CF conventions do not tell where a file's values are."""
+    """The CF conventions do not tell where a file's values are, or it cannot be read."""
 
 
-@contextmanager
-def reading(path: Path, groups: Iterable[xr.Dataset]) -> Iterator[None]:
-    """Sole use of the netCDF library. The file is closed afterwards, and opens when next needed."""
-    with _LOCK:
-        try:
-            yield
-        except (OSError, RuntimeError) as error:
-            raise ValueError(_damage(path, error)) from None
-        finally:
-            for group in groups:
-                group.close()
+class NetcdfFile:
+    """The groups of a file by their paths, with the numbers as stored. They are read on demand."""
 
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        if compression(path):
+            self._load_unpacked()
+            return
+        with path.open("rb") as stream:
+            if stream.read(3) == b"CDF" and not _is_whole(stream):
+                raise ValueError(f"{path.name} is truncated: it is shorter than its header says.")
+        self._manager = xr.backends.CachingFileManager(netCDF4.Dataset, path.absolute(), mode="r")
+        with self.in_use():
+            self.groups = dict(self._walk(self._manager.acquire()))
 
-def _damage(path: Path, error: Exception) -> str:
-    reason = getattr(error, "strerror", None) or error
-    return f"{path.name} is truncated or damaged, or is no netCDF file: {reason}."
-
-
-def open_groups(path: Path) -> dict[str, xr.Dataset]:
-    """Each group by its path, with the numbers as they are stored. Nothing large is read yet."""
-    if compression(path):
-        with tempfile.TemporaryDirectory() as folder, open_binary(path) as stream:
-            with (copy := Path(folder, path.name)).open("wb") as target:
+    def _load_unpacked(self) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            copy = Path(folder, self.path.name)
+            with open_binary(self.path) as stream, copy.open("wb") as target:
                 shutil.copyfileobj(stream, target)
-            groups = open_groups(copy)
-            require_memory(sum(own.nbytes for own in groups.values()), path.name, "Unpack it.")
-            with reading(path, groups.values()):
-                return {name: own.compute() for name, own in groups.items()}
-    with path.open("rb") as stream:
-        if stream.read(3) == b"CDF" and not _is_whole(stream):
-            raise ValueError(f"{path.name} is truncated: it ends before its header says it does.")
-    try:
-        with _LOCK:
-            groups = xr.open_groups(
-                path.absolute(),
-                engine="netcdf4",
-                cache=False,
-                mask_and_scale=False,
-                decode_times=False,
-                decode_timedelta=False,
-                decode_coords=False,
-            )
-    except (OSError, RuntimeError) as error:
-        raise UnplacedError(_damage(path, error)) from None
-    for group in groups.values():
-        for variable in group.variables.values():
+            plain = NetcdfFile(copy)
+            size = sum(group.nbytes for group in plain.groups.values())
+            require_memory(size, f"Reading {self.path.name}", "Unpack it first.")
+            with plain.in_use():
+                self.groups = {name: group.compute() for name, group in plain.groups.items()}
+            self._manager = plain._manager
+
+    def _walk(self, group: netCDF4.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
+        dataset = xr.open_dataset(
+            xr.backends.NetCDF4DataStore(self._manager, group.path, mode="r"),
+            cache=False,
+            mask_and_scale=False,
+            decode_times=False,
+            decode_timedelta=False,
+            decode_coords=False,
+        )
+        for variable in dataset.variables.values():
             _mark_unwritten(variable)
-    return {name.strip("/"): own for name, own in groups.items()}
+        yield group.path.strip("/"), dataset
+        for child in group.groups.values():
+            yield from self._walk(child)
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Sole use of the netCDF library. The file is closed afterwards, until next needed."""
+        with _LOCK:
+            try:
+                yield
+            except (OSError, RuntimeError) as error:
+                reason = getattr(error, "strerror", None) or error
+                raise UnplacedError(
+                    f"{self.path.name} is truncated or damaged, or is no netCDF file: {reason}."
+                ) from None
+            finally:
+                self._manager.close()
 
 
 def _mark_unwritten(variable: xr.Variable) -> None:
     """Without a ``_FillValue``, what was never written holds the library's own marker."""
-    from netCDF4 import default_fillvals
-
     # Bytes have no value to spare, and the 64 bits of a time would be rounded.
     if (kind := variable.dtype.str[1:]) in ("i2", "u2", "i4", "u4", "f4", "f8"):
-        variable.attrs.setdefault("_FillValue", default_fillvals[kind])
+        variable.attrs.setdefault("_FillValue", netCDF4.default_fillvals[kind])
 
 
 def _is_whole(stream: IO[bytes]) -> bool:
@@ -150,8 +158,7 @@ def joined(groups: dict[str, xr.Dataset], name: str) -> xr.Dataset:
 
 def unragged(dataset: xr.Dataset) -> xr.Dataset:
     """With what each station or profile has once repeated for each of its observations."""
-    # Profiles point to their stations, and then count their observations.
-    for key in ("instance_dimension", "sample_dimension"):
+    for key in LINKS:
         for name in [name for name, own in dataset.variables.items() if key in own.attrs]:
             link = dataset.variables[name]
             dim, other, numbers = link.dims[0], link.attrs[key], link.values.astype(int)

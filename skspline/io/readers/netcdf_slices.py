@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable
+from contextlib import suppress
 
 import numpy as np
 import xarray as xr
@@ -19,65 +20,78 @@ def split_layer(layer: str | None) -> tuple[str | None, list[str]]:
     return name or None, [choice.strip() for choice in choices.split(",") if choice]
 
 
-def ruler(data: xr.DataArray | xr.Dataset, dim: Hashable) -> Hashable:
+def ruler(array: xr.DataArray, dim: Hashable) -> Hashable:
     """The coordinate that tells the steps of a dimension apart; without any, the dimension."""
-    along = [name for name, own in data.coords.items() if own.dims == (dim,)]
-    return dim if dim in along else next(iter(along), dim)
+    along = [name for name, own in array.coords.items() if dim in own.dims]
+    return min(along, key=lambda name: (name != dim, array[name].ndim), default=dim)
 
 
 def labels(array: xr.DataArray) -> list[str]:
     """The values of a coordinate as they are chosen: "2020-01-02" or "depth=50"."""
-    texts = _texts(array).ravel().tolist()
+    texts = texts_of(array).ravel().tolist()
     if dates_of(array) is None:
         return [f"{array.name}={text}" for text in texts]
     is_daily = all(text.endswith("T00:00:00") for text in texts)
     return [text.removesuffix("T00:00:00" * is_daily) for text in texts]
 
 
-def _texts(array: xr.DataArray) -> Array:
+def texts_of(array: xr.DataArray) -> Array:
+    """Dates, numbers or names as text."""
     if (dates := dates_of(array)) is not None:
         return as_text(dates)
     if array.dtype.kind in "iuf":
-        # 7 digits, so that 0.1 is found among float32.
-        values = decoded(array).values
-        return np.char.mod("%.7g" if array.dtype == np.float32 else "%.15g", values)
-    return np.char.strip(array.values.astype(str))
+        # float32 has 7 digits, and would show 0.1 as 0.10000000149.
+        return np.char.mod("%.7g" if array.dtype == np.float32 else "%.15g", decoded(array).values)
+    values = array.values
+    return np.char.strip(
+        np.char.decode(values, "utf-8", "replace")
+        if values.dtype.kind == "S"
+        else values.astype(str)
+    )
 
 
 def chosen(dataset: xr.Dataset, variable: Hashable, choice: str, file: str) -> xr.Dataset:
     """The part of a dataset at a date, which may be cut short, or at a NAME=VALUE."""
     array = dataset[variable]
     name, _, value = (part.strip() for part in choice.rpartition("="))
-    known = [str(own) for own in (*array.dims, *array.coords) if array[own].ndim < 2]
-    if not name:
-        timed = [own for own in known if is_time(array[own])]
-        # A forecast also has the date of its run.
-        timed.sort(
-            key=lambda own: (
-                array[own].size == 1,
-                "time" not in (own, array[own].attrs.get("standard_name")),
-            )
-        )
-        if not timed:
-            raise ValueError(f"{variable!r} of {file} has no axis of dates to find {choice!r} in.")
-        name = timed[0]
+    known = list(dict.fromkeys(map(str, (*array.dims, *array.coords))))
+    name = name or _clock(array) or "time"
     if name not in known:
         raise ValueError(
             f"{variable!r} of {file} has no coordinate {name!r} to choose by. It has "
-            f"{listing(list(dict.fromkeys(known)))}."
+            f"{listing(known)}."
         )
     coordinate = array[name]
-    texts = _texts(coordinate)
-    if dates_of(coordinate) is not None:
-        start = re.escape(value.replace(" ", "T").removesuffix("Z"))
-        found = np.array([bool(re.match(rf"{start}(?!\d)", text)) for text in texts.flat], bool)
-    elif coordinate.dtype.kind in "iuf" and re.fullmatch(r"[-+]?\.?\d+\.?\d*(e[-+]?\d+)?", value):
-        found = np.isclose(texts.astype(float), float(value), rtol=1e-9, atol=0)
-    else:
-        found = texts == value
+    found = _matching(coordinate, value)
     if not found.any():
         raise ValueError(f"{file} has no {name} {value!r}. It has {span(labels(coordinate))}.")
-    return dataset.isel({dim: np.flatnonzero(found) for dim in coordinate.dims})
+    if coordinate.ndim < 2:
+        return dataset.isel({dim: np.flatnonzero(found) for dim in coordinate.dims})
+    # Each profile has its own depths, so that what is left of them is a list.
+    places = zip(coordinate.dims, np.nonzero(found), strict=True)
+    dataset = dataset.drop_indexes(coordinate.dims, errors="ignore")
+    return dataset.isel({dim: xr.Variable(coordinate.dims[0], own) for dim, own in places})
+
+
+def _clock(array: xr.DataArray) -> str | None:
+    """The coordinate of the dates that the values hold for. A forecast also has that of its run."""
+
+    def rank(own: xr.DataArray) -> tuple[bool, bool, bool]:
+        return own.size > 1, own.attrs.get("standard_name") == "time", own.name == "time"
+
+    timed = [own for own in array.coords.values() if is_time(own)]
+    return str(max(timed, key=rank).name) if timed else None
+
+
+def _matching(coordinate: xr.DataArray, value: str) -> Array:
+    texts = texts_of(coordinate)
+    if dates_of(coordinate) is not None:
+        start = re.compile(re.escape(value.replace(" ", "T").removesuffix("Z")) + r"(?!\d)")
+        return np.reshape([bool(start.match(text)) for text in texts.flat], texts.shape)
+    if coordinate.dtype.kind in "iuf":
+        with suppress(ValueError):
+            return np.asarray(texts.astype(float) == float(value))
+    return np.asarray(texts == value)
 
 
 def span(texts: list[str]) -> str:

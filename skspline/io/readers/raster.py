@@ -46,7 +46,8 @@ class RasterSource(Gridded):
                 raise ValueError(f"{path.name} holds complex numbers.")
             self.transform, self.shape = raster.transform, raster.shape
             self.crs = raster.crs.to_wkt(version="WKT2_2019") if raster.crs else None
-            self.units = [None, None, *raster.units]
+            units = zip(raster.indexes, raster.units, strict=True)
+            self.stated = [kept({"units": unit} | raster.tags(band)) for band, unit in units]
             bands = [
                 description or ("z" if raster.count == 1 else f"band{number}")
                 for number, description in enumerate(raster.descriptions, 1)
@@ -76,7 +77,7 @@ class RasterSource(Gridded):
             raise ValueError(f"Cannot read {self.path.name} as a raster: {reason}") from None
 
     def attributes(self, column: int) -> dict[str, str]:
-        return kept({"units": self.units[column]})
+        return self.stated[column - 2] if column > 1 else {}
 
     def pixels(self) -> Pixels | None:
         """The size of a pixel and (xmin, xmax, ymin, ymax), unless the raster is rotated."""

@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from skspline.coordinates.attributes import kept
 from skspline.io.grids.labelled import LabelledGrid
 from skspline.io.staging import WriteError, incomplete
 from skspline.io.writers.blocks import blocks_of
@@ -54,6 +55,9 @@ def write_geotiff(grid: LabelledGrid, path: Path) -> None:
         try:
             raster.update_tags(AREA_OR_POINT="Area" if grid.registration == "cell" else "Point")
             raster.descriptions = list(grid.variables)
+            for band, (_, attrs) in enumerate(grid.variables.values(), 1):
+                raster.set_band_unit(band, attrs.get("units", ""))
+                raster.update_tags(band, **kept(attrs))
             for (down, across), bands in blocks_of(grid):
                 # North is up in a raster, so its rows run against y.
                 window = (len(y) - down.stop, len(y) - down.start), (across.start, across.stop)
