@@ -1,14 +1,19 @@
 """Writing a grid as a Zarr store."""
 
+from __future__ import annotations
+
 import asyncio
 import warnings
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from zarr.abc.buffer import Buffer
 from zarr.storage import LocalStore
 
 from skspline.io.grids.labelled import LabelledGrid
 from skspline.io.staging import writing
+
+if TYPE_CHECKING:
+    from zarr.abc.buffer import Buffer
 
 
 def write_zarr(grid: LabelledGrid, path: Path) -> None:
