@@ -35,6 +35,9 @@ class Attributes(NamedTuple):
         return self.outputs[number] if self.outputs else {}
 
 
+UNSTATED = Attributes()
+
+
 def kept(attrs: Mapping[Hashable, object] | Mapping[str, object]) -> Attrs:
     """The attributes that still hold for a surface that was fitted to the values."""
     found = {key: attrs.get(key) for key in _KEPT}

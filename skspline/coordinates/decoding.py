@@ -30,7 +30,7 @@ def decoded(array: xr.DataArray) -> xr.DataArray:
         values = values if np.isnan(mark) else values.where(values != mark)
     scale, offset = _packing(attrs)
     if (scale, offset) != (1, 0):
-        # Attributes outlive the arithmetic that may have unpacked the values. The encoding does not.
+        # Attributes outlive arithmetic, which may have unpacked the values; the encoding does not.
         if stored.kind == "f" and "dtype" not in array.encoding:
             warn(
                 f"The grid's attributes have a scale of {scale:g} and an offset of {offset:g}, "

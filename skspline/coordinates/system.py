@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from skspline.coordinates import tables, times
-from skspline.coordinates.attributes import Attributes, metres_in
+from skspline.coordinates.attributes import UNSTATED, Attributes, metres_in
 from skspline.coordinates.crs import found_crs, is_same_place, names_degrees, parse_crs, projection
 from skspline.coordinates.gate import Admitted, admit_grid
 from skspline.coordinates.times import Kind, Kinds
@@ -52,7 +52,7 @@ class Coordinates:
     names: list[str] | None = None
     crs: CRS | None = None
     overridden: CRS | None = None  # a CRS that the fitted data were wrongly labelled with
-    attributes: Attributes = field(default_factory=Attributes)
+    attributes: Attributes = UNSTATED
 
     @property
     def plane(self) -> tuple[int, int] | None:

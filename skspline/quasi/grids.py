@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from skspline.coordinates.attributes import Attributes, kept
+from skspline.coordinates.attributes import UNSTATED, Attributes, kept
 from skspline.coordinates.crs import parse_crs
 from skspline.coordinates.decoding import slice_attrs
 from skspline.coordinates.gate import Admitted, admit_grid, variables_of
@@ -40,7 +40,7 @@ class Samples:
     uneven: list[Array] | None = None  # the coordinates, if they are not evenly spaced
     kinds: Kinds = (None, None)  # which axes are times, in days
     crs: CRS | None = None
-    attributes: Attributes = field(default_factory=Attributes)
+    attributes: Attributes = UNSTATED
     nodes: Array | None = None  # (nx, ny, 2): the places of a curvilinear grid, which has no axes
 
     def require_even(self) -> None:
@@ -80,7 +80,8 @@ def from_xarray(
     """A DataArray, or the variables of a Dataset as several outputs. Nothing is computed."""
     arrays = _arrays(grid)
     expected = parse_crs(crs) or crs_of(arrays[0])
-    admitted = [admit_grid(array, expected) for array in arrays]
+    in_plane = expected is not None and not expected.is_geographic
+    admitted = [admit_grid(array, expected, in_plane=in_plane) for array in arrays]
     first = admitted[0]
     is_curved = first.is_curvilinear and {x, y} <= {None, *(first.plane or ())}
     if first.plane and is_curved:
@@ -102,10 +103,11 @@ def from_xarray(
         [kept(first.grid[name].attrs) for name in axes],
         [kept(own.attrs) | slice_attrs(own) for own in slices],
     )
-    labels = {"names": names, "dims": axes, "attributes": attributes, "crs": _crs(first, axes)}
     if is_curved:
-        return _curvilinear(values, outputs[0], shape, labels)
-    return _rectilinear(values, first.grid, shape, labels)
+        samples = _curvilinear(values, outputs[0], axes, shape)
+    else:
+        samples = _rectilinear(values, first.grid, axes, shape)
+    return replace(samples, names=names, dims=axes, attributes=attributes, crs=_crs(first, axes))
 
 
 def _arrays(grid: object) -> list[xr.DataArray]:
@@ -156,10 +158,10 @@ def _outputs(grid: xr.DataArray, plane: tuple[Hashable, ...], *, alone: bool) ->
 
 
 def _rectilinear(
-    values: Array, grid: xr.DataArray, shape: tuple[int, ...], labels: dict[str, Any]
+    values: Array, grid: xr.DataArray, plane: tuple[Hashable, ...], shape: tuple[int, ...]
 ) -> Samples:
     axes = []
-    for number, dim in enumerate(labels["dims"]):
+    for number, dim in enumerate(plane):
         axis = _coordinates(grid, dim)
         if axis[0] > axis[-1]:
             axis, values = axis[::-1], values[(slice(None),) * number + (slice(None, None, -1),)]
@@ -169,17 +171,17 @@ def _rectilinear(
         axes.append(axis)
     bounds = np.array([axis[[0, -1]] for axis in axes])
     uneven = None if all(map(is_even, axes)) else axes
-    kinds = tuple(kind_of_type(grid[dim].dtype) for dim in labels["dims"])
-    return Samples(values, bounds, shape, uneven=uneven, kinds=kinds, **labels)
+    kinds = tuple(kind_of_type(grid[dim].dtype) for dim in plane)
+    return Samples(values, bounds, shape, uneven=uneven, kinds=kinds)
 
 
 def _curvilinear(
-    values: Array, grid: xr.DataArray, shape: tuple[int, ...], labels: dict[str, Any]
+    values: Array, grid: xr.DataArray, plane: tuple[Hashable, ...], shape: tuple[int, ...]
 ) -> Samples:
     require_memory(32.0 * values.size, "A curvilinear grid", "Read its file with lazy=True.")
-    nodes = np.stack([grid[name].transpose(*grid.dims[:2]) for name in labels["dims"]], axis=2)
+    nodes = np.stack([grid[name].transpose(*grid.dims[:2]) for name in plane], axis=2)
     bounds = np.array([np.nanmin(nodes, axis=(0, 1)), np.nanmax(nodes, axis=(0, 1))], dtype=float).T
-    return Samples(np.asarray(values), bounds, shape, nodes=nodes.astype(float), **labels)
+    return Samples(np.asarray(values), bounds, shape, nodes=nodes.astype(float))
 
 
 def _coordinates(grid: xr.DataArray, dim: Hashable) -> Array:

@@ -74,7 +74,9 @@ def labelled_grid(
     labels, kinds = list(system.names or LETTERS[: spline.ndim]), system.kinds
     if fields is not None and all(given is None for given in (like, spacing, region)):
         like = leading_grid(fields.grids, spline.ndim)
-    inherited: list[dict[str, Any]] = [dict(system.attributes.axis(a)) for a in range(spline.ndim)]
+    inherited: list[dict[str, object]] = [
+        dict(system.attributes.axis(a)) for a in range(spline.ndim)
+    ]
     if like is None:
         if fill_edges and spacing is not None:
             surface = _with_edge_pixels(surface, per_axis(spacing, spline.ndim, "spacing"))

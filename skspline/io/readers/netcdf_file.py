@@ -43,7 +43,9 @@ class NetcdfFile:
         with path.open("rb") as stream:
             if stream.read(3) == b"CDF" and not _is_whole(stream):
                 raise ValueError(f"{path.name} is truncated: it is shorter than its header says.")
-        self._manager = xr.backends.CachingFileManager(netCDF4.Dataset, path.absolute(), mode="r")
+        self._manager = xr.backends.CachingFileManager(  # type: ignore[type-var]
+            netCDF4.Dataset, path.absolute(), mode="r"
+        )
         with self.in_use():
             self.groups = dict(self._walk(self._manager.acquire()))
 
