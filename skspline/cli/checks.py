@@ -58,7 +58,7 @@ def check_points(
         from skspline.cli.unread import check_columns
 
         check_columns(args, job)
-        check_levels(job, pile)
+        check_levels(job, pile, sample)
     if check_strays(args, job, pile, sample, is_whole=pile is points):
         sample = pile.thinned(CHECKED_POINTS)
     for column, name in enumerate(job.values, ndim):

@@ -15,7 +15,7 @@ from skspline.support.pile import Pile
 from skspline.support.warn import warn
 
 # Only so many of the first rows are searched, which bounds the cost at some milliseconds.
-SEARCHED_ROWS = 1_000_000
+SEARCHED_ROWS, ROWS_AT_ONCE = 1_000_000, 50_000
 # They are judged by a strip across the survey, since a thinned sample would part a site's rows.
 ROWS_IN_STRIP, SITES_IN_STRIP = 5_000, 30
 PEEKED_BYTES = 2**22
@@ -64,14 +64,16 @@ def _means(values: Array, labels: Array) -> Array:
     return (np.bincount(labels, values) / np.maximum(np.bincount(labels), 1))[labels]
 
 
-def check_levels(job: Job, pile: Pile) -> None:
-    """Warn if the rows at each site are no replicates."""
+def check_levels(job: Job, pile: Pile, sample: Array) -> None:
+    """Warn if the rows at each site are no replicates. ``sample`` is the pile, evenly thinned."""
     names, source = job.survey.names, job.survey.sources[0]
     # Rows that a covariate tells apart are not averaged.
     keys = [names.index(name) for name in (*job.coordinates, *job.covariates)]
-    table = pile.rows(slice(SEARCHED_ROWS), range(pile.width))
-    in_strip = _strip(table[0])
-    table = table[:, in_strip(table[0])]
+    count = min(len(pile), SEARCHED_ROWS)
+    in_strip = _strip(sample[0, : sample.shape[1] * count // len(pile) + 1], count)
+    starts = range(0, count, ROWS_AT_ONCE)
+    runs = (pile.rows(slice(start, start + ROWS_AT_ONCE), range(pile.width)) for start in starts)
+    table = np.hstack([run[:, in_strip(run[0])] for run in runs])
     for name in job.values:
         column = names.index(name)
         sites = Sites.of(table[keys], table[column])
@@ -95,10 +97,10 @@ def check_levels(job: Job, pile: Pile) -> None:
             return
 
 
-def _strip(east: Array) -> Callable[[Array], Array]:
-    """A test of the first coordinate that passes all rows of some of the sites."""
-    seen = np.unique(east[np.random.default_rng(0).integers(len(east), size=ROWS_IN_STRIP)])
-    share = max(ROWS_IN_STRIP / len(east), SITES_IN_STRIP / len(seen))
+def _strip(east: Array, n_rows: int) -> Callable[[Array], Array]:
+    """From a sample of the first coordinate, a test of it that passes all rows of some sites."""
+    seen = np.unique(east)
+    share = max(ROWS_IN_STRIP / n_rows, SITES_IN_STRIP / len(seen))
     if share >= 1:
         return np.isfinite
     low, high = np.quantile(seen, [0.5 - share / 2, 0.5 + share / 2])

@@ -136,8 +136,7 @@ class Pile:
         """Evenly spaced rows, shape (n_columns, n_rows)."""
         step, start, parts = len(self) // most + 1, 0, [np.empty((self.width, 0))]
         for piece in self.pieces:
-            values = self.values(piece) if isinstance(piece.place, tuple) else piece.place
-            parts.append(values[:, -start % step :: step].copy())
+            parts.append(self.values(piece)[:, -start % step :: step].copy())
             start += piece.size
         return np.hstack(parts)
 

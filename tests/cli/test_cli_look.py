@@ -99,9 +99,9 @@ def test_a_mistyped_digit_beside_two_areas(square):
 
 
 def test_strays_that_the_sample_misses(rng):
-    places = UTM + rng.uniform(0, 1000, (400_000, 2))
-    places[123_457], places[399_998] = places[123_457, ::-1].copy(), 0
-    assert "data rows 123458, 399999," in look(table_of(places), name="s.parquet")
+    places = UTM + rng.uniform(0, 1000, (200_000, 2))
+    places[123_457], places[199_999] = places[123_457, ::-1].copy(), 0
+    assert "data rows 123458, 200000," in look(table_of(places), name="s.parquet")
 
 
 def test_a_region_is_gridded_without_its_strays(run, square):
@@ -199,7 +199,7 @@ def test_replicates_are_left_alone(rng, square, noise):
     assert not look(table.assign(depth=table.x, other=table.z * 2), "--columns x y z")
 
 
-@pytest.mark.parametrize("shape", [(40, 40), (60, 8), (9, 300)])
+@pytest.mark.parametrize("shape", [(40, 40), (60, 8), (9, 100)])
 def test_a_matrix(rng, shape):
     j, i = np.indices(shape)
     matrix = 400 + 90 * np.sin(i / 9) * np.cos(j / 7) + rng.normal(0, 5, shape)

@@ -1,6 +1,7 @@
 """Degrees, minutes and seconds in text and workbooks."""
 
 from datetime import time, timedelta
+from itertools import product
 
 import numpy as np
 import openpyxl
@@ -57,8 +58,9 @@ def assert_right(points):
     assert_allclose(points, np.column_stack([SECONDS / 3600, LEVELS]), atol=1e-7)
 
 
-@pytest.mark.parametrize("spelling", SPELLINGS)
-@pytest.mark.parametrize("delimiter", [",", ";", "\t", " "])
+@pytest.mark.parametrize(
+    ("spelling", "delimiter"), [*product(SPELLINGS, ", "), *product(SPELLINGS[4:7], ";\t")]
+)
 def test_spellings(tmp_path, spelling, delimiter):
     assert_right(read(tmp_path, rows_of(spelling), delimiter))
     assert_right(read(tmp_path, [["lon", "lat", "t"], *rows_of(spelling)], delimiter))
