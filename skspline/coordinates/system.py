@@ -13,6 +13,7 @@ from skspline.coordinates import tables, times
 from skspline.coordinates.attributes import UNSTATED, Attributes, metres_in
 from skspline.coordinates.crs import found_crs, is_same_place, names_degrees, parse_crs, projection
 from skspline.coordinates.gate import Admitted, admit_grid
+from skspline.coordinates.masks import outline_of, raster_of
 from skspline.coordinates.times import Kind, Kinds
 from skspline.domains.barriers import parse_lines
 from skspline.domains.parse import parse_domain
@@ -229,23 +230,22 @@ class Coordinates:
     def domain(self, given: Any, bounds: Array) -> Domain | str | None:
         """A shape, or the name of one to read off the points, which lie within ``bounds``."""
         if hasattr(given, "dims") and isinstance(given, xr.DataArray):
-            given = self._mask(given)
+            mask = self._admit(given, self.crs)
+            mask.require_axes("The domain mask")
+            if not mask.is_foreign:
+                return raster_of(mask.grid, self.names, self.kinds)
+            given = self._outline(mask)
         if tables.is_layer(given) or hasattr(given, "geom_type"):
             self._refuse_times("A polygon as domain")
             if len(self.kinds) == 2:
                 given = self._polygon(given, bounds)
             elif tables.is_layer(given):
                 raise ValueError(f"A polygon domain needs 2 coordinates; X has {len(self.kinds)}.")
-        return parse_domain(given, bounds, self.names, self.kinds)
+        return parse_domain(given, bounds)
 
-    def _mask(self, given: xr.DataArray) -> object:
-        """The mask in the model's unit; or its outline, if that must be projected."""
-        mask = self._admit(given, self.crs)
-        mask.require_axes("The domain mask")
-        if not mask.is_foreign:
-            return mask.grid
+    def _outline(self, mask: Admitted) -> object:
+        """A mask of another CRS, as a polygon in the order of the columns."""
         from skspline.coordinates.layers import made_whole
-        from skspline.coordinates.masks import outline_of
         from skspline.globe.outlines import east_first
 
         outline = made_whole(outline_of(mask, self.crs, "the domain mask"), self.crs)
