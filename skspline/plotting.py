@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from skspline.coordinates import tables, times
-from skspline.estimators.fitted import model_of
+from skspline.estimators.fitted import ModelOwner, model_of
 from skspline.splines.search_limits import check_output
 from skspline.support.arrays import Array, is_dask
 from skspline.support.labelled import dimension_direction, match_axes
@@ -253,7 +253,8 @@ class ResidualDisplay:
         ResidualDisplay
         """
         predicted = estimator.predict(X)
-        covariates = getattr(getattr(estimator, "best_estimator_", estimator), "_covariates", None)
+        own = getattr(estimator, "best_estimator_", estimator)
+        covariates = model_of(own).labels.covariates if isinstance(own, ModelOwner) else None
         places = X if covariates is None else covariates.split(X)[0]
         return cls.from_predictions(places, y, predicted, **kwargs)
 

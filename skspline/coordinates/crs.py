@@ -36,7 +36,8 @@ def parse_crs(crs: object) -> CRS | None:
             f"crs {str(crs)[:80]!r} is not a known coordinate reference system. "
             "Give a code such as 'EPSG:32633', a PROJ string or WKT."
         ) from None
-    return parsed
+    # Its subclasses, which grid mappings give, fail in some of its own methods.
+    return parsed if type(parsed) is pyproj.CRS else parse_crs(parsed.to_wkt())
 
 
 def chosen_crs(given: object, inherited: CRS | None) -> CRS | None:
@@ -68,7 +69,7 @@ def is_same_place(one: CRS, other: CRS) -> bool:
     """Whether x and y mean the same in two CRSs. A TOWGS84 that only one of them has is a hint."""
     planes = [crs.sub_crs_list[0] if crs.is_compound else crs for crs in (one, other)]
     if planes[0].is_bound != planes[1].is_bound:
-        planes = [crs.source_crs if crs.is_bound else crs for crs in planes]
+        planes = [(crs.is_bound and crs.source_crs) or crs for crs in planes]
     first, second = (crs.to_2d() for crs in planes)
     if first.equals(second, ignore_axis_order=True):
         return True

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from skspline.coordinates import tables, times
-from skspline.coordinates.attributes import Attributes, metres_in
+from skspline.coordinates.attributes import UNSTATED, Attributes, metres_in
 from skspline.coordinates.crs import found_crs, is_same_place, names_degrees, parse_crs, projection
 from skspline.coordinates.gate import Admitted, admit_grid
+from skspline.coordinates.masks import outline_of, raster_of
 from skspline.coordinates.times import Kind, Kinds
 from skspline.domains.barriers import parse_lines
 from skspline.domains.parse import parse_domain
@@ -52,7 +53,7 @@ class Coordinates:
     names: list[str] | None = None
     crs: CRS | None = None
     overridden: CRS | None = None  # a CRS that the fitted data were wrongly labelled with
-    attributes: Attributes = field(default_factory=Attributes)
+    attributes: Attributes = UNSTATED
 
     @property
     def plane(self) -> tuple[int, int] | None:
@@ -79,9 +80,13 @@ class Coordinates:
 
     def admit(self, grid: xr.DataArray, name: str, crs: CRS | None = None) -> Admitted:
         """A covariate or a template, for the model's CRS unless another is given."""
-        admitted = admit_grid(grid, crs or self.crs, self.metres)
+        admitted = self._admit(grid, crs or self.crs)
         admitted.require_aligned(name, crs or self.crs)
         return admitted
+
+    def _admit(self, grid: xr.DataArray, crs: CRS | None) -> Admitted:
+        is_degrees = crs.is_geographic if crs else in_degrees(self.names or ())
+        return admit_grid(grid, crs, self.metres, in_plane=not is_degrees)
 
     # Points
 
@@ -225,23 +230,22 @@ class Coordinates:
     def domain(self, given: Any, bounds: Array) -> Domain | str | None:
         """A shape, or the name of one to read off the points, which lie within ``bounds``."""
         if hasattr(given, "dims") and isinstance(given, xr.DataArray):
-            given = self._mask(given)
+            mask = self._admit(given, self.crs)
+            mask.require_axes("The domain mask")
+            if not mask.is_foreign:
+                return raster_of(mask.grid, self.names, self.kinds)
+            given = self._outline(mask)
         if tables.is_layer(given) or hasattr(given, "geom_type"):
             self._refuse_times("A polygon as domain")
             if len(self.kinds) == 2:
                 given = self._polygon(given, bounds)
             elif tables.is_layer(given):
                 raise ValueError(f"A polygon domain needs 2 coordinates; X has {len(self.kinds)}.")
-        return parse_domain(given, bounds, self.names, self.kinds)
+        return parse_domain(given, bounds)
 
-    def _mask(self, given: xr.DataArray) -> object:
-        """The mask in the model's unit; or its outline, if that must be projected."""
-        mask = admit_grid(given, self.crs, self.metres)
-        mask.require_axes("The domain mask")
-        if not mask.is_foreign:
-            return mask.grid
+    def _outline(self, mask: Admitted) -> object:
+        """A mask of another CRS, as a polygon in the order of the columns."""
         from skspline.coordinates.layers import made_whole
-        from skspline.coordinates.masks import outline_of
         from skspline.globe.outlines import east_first
 
         outline = made_whole(outline_of(mask, self.crs, "the domain mask"), self.crs)

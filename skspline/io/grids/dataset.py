@@ -72,7 +72,9 @@ def labelled_grid(
     labels, kinds = list(system.names or LETTERS[: spline.ndim]), system.kinds
     if fields is not None and all(given is None for given in (like, spacing, region)):
         like = leading_grid(fields.grids, spline.ndim)
-    inherited: list[dict[str, Any]] = [dict(system.attributes.axis(a)) for a in range(spline.ndim)]
+    inherited: list[dict[str, object]] = [
+        dict(system.attributes.axis(a)) for a in range(spline.ndim)
+    ]
     if like is None:
         if fill_edges and spacing is not None:
             surface = _with_edge_pixels(surface, per_axis(spacing, spline.ndim, "spacing"))
@@ -152,9 +154,9 @@ def labelled_grid(
     outputs = value_names or (
         [f"value_{i}" for i in range(spline.n_outputs)] if spline.value_shape else ["value"]
     )
-    steps = step_units(system, crs)
+    lengths = step_units(system, crs)
     labelled = [
-        described(name, system.attributes.output(number), layer, steps, len(outputs) > 1)
+        described(name, system.attributes.output(number), layer, lengths, len(outputs) > 1)
         for number, name in enumerate(outputs)
         for layer in layers
     ]

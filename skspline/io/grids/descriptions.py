@@ -40,7 +40,7 @@ def described(
 ) -> tuple[str, Attrs]:
     """The name and the attributes of one layer of an output, which has the attributes ``own``."""
     subject, unit = own.get("long_name", output), own.get("units")
-    attrs = {key: own[key] for key in ("time", "selection") if key in own}
+    attrs: Attrs = {key: own[key] for key in ("time", "selection") if key in own}
     if layer == STD:
         name, attrs["long_name"] = f"{output}_std", f"standard error of {subject}"
         if "standard_name" in own:

@@ -48,8 +48,8 @@ def height_factor(
     axis = height_unit(crs) or plane or 1.0
     factors = set()
     for attrs in outputs or [{}]:
-        length = plane and metres_in(attrs.get("units"))
-        sign = {"up": 1, "down": -1}.get(attrs.get("positive", "").lower(), np.sign(axis))
+        length = metres_in(attrs.get("units")) if plane else None
+        sign = {"up": 1, "down": -1}.get(attrs.get("positive", "").lower(), 1 if axis > 0 else -1)
         factors.add(float(sign * (length or abs(axis)) / (plane or 1.0)))
     if len(factors) > 1:
         raise ValueError(

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from skspline.coordinates.attributes import kept
 from skspline.io.files import compression, open_binary
 from skspline.io.readers.source import Batch, Gridded, Pixels, choose_layer
 from skspline.support.deferred import xr
@@ -45,7 +46,8 @@ class RasterSource(Gridded):
                 raise ValueError(f"{path.name} holds complex numbers.")
             self.transform, self.shape = raster.transform, raster.shape
             self.crs = raster.crs.to_wkt(version="WKT2_2019") if raster.crs else None
-            self.units = [None, None, *raster.units]
+            units = zip(raster.indexes, raster.units, strict=True)
+            self.stated = [kept({"units": unit} | raster.tags(band)) for band, unit in units]
             bands = [
                 description or ("z" if raster.count == 1 else f"band{number}")
                 for number, description in enumerate(raster.descriptions, 1)
@@ -75,7 +77,7 @@ class RasterSource(Gridded):
             raise ValueError(f"Cannot read {self.path.name} as a raster: {reason}") from None
 
     def attributes(self, column: int) -> dict[str, str]:
-        return {"units": self.units[column]} if self.units[column] else {}
+        return self.stated[column - 2] if column > 1 else {}
 
     def pixels(self) -> Pixels | None:
         """The size of a pixel and (xmin, xmax, ymin, ymax), unless the raster is rotated."""
