@@ -20,6 +20,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 docs: $(VENV)/.has-docs
 	$(BIN)/sphinx-build -W -b html docs docs/_build

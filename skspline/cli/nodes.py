@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from skspline.coordinates.gate import admit_grid
-from skspline.io.grids.labelled import LabelledGrid
 from skspline.io.readers.source import Gridded, Pixels, pixels_of
 from skspline.io.readers.survey import Survey
+from skspline.model.grids.labelled import LabelledGrid
 from skspline.support.arrays import parse_region, per_axis
 from skspline.support.deferred import xr
 from skspline.support.names import horizontal
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 def check_options(args: argparse.Namespace, coordinates: list[str], dates: Sequence[int]) -> None:
     """Refuse steps, limits and layers that do not suit the coordinates."""
-    from skspline.io.grids.layers import parse_layers
+    from skspline.model.grids.layers import parse_layers
 
     ndim = len(coordinates)
     parse_layers(args.derivatives, ndim)
@@ -60,7 +60,7 @@ def _check_kinds(
 
 def wants_terrain(args: argparse.Namespace) -> bool:
     """Whether any layer depends on the unit of the heights."""
-    from skspline.io.grids.layers import TERRAIN
+    from skspline.model.grids.layers import TERRAIN
 
     return any(name in TERRAIN for name in args.derivatives or ())
 

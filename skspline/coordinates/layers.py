@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import shapely
 
 from skspline.coordinates.gate import admit_shape
+from skspline.coordinates.globe.outlines import mended
 from skspline.coordinates.tables import geometries
-from skspline.globe.outlines import mended
 
 if TYPE_CHECKING:
     from pyproj import CRS

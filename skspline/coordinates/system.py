@@ -13,12 +13,12 @@ from skspline.coordinates import tables, times
 from skspline.coordinates.attributes import UNSTATED, Attributes, metres_in
 from skspline.coordinates.crs import found_crs, is_same_place, names_degrees, parse_crs, projection
 from skspline.coordinates.gate import Admitted, admit_grid
+from skspline.coordinates.globe.graticule import Graticule
 from skspline.coordinates.masks import outline_of, raster_of
 from skspline.coordinates.times import Kind, Kinds
 from skspline.domains.barriers import parse_lines
 from skspline.domains.parse import parse_domain
 from skspline.domains.shapes import Domain
-from skspline.globe.graticule import Graticule
 from skspline.support.arrays import Array, is_dask, parse_region
 from skspline.support.deferred import pd, xr
 from skspline.support.names import direction, horizontal, in_degrees
@@ -222,7 +222,7 @@ class Coordinates:
             from skspline.coordinates.layers import lines_in
 
             given, east = lines_in(given, self.crs, name), (self.plane or (0, 1))[0]
-        from skspline.globe.outlines import east_first
+        from skspline.coordinates.globe.outlines import east_first
 
         lines = parse_lines(given, name, len(self.kinds), heights=name == "breaklines")
         return lines and east_first(lines, east)
@@ -245,15 +245,15 @@ class Coordinates:
 
     def _outline(self, mask: Admitted) -> object:
         """A mask of another CRS, as a polygon in the order of the columns."""
+        from skspline.coordinates.globe.outlines import east_first
         from skspline.coordinates.layers import made_whole
-        from skspline.globe.outlines import east_first
 
         outline = made_whole(outline_of(mask, self.crs, "the domain mask"), self.crs)
         return east_first(outline, (self.plane or (0, 1))[0])
 
     def _polygon(self, given: Any, bounds: Array) -> Any:
+        from skspline.coordinates.globe.outlines import around, east_first
         from skspline.coordinates.layers import polygon_in
-        from skspline.globe.outlines import around, east_first
 
         east, is_degrees = (self.plane or (0, 1))[0], in_degrees(self.names or ())
         if tables.is_layer(given):

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from skspline.globe import searches
-from skspline.globe.atlas import Atlas
-from skspline.globe.spline import GlobeDraws, GlobeSpline
+from skspline.coordinates.globe import searches
+from skspline.coordinates.globe.atlas import Atlas
+from skspline.coordinates.globe.spline import GlobeDraws, GlobeSpline
 from skspline.model.surface import Surface
 from skspline.splines import geometry
 from skspline.splines.base import Order, Spline
@@ -50,7 +50,7 @@ class GlobeSurface(Surface):
         n_jobs: int | None,
     ) -> list[list[Array]]:
         if faults is not None:
-            from skspline.globe.outlines import around, east_first
+            from skspline.coordinates.globe.outlines import around, east_first
 
             east = self.atlas.axes.east
             middle = self.domain.bounds[east].mean()

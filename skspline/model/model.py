@@ -12,10 +12,10 @@ from skspline.coordinates.crs import chosen_crs
 from skspline.coordinates.system import Coordinates
 from skspline.domains.footprint import Footprint
 from skspline.fitting.trend import Trend
-from skspline.io.grids.covariates import covariate_fields
-from skspline.io.grids.dataset import Fields, labelled_grid
-from skspline.io.grids.labelled import LabelledGrid
 from skspline.model.chosen import Chosen
+from skspline.model.grids.covariates import covariate_fields
+from skspline.model.grids.dataset import Fields, labelled_grid
+from skspline.model.grids.labelled import LabelledGrid
 from skspline.model.labels import Labels
 from skspline.model.predictors import Simulations, StandardError
 from skspline.model.surface import Surface

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skspline.globe.graticule import Graticule
+from skspline.coordinates.globe.graticule import Graticule
 from skspline.quasi.grids import UNEVENNESS, Samples
 from skspline.support.arrays import Array
 

@@ -7,17 +7,23 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from skspline.coordinates.globe.atlas import Atlas, Cylinder
+from skspline.coordinates.globe.choice import atlas_for
+from skspline.coordinates.globe.domains import Charted, drawn, extent_of_shape, split_off_rims
+from skspline.coordinates.globe.graticule import (
+    Extent,
+    Graticule,
+    extent_of,
+    first_longitude,
+    sectors,
+)
+from skspline.coordinates.globe.spline import GlobeSpline
 from skspline.domains.shapes import Box, Domain, Polygon, Predicate, Raster
 from skspline.fitting.options import Options
 from skspline.fitting.points.cloud import Cloud, Reduction
 from skspline.fitting.points.rows import Points
 from skspline.fitting.points.shapes_of_data import convex_hull, require_inside
 from skspline.fitting.points.summary import spanning
-from skspline.globe.atlas import Atlas, Cylinder
-from skspline.globe.choice import atlas_for
-from skspline.globe.domains import Charted, drawn, extent_of_shape, split_off_rims
-from skspline.globe.graticule import Extent, Graticule, extent_of, first_longitude, sectors
-from skspline.globe.spline import GlobeSpline
 from skspline.model.globe_surface import GlobeSurface
 from skspline.model.model import Model
 from skspline.support.arrays import Array
@@ -117,7 +123,7 @@ class Sheet:
             return None
         import shapely
 
-        from skspline.globe.outlines import on_sheet
+        from skspline.coordinates.globe.outlines import on_sheet
 
         placed = on_sheet(lines, self.atlas, self.bounds)
         if not placed.intersects(shapely.box(*self.cover.T.ravel())):

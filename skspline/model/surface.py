@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skspline.coordinates.globe.atlas import Atlas
 from skspline.domains.shapes import Domain
 from skspline.fitting.trend import Trend
-from skspline.globe.atlas import Atlas
 from skspline.splines import geometry
 from skspline.splines.base import Order, Spline
 from skspline.splines.contours import lines, probing

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import skspline
 from skspline import PowellSabinQI, SibsonThomsonQI, TwoStageEBSplineRegressor
-from skspline.io.grids.axes import regular_axes
+from skspline.model.grids.axes import regular_axes
 
 every = pytest.mark.parametrize("kind", [TwoStageEBSplineRegressor, PowellSabinQI, SibsonThomsonQI])
 X = np.random.default_rng(0).random((300, 2))

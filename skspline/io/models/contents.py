@@ -6,12 +6,12 @@ import numpy as np
 
 from skspline.coordinates.attributes import Attributes
 from skspline.coordinates.covariates import Covariates
+from skspline.coordinates.globe.domains import Charted, Drawn
+from skspline.coordinates.globe.spline import GlobeSpline
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import STORABLE, Domain
 from skspline.fitting.trend import Trend
 from skspline.fitting.uncertainty.errors import Errors
-from skspline.globe.domains import Charted, Drawn
-from skspline.globe.spline import GlobeSpline
 from skspline.model.chosen import Chosen
 from skspline.model.globe_surface import GlobeSurface
 from skspline.model.labels import Labels

@@ -16,11 +16,11 @@ from skspline.coordinates.crs import parse_crs
 from skspline.coordinates.decoding import as_text, dates_of, decoded, slice_attrs
 from skspline.coordinates.gate import admit_grid
 from skspline.coordinates.placement import unit_factor
-from skspline.io.grids.axes import template
 from skspline.io.readers.netcdf_file import NetcdfFile
 from skspline.io.readers.netcdf_layout import layout_of
 from skspline.io.readers.netcdf_slices import labels, ruler, span, texts_of
 from skspline.io.readers.source import Batch, Gridded, Pixels, pixels_of
+from skspline.model.grids.axes import template
 from skspline.support.arrays import Array
 from skspline.support.limits import require_memory
 from skspline.support.names import fold

@@ -5,7 +5,7 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from skspline.io.grids.labelled import LabelledGrid
+from skspline.model.grids.labelled import LabelledGrid
 from skspline.support.arrays import Array
 
 # Chunks that are computed together and then written by the client.

@@ -13,9 +13,9 @@ from xml.etree import ElementTree
 import numpy as np
 
 from skspline.coordinates.attributes import kept
-from skspline.io.grids.labelled import LabelledGrid
 from skspline.io.staging import WriteError, incomplete
 from skspline.io.writers.blocks import blocks_of
+from skspline.model.grids.labelled import LabelledGrid
 
 if TYPE_CHECKING:
     import pyproj

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from skspline.io.grids.labelled import LabelledGrid, Variable
 from skspline.io.staging import incomplete
 from skspline.io.writers.blocks import blocks_of
+from skspline.model.grids.labelled import LabelledGrid, Variable
 from skspline.support.deferred import xr
 
 if TYPE_CHECKING:

@@ -4,9 +4,9 @@ import shutil
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from skspline.io.grids.labelled import LabelledGrid
 from skspline.io.writers.geotiff import write_geotiff
 from skspline.io.writers.netcdf import write_netcdf
+from skspline.model.grids.labelled import LabelledGrid
 from skspline.support.arrays import describe_size
 from skspline.support.optional import require
 

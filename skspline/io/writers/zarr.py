@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 from zarr.storage import LocalStore
 
-from skspline.io.grids.labelled import LabelledGrid
 from skspline.io.staging import writing
+from skspline.model.grids.labelled import LabelledGrid
 
 if TYPE_CHECKING:
     from zarr.abc.buffer import Buffer

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from skspline.coordinates.attributes import Attrs, per
 from skspline.coordinates.system import Coordinates
-from skspline.io.grids.cf import axis_attrs
-from skspline.io.grids.layers import LETTERS, TERRAIN
+from skspline.model.grids.cf import axis_attrs
+from skspline.model.grids.layers import LETTERS, TERRAIN
 from skspline.splines.base import Order
 
 if TYPE_CHECKING:

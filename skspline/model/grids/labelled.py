@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from skspline.io.grids import cf
+from skspline.model.grids import cf
 from skspline.support.arrays import Array, is_dask
 from skspline.support.deferred import xr
 

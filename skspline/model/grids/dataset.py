@@ -12,19 +12,19 @@ import numpy as np
 
 from skspline.coordinates.crs import compass
 from skspline.coordinates.gate import check_axis_units
+from skspline.coordinates.globe.domains import Charted
 from skspline.coordinates.placement import crs_of
 from skspline.coordinates.system import Coordinates
 from skspline.coordinates.times import from_days
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box
 from skspline.fitting.trend import Trend
-from skspline.globe.domains import Charted
-from skspline.io.grids import cf, units
-from skspline.io.grids.axes import matching_dims, regular_axes, template
-from skspline.io.grids.covariates import at_nodes, leading_grid
-from skspline.io.grids.descriptions import STD, described, step_units
-from skspline.io.grids.labelled import LabelledGrid, Variable
-from skspline.io.grids.layers import LETTERS, Recipe, parse_layers
+from skspline.model.grids import cf, units
+from skspline.model.grids.axes import matching_dims, regular_axes, template
+from skspline.model.grids.covariates import at_nodes, leading_grid
+from skspline.model.grids.descriptions import STD, described, step_units
+from skspline.model.grids.labelled import LabelledGrid, Variable
+from skspline.model.grids.layers import LETTERS, Recipe, parse_layers
 from skspline.model.surface import Surface
 from skspline.splines.base import Spline
 from skspline.support.arrays import Array, describe_size, is_dask, per_axis
@@ -232,7 +232,7 @@ def _evaluate(
         pairs = zip(parts, footprint, strict=True)
         return np.concatenate([_evaluate(recipe, *pair, axes, chunks, n_jobs) for pair in pairs])
     if chunks is not None or hasattr(surface.spline, "delayed_piece"):
-        from skspline.io.grids.lazy import lazy_grid
+        from skspline.model.grids.lazy import lazy_grid
 
         lazy = lazy_grid(recipe, surface, footprint, axes, "auto" if chunks is None else chunks)
         return lazy.compute() if chunks is None else lazy

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skspline.globe import taylor
-from skspline.globe.atlas import FAR, Atlas, Reading, shares_of
+from skspline.coordinates.globe import taylor
+from skspline.coordinates.globe.atlas import FAR, Atlas, Reading, shares_of
 from skspline.splines.base import Order
 from skspline.support.arrays import Array, State
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from skspline.coordinates.globe.atlas import Atlas
+from skspline.coordinates.globe.stereographic import directions_of
 from skspline.domains.footprint import Footprint
-from skspline.globe.atlas import Atlas
-from skspline.globe.stereographic import directions_of
 from skspline.model.surface import Surface
 from skspline.splines.base import Order, check_order
 from skspline.splines.geometry import curvatures

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from skspline.globe.atlas import Atlas, Cylinder
-from skspline.globe.graticule import Extent, Graticule
-from skspline.globe.mercator import Mercator
-from skspline.globe.stereographic import Stereographic, directions_of
+from skspline.coordinates.globe.atlas import Atlas, Cylinder
+from skspline.coordinates.globe.graticule import Extent, Graticule
+from skspline.coordinates.globe.mercator import Mercator
+from skspline.coordinates.globe.stereographic import Stereographic, directions_of
 from skspline.support.arrays import State
 
 # The most by which a degree of longitude may vary in length over a cylindrical chart.

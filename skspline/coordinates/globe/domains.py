@@ -4,11 +4,17 @@ from typing import Self
 
 import numpy as np
 
+from skspline.coordinates.globe.atlas import Atlas, Cylinder
+from skspline.coordinates.globe.choice import atlas_from
+from skspline.coordinates.globe.graticule import (
+    Extent,
+    Graticule,
+    first_longitude,
+    narrowest_span,
+    near,
+)
+from skspline.coordinates.globe.stereographic import Stereographic
 from skspline.domains.shapes import STORABLE, Domain, Polygon, Raster
-from skspline.globe.atlas import Atlas, Cylinder
-from skspline.globe.choice import atlas_from
-from skspline.globe.graticule import Extent, Graticule, first_longitude, narrowest_span, near
-from skspline.globe.stereographic import Stereographic
 from skspline.splines.nesting import as_bytes, part_of, prefixed
 from skspline.support.arrays import Array, State, frozen
 
@@ -72,7 +78,7 @@ def drawn(domain: Charted, atlas: Atlas) -> Domain:
     """A domain in degrees as a shape on the sheet: an exact one wherever that is possible."""
     shape, east = domain.shape, atlas.axes.east
     if isinstance(shape, Polygon):
-        from skspline.globe.outlines import on_sheet
+        from skspline.coordinates.globe.outlines import on_sheet
 
         return Polygon.of(on_sheet(shape.geometry(), atlas, domain.bounds))
     if isinstance(shape, Raster) and isinstance(atlas, Cylinder):

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from skspline.globe.atlas import Atlas, Cylinder
-from skspline.globe.choice import atlas_from
+from skspline.coordinates.globe.atlas import Atlas, Cylinder
+from skspline.coordinates.globe.choice import atlas_from
 from skspline.splines.base import Order, Spline
 from skspline.splines.nesting import part_of, prefixed, spline_from, state_with_kind
 from skspline.support.arrays import Array, State, frozen

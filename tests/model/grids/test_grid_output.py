@@ -22,8 +22,8 @@ from skspline import PowellSabinQI, SibsonThomsonQI, TwoStageEBSplineRegressor
 from skspline.coordinates.placement import crs_of
 from skspline.domains.footprint import Footprint
 from skspline.estimators.fitted import model_of, set_model
-from skspline.io.grids.labelled import LabelledGrid, Variable
 from skspline.io.writers.rasters import raster_writer
+from skspline.model.grids.labelled import LabelledGrid, Variable
 
 FIXED = {"smoothing": 1e-3, "tension": 0, "anisotropy": False}
 REGION = (CORNER[0], CORNER[0] + 100, CORNER[1], CORNER[1] + 60)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import shapely
 
-from skspline.globe import mercator
-from skspline.globe.atlas import FAR, Atlas, Cylinder
-from skspline.globe.graticule import Graticule
-from skspline.globe.stereographic import Stereographic
+from skspline.coordinates.globe import mercator
+from skspline.coordinates.globe.atlas import FAR, Atlas, Cylinder
+from skspline.coordinates.globe.graticule import Graticule
+from skspline.coordinates.globe.stereographic import Stereographic
 from skspline.support.arrays import Array
 
 # An edge is straight in degrees, and so curved on a chart: it is drawn in pieces of at most this

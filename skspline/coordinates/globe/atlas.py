@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline.globe import taylor
-from skspline.globe.graticule import Graticule, near
+from skspline.coordinates.globe import taylor
+from skspline.coordinates.globe.graticule import Graticule, near
 from skspline.splines.base import Order
 from skspline.support.arrays import Array, State, mesh
 

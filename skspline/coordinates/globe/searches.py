@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from skspline.globe.graticule import near
-from skspline.globe.spline import GlobeSpline
-from skspline.globe.stereographic import Stereographic
+from skspline.coordinates.globe.graticule import near
+from skspline.coordinates.globe.spline import GlobeSpline
+from skspline.coordinates.globe.stereographic import Stereographic
 from skspline.splines.base import Spline
 from skspline.splines.geometry import CriticalPoints, selected
 from skspline.support.arrays import Array

@@ -10,11 +10,11 @@ import numpy as np
 
 from skspline.coordinates.covariates import Covariates
 from skspline.coordinates.gate import variables_of
+from skspline.coordinates.globe.graticule import near
 from skspline.coordinates.system import Coordinates
 from skspline.coordinates.times import axis_in_days, kind_of_type
-from skspline.globe.graticule import near
-from skspline.io.grids.axes import SLACK
-from skspline.io.grids.layers import LETTERS
+from skspline.model.grids.axes import SLACK
+from skspline.model.grids.layers import LETTERS
 from skspline.support.arrays import Array
 from skspline.support.deferred import xr
 from skspline.support.labelled import dimension_direction, match_dims

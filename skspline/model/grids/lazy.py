@@ -14,7 +14,7 @@ from dask.array.core import normalize_chunks
 from skspline.distributed.shipping import ship
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Domain
-from skspline.io.grids.layers import Recipe, box
+from skspline.model.grids.layers import Recipe, box
 from skspline.model.surface import Surface
 from skspline.splines.base import Spline
 from skspline.support.arrays import Array, describe_size
