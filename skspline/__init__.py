@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from skspline.support.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from skspline.estimators.persistence import load, save
     from skspline.estimators.powell_sabin import PowellSabinQI
@@ -22,7 +24,6 @@ __all__ = [
     "read_points",
     "save",
 ]
-__version__ = "0.1.0"
 
 # Imported on first use: scikit-learn and numba take over a second, which `skspline --help` and
 # a Dask worker that only reads files need not spend.

@@ -19,7 +19,8 @@ from numpy.testing import assert_allclose
 import skspline
 from skspline.distributed import shuffle
 from skspline.estimators import base, fitted, inputs
-from skspline.fitting.points import batches, filed, summary
+from skspline.fitting.clouds import batches, filed
+from skspline.fitting.points import summary
 from skspline.model.fit import fit_model
 from skspline.model.holding import open_cloud
 from skspline.support.pile import Pile, Selection

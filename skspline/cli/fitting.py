@@ -17,7 +17,7 @@ from skspline.cli.job import Job
 from skspline.coordinates.attributes import Attributes
 from skspline.coordinates.covariates import Covariates
 from skspline.coordinates.times import MICROSECONDS
-from skspline.fitting.points.batches import Table
+from skspline.fitting.clouds.batches import Table
 from skspline.fitting.points.groups import group_codes
 from skspline.model.fit import fit_model
 from skspline.model.holding import open_cloud

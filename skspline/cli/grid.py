@@ -23,6 +23,7 @@ from skspline.cli.picture import draw, new_figure, sample_to_plot, save_figure
 from skspline.cli.stopping import drafts_of
 from skspline.io.writers.rasters import raster_writer, require_disk
 from skspline.support.arrays import Array, describe_size
+from skspline.support.pile import Pile
 
 if TYPE_CHECKING:
     import dask.dataframe as dd

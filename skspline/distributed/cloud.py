@@ -19,8 +19,8 @@ from skspline.distributed.pairing import Misaligned
 from skspline.distributed.partitions import Rows
 from skspline.distributed.shipping import Opaque, active_client, on_worker, release, ship
 from skspline.distributed.solve import DaskWorkers, census
-from skspline.fitting.points.batches import Batches, Table
-from skspline.fitting.points.cloud import Holder, Reduction, Steps, Summed
+from skspline.fitting.clouds.batches import Batches, Table
+from skspline.fitting.clouds.cloud import Holder, Reduction, Steps, Summed
 from skspline.fitting.points.groups import group_codes
 from skspline.fitting.points.summary import Summary
 from skspline.fitting.problem import Problem

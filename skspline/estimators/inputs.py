@@ -12,7 +12,7 @@ from sklearn.utils.validation import validate_data
 from skspline.coordinates import tables
 from skspline.coordinates.covariates import Covariates, columns_at
 from skspline.estimators.fitted import ModelOwner, model_of
-from skspline.fitting.points.batches import Table
+from skspline.fitting.clouds.batches import Table
 from skspline.fitting.points.groups import group_codes
 from skspline.model.labels import Labels, column_order
 from skspline.model.model import Model

@@ -2,15 +2,20 @@
 
 from typing import Any
 
-import skspline
 from skspline.estimators.base import SplineRegressor
 from skspline.estimators.fitted import model_of, set_model
+from skspline.estimators.powell_sabin import PowellSabinQI
+from skspline.estimators.sibson_thomson import SibsonThomsonQI
+from skspline.estimators.two_stage import TwoStageEBSplineRegressor
 from skspline.io.files import PathLike
 from skspline.io.models.archive import damaged, read_archive, write_archive
 from skspline.io.models.contents import contents_of, model_from
 from skspline.model.per_output import each_output, plain
+from skspline.support.version import __version__
 
-ESTIMATORS = ("TwoStageEBSplineRegressor", "PowellSabinQI", "SibsonThomsonQI")
+ESTIMATORS = {
+    kind.__name__: kind for kind in (TwoStageEBSplineRegressor, PowellSabinQI, SibsonThomsonQI)
+}
 
 
 def save(model: SplineRegressor, path: PathLike) -> None:
@@ -32,14 +37,14 @@ def save(model: SplineRegressor, path: PathLike) -> None:
     load : Read such a file.
     """
     name = type(model).__name__
-    if name not in ESTIMATORS or type(model) is not getattr(skspline, name):
+    if type(model) is not ESTIMATORS.get(name):
         raise TypeError(f"save takes one of {', '.join(ESTIMATORS)}, then a path; got a {name}.")
     contents = contents_of(model_of(model), model.n_jobs)
     parameters = {
         key: plain(value) if (rows := each_output(value)) is None else rows
         for key, value in model.get_params(deep=False).items()
     }
-    head = {"written_by": f"skspline {skspline.__version__}", "estimator": name}
+    head = {"written_by": f"skspline {__version__}", "estimator": name}
     write_archive(path, head | {"parameters": parameters} | contents)
 
 
@@ -65,7 +70,7 @@ def load(path: PathLike) -> Any:
     try:
         if (name := contents["estimator"]) not in ESTIMATORS:
             raise ValueError(f"the estimator {name!r} is unknown")
-        estimator = getattr(skspline, name)(**contents["parameters"])
+        estimator = ESTIMATORS[name](**contents["parameters"])
         set_model(estimator, model_from(contents))
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise damaged(path, error) from None

@@ -11,10 +11,10 @@ from functools import partial
 
 import numpy as np
 
+from skspline.fitting.clouds.batches import cloud_of
+from skspline.fitting.clouds.cloud import Cloud, Reduction
 from skspline.fitting.objective import Objective, Solved
 from skspline.fitting.options import Choice
-from skspline.fitting.points.batches import cloud_of
-from skspline.fitting.points.cloud import Cloud, Reduction
 from skspline.fitting.points.rows import Points, column_ranges
 from skspline.fitting.points.summary import Summary, spanning
 from skspline.fitting.problem import Problem

@@ -9,12 +9,12 @@ import numpy as np
 
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box, Domain
-from skspline.fitting import covariates
+from skspline.fitting import covariates, losses
+from skspline.fitting.clouds import shapes_of_data
+from skspline.fitting.clouds.cloud import Cloud
 from skspline.fitting.gaps import Corridor, in_gaps, tamed
 from skspline.fitting.objective import Objective, Solved, Working
 from skspline.fitting.options import Choice, Options
-from skspline.fitting.points import shapes_of_data
-from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.solution import Solution
 from skspline.fitting.trend import Trend
@@ -90,8 +90,8 @@ def fit_cloud(
     options[0].require_lines_near((shape or Box(summary.bounds)).bounds)
 
     with single_blas_thread():
-        land = options[0].land(shape, summary.bounds)
-        objectives = [Objective(own, land, tuple(covariate_names)) for own in options]
+        loss, land = losses.named(options[0].loss), options[0].land(shape, summary.bounds)
+        objectives = [Objective(loss, own, land, tuple(covariate_names)) for own in options]
         outputs = list(_settled(cloud, objectives))
         if isinstance(domain, str):
             finest = min((own.working.choice.spacing for own in outputs), key=np.prod)

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skspline.domains.shapes import WHOLE, Box, Clipped, Domain
+from skspline.fitting.clouds.batches import Batches
+from skspline.fitting.clouds.cloud import Cloud, Reduction
 from skspline.fitting.first_stage import FirstStage, warn_of_doubts
 from skspline.fitting.options import Choice, Options
-from skspline.fitting.points.batches import Batches
-from skspline.fitting.points.cloud import Cloud, Reduction
 from skspline.fitting.points.rows import Points
 from skspline.splines.base import Spline
 from skspline.splines.tensor_product.grid import Grid, Index

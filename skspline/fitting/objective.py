@@ -3,13 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from importlib import import_module
 from typing import ClassVar, NamedTuple
 
 from skspline.domains.shapes import Domain
-from skspline.fitting import losses
+from skspline.fitting.clouds.cloud import Cloud, Reduction
 from skspline.fitting.options import Choice, Options
-from skspline.fitting.points.cloud import Cloud, Reduction
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.solution import Solution
 from skspline.fitting.trend import Trend
@@ -57,15 +55,11 @@ class Loss(ABC):
 class Objective:
     """``land`` is the domain with its faults, or None for the box around the points."""
 
+    loss: Loss
     options: Options
     land: Domain | None
     covariates: tuple[str, ...] = ()  # what messages call the linear terms
     effort: float = 1.0  # the share of a full search that its parameters are worth
-
-    @property
-    def loss(self) -> Loss:
-        loss: Loss = import_module(f"{losses.__name__}.{self.options.loss}").LOSS
-        return loss
 
     def settle(self, cloud: Cloud) -> Working:
         return self.loss.settle(self, cloud)

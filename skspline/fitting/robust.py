@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from skspline.fitting.clouds.batches import in_this_process
+from skspline.fitting.clouds.cloud import Cloud
 from skspline.fitting.objective import Loss, Objective, Working
 from skspline.fitting.options import Choice
-from skspline.fitting.points.batches import in_this_process
-from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.rows import Points
 from skspline.fitting.tuning import outliers
 from skspline.fitting.tuning.outliers import NORMAL_SPREAD, Threshold, weighted_median

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box
-from skspline.fitting.points.cloud import Cloud
+from skspline.fitting.clouds.cloud import Cloud
 from skspline.model.chosen import Chosen
 from skspline.model.model import Model
 from skspline.model.seams import continued

@@ -7,9 +7,9 @@ import numpy as np
 
 from skspline.coordinates.globe.graticule import Graticule
 from skspline.domains.shapes import Domain
+from skspline.fitting.clouds.cloud import Cloud
 from skspline.fitting.first_stage import fit_cloud
 from skspline.fitting.options import Options
-from skspline.fitting.points.cloud import Cloud
 from skspline.model import direct
 from skspline.model.model import Model
 from skspline.model.second_stage import second_stage

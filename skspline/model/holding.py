@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
-from skspline.fitting.points.batches import Batches, Table
-from skspline.fitting.points.cloud import Cloud, Holder
-from skspline.fitting.points.filed import FiledBatches
+from skspline.fitting.clouds.batches import Batches, Table
+from skspline.fitting.clouds.cloud import Cloud, Holder
+from skspline.fitting.clouds.filed import FiledBatches
 from skspline.model.settings import Settings
 from skspline.support.arrays import is_dask
 from skspline.support.pile import Selection

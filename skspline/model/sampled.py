@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from skspline.coordinates.globe.domains import Charted
 from skspline.domains.shapes import Domain
 from skspline.fitting import function_fit
-from skspline.fitting.points.batches import Table
+from skspline.fitting.clouds.batches import Table
 from skspline.model import direct
 from skspline.model.fit import fit_model
 from skspline.model.holding import open_cloud

@@ -19,10 +19,10 @@ from skspline.coordinates.globe.graticule import (
 )
 from skspline.coordinates.globe.spline import GlobeSpline
 from skspline.domains.shapes import Box, Domain, Polygon, Predicate, Raster
+from skspline.fitting.clouds.cloud import Cloud, Reduction
+from skspline.fitting.clouds.shapes_of_data import convex_hull, require_inside
 from skspline.fitting.options import Options
-from skspline.fitting.points.cloud import Cloud, Reduction
 from skspline.fitting.points.rows import Points
-from skspline.fitting.points.shapes_of_data import convex_hull, require_inside
 from skspline.fitting.points.summary import spanning
 from skspline.model.globe_surface import GlobeSurface
 from skspline.model.model import Model

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from skspline.fitting.points.cloud import Cloud, Reduction
+from skspline.fitting.clouds.cloud import Cloud, Reduction
 from skspline.fitting.points.rows import Points
 from skspline.quasi.grids import Samples, is_even
 from skspline.support.arrays import Array

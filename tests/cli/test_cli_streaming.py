@@ -15,7 +15,8 @@ import shapely
 import xarray as xr
 from surveys import FIXED
 
-from skspline.fitting.points import batches, filed, summary
+from skspline.fitting.clouds import batches, filed
+from skspline.fitting.points import summary
 from skspline.support import scratch
 
 PENALTY = "--smoothing 0.05 --tension 0 --no-anisotropy"

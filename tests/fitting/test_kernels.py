@@ -16,7 +16,7 @@ from scipy.interpolate import BSpline
 from surfaces import fixed
 
 from skspline import TwoStageEBSplineRegressor
-from skspline.fitting.points import batches
+from skspline.fitting.clouds import batches
 from skspline.fitting.points.rows import BadRow, column_ranges
 from skspline.fitting.solver import banded, stencils
 from skspline.fitting.sums import moments, sorting

@@ -1,7 +1,7 @@
 """Least squares."""
 
+from skspline.fitting.clouds.cloud import Cloud
 from skspline.fitting.objective import Loss, Objective, Working
-from skspline.fitting.points.cloud import Cloud
 
 
 class Squared(Loss):

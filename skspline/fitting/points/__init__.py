@@ -1,1 +1,1 @@
-"""A cloud of points, and passes over its batches."""
+"""Batches of points, and what is known of many of them."""

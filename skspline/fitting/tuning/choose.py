@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skspline.domains.shapes import Domain
+from skspline.fitting.clouds.cloud import Cloud, Reduction
 from skspline.fitting.options import Choice, Options
-from skspline.fitting.points.cloud import Cloud, Reduction
 from skspline.fitting.points.rows import Points
 from skspline.fitting.problem import TILE_SIZE
 from skspline.fitting.tuning import density, search_order, stand_ins

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from skspline.fitting.clouds.cloud import Cloud, Reduction
 from skspline.fitting.options import Options
-from skspline.fitting.points.cloud import Cloud, Reduction
 from skspline.fitting.points.rows import Points, least_sites, site_hash
 from skspline.fitting.sums.blocks import Layout
 from skspline.fitting.sums.cell_sums import Evidence, Placed

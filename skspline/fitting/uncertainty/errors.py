@@ -10,8 +10,8 @@ import numpy as np
 from skspline.domains.footprint import Footprint
 from skspline.domains.land import Land, as_land
 from skspline.domains.shapes import Domain
-from skspline.fitting.points.batches import cloud_of
-from skspline.fitting.points.cloud import Cloud, Reduction
+from skspline.fitting.clouds.batches import cloud_of
+from skspline.fitting.clouds.cloud import Cloud, Reduction
 from skspline.fitting.points.rows import Points, column_ranges, site_hash
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.local_method import LIGHT_SMOOTHING

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skspline.fitting.clouds.batches import in_this_process
+from skspline.fitting.clouds.cloud import Cloud, Reduction
 from skspline.fitting.points import summary
-from skspline.fitting.points.batches import in_this_process
-from skspline.fitting.points.cloud import Cloud, Reduction
 from skspline.fitting.points.rows import Points, site_hash
 from skspline.fitting.problem import Problem
 from skspline.fitting.tuning import density

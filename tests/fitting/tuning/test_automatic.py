@@ -7,10 +7,10 @@ from surfaces import fixed, franke, rmse
 
 from skspline import PowellSabinQI, SibsonThomsonQI
 from skspline import TwoStageEBSplineRegressor as Regressor
+from skspline.fitting.clouds.batches import Batches, Table
+from skspline.fitting.clouds.cloud import Cloud
 from skspline.fitting.first_stage import fit_cloud
 from skspline.fitting.options import Options
-from skspline.fitting.points.batches import Batches, Table
-from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.solver.cycles import Cycles
 from skspline.fitting.tuning.choose import choose
 

@@ -7,10 +7,10 @@ import pytest
 from surfaces import franke, rmse
 
 from skspline.distributed.cloud import DaskHolder, lazy_group_codes
+from skspline.fitting.clouds.batches import Batches, Table
+from skspline.fitting.clouds.cloud import Cloud
 from skspline.fitting.first_stage import fit_cloud
 from skspline.fitting.options import Options
-from skspline.fitting.points.batches import Batches, Table
-from skspline.fitting.points.cloud import Cloud
 from skspline.fitting.points.groups import group_codes
 
 OFFSET = 0.1

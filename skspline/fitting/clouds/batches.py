@@ -7,7 +7,7 @@ from functools import partial
 from math import prod
 from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
-from skspline.fitting.points.cloud import Cloud, Holder, Reduction, Steps, Summed
+from skspline.fitting.clouds.cloud import Cloud, Holder, Reduction, Steps, Summed
 from skspline.fitting.points.rows import BadRow, Points
 from skspline.fitting.points.summary import SAMPLE_SITES, Summary
 from skspline.fitting.problem import Problem

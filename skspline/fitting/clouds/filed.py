@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from math import prod
 from typing import ClassVar, Self
 
-from skspline.fitting.points.batches import BATCH_ROWS, Batches, Table
-from skspline.fitting.points.cloud import Steps
+from skspline.fitting.clouds.batches import BATCH_ROWS, Batches, Table
+from skspline.fitting.clouds.cloud import Steps
 from skspline.fitting.problem import Problem
 from skspline.fitting.sums.cell_sums import Sums
 from skspline.fitting.sums.filed import FiledEvidence, Round

@@ -9,7 +9,7 @@ from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box, Domain, Hull, Polygon, Raster
-from skspline.fitting.points.cloud import Cloud, Reduction
+from skspline.fitting.clouds.cloud import Cloud, Reduction
 from skspline.fitting.points.rows import Points
 from skspline.fitting.sums import sorting
 from skspline.splines.tensor_product.grid import Grid
