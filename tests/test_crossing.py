@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -150,7 +150,7 @@ def thresholds(*, lowered):
         yield
 
 
-@settings(max_examples=12)
+@settings(max_examples=12, phases=(Phase.explicit, Phase.generate))  # shrinking takes minutes
 @given(features=st.sets(st.sampled_from(FEATURES), min_size=3), seed=st.integers(0, 99))
 @example(features=set(FEATURES) - {"quasi", "dates"}, seed=0)
 @example(features=set(FEATURES) - {"quasi", "covariates", "globe", "dates", "robust"}, seed=1)

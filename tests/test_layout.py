@@ -13,8 +13,8 @@ from skspline.fitting import losses
 from skspline.model.parameters import DEFAULTS
 
 SOURCES = sorted(Path(skspline.__file__).parent.rglob("*.py"))
-# Public, though they begin with an underscore: namedtuple's methods, and what Dask documents.
-FOREIGN = {"_replace", "_asdict", "_fields", "_make", "_meta"}
+# Other libraries' names: those of namedtuple, sys and Dask are documented, and numba's is guarded.
+FOREIGN = {"_replace", "_asdict", "_fields", "_make", "_getframe", "_meta", "_cache_file"}
 
 
 def is_private(name):

@@ -51,8 +51,10 @@ def _attributes(model: Model) -> dict[str, Any]:
         "anisotropy_": chosen.anisotropy,
     }
     if chosen.spacing.ndim > 1 and not chosen.has_gaps:
-        finest = int(chosen.spacing.prod(axis=1).argmin())
-        parameters = {name: per_output.as_one(rows, finest) for name, rows in parameters.items()}
+        # In the data's units. The least of them hides nothing of any output.
+        stiffness = chosen.smoothing * chosen.spacing.prod(axis=1) ** (4 / spline.ndim - 1)
+        shown = int(stiffness.argmin())
+        parameters = {name: per_output.as_one(rows, shown) for name, rows in parameters.items()}
     attributes = parameters | {
         "spline_": model.surface.shown_spline,
         "region_": model.region,

@@ -54,9 +54,10 @@ class RobustLoss(Loss):
         rows = plausible.summary.rows
 
         choice = objective.rough(FIRST_EFFORT).choose(plausible, estimate=True, one_pass=True)
-        for trial in (_stiffened(choice, objective), choice):
+        # The first fit is pulled towards the outliers, and its error must not excuse them.
+        for trial, most in ((_stiffened(choice, objective), FIRST_SHARE), (choice, 1.0)):
             spline = objective.fit(inliers, trial)
-            weights = self._reweighting(plausible, spline, _peeled_error(spline, rows))
+            weights = self._reweighting(plausible, spline, _peeled_error(spline, rows, most))
             inliers = plausible.map(weights)
 
         choice = objective.choose(inliers, estimate=True, one_pass=True)
@@ -114,8 +115,11 @@ def _stiffened(choice: Choice, objective: Objective) -> Choice:
     return replace(choice, smoothing=STIFFENING * choice.smoothing or 1 / STIFFENING)
 
 
-def _peeled_error(spline: Spline, rows: Points) -> Array:
-    """The root mean square of the residuals that are within the threshold it implies."""
+def _peeled_error(spline: Spline, rows: Points, most: float) -> Array:
+    """The root mean square of the residuals that are within the threshold it implies.
+
+    It is at most a share of that of all residuals.
+    """
     residuals, weight = _residuals(spline, rows), rows.counts
 
     def within(limit: Array | float) -> Array:
@@ -125,7 +129,7 @@ def _peeled_error(spline: Spline, rows: Points) -> Array:
     error = FIRST_SHARE * within(np.inf)
     for _ in range(PEELS):
         error = within(OUTLIER * error)
-    return error
+    return np.minimum(error, most * within(np.inf))
 
 
 def _noise_at_unit_weight(rows: Points, residuals: Array, scale: Array) -> Array | None:

@@ -20,7 +20,8 @@ SPREAD_ROWS = 2_000_000
 def open_cloud(table: Table[Any], settings: Settings) -> Iterator[Cloud]:
     """The checked rows of arrays, of Dask collections, or of selections of a pile."""
     y = table.y
-    value_shape = (len(y.columns),) if is_dask(y) and hasattr(y, "columns") else y.shape[1:]
+    is_lazy_frame = is_dask(y) and y.ndim == 2 and hasattr(y, "columns")  # whose shape is not known
+    value_shape = (len(y.columns),) if is_lazy_frame else y.shape[1:]
     with closing(_holder(table, settings.n_jobs, settings.verbose)) as holder:
         yield Cloud.of(holder, value_shape, settings.needs_sample)
 

@@ -1,7 +1,7 @@
 """Fitted parameters of several outputs, in the form of one output's.
 
 Where y has no gaps, programs read ``smoothing_`` as a number and ``spacing_`` as one row. If the
-outputs chose differently, these show the output with the finest cells. They also carry what each
+outputs chose differently, these show the least smoothed output. They also carry what each
 output chose, so that passing them back repeats the fit. Arithmetic on them gives plain values.
 """
 

@@ -33,7 +33,7 @@ def test_noise_is_averaged_out(rng, count, limit):
     model = Regressor().fit(*noisy(rng, count))
     assert rmse(model.predict(QUERY), franke(QUERY)) < limit
     # Among ten points the error is mostly the surface's own. A constant would miss by 0.29.
-    low, high = (0.045, 0.065) if count > 10 else (0.08, 0.3)
+    low, high = (0.045, 0.065) if count > 10 else (0.05, 0.2)
     assert low < model.cv_error_ < high
 
 

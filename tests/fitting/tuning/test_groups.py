@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from surfaces import franke, rmse
 
+from skspline import TwoStageEBSplineRegressor
 from skspline.distributed.cloud import DaskHolder, lazy_group_codes
 from skspline.fitting.clouds.batches import Batches, Table
 from skspline.fitting.clouds.cloud import Cloud
@@ -83,4 +84,4 @@ def test_a_code_depends_on_its_label_alone():
 )
 def test_bad_groups_are_refused(rng, groups, message):
     with pytest.raises(ValueError, match=message):
-        fit(rng.random((20, 2)), rng.random(20), groups)
+        TwoStageEBSplineRegressor().fit(rng.random((20, 2)), rng.random(20), groups=groups)
