@@ -62,7 +62,7 @@ def test_counts_as_weights_are_repeats(rng):
 
 def test_cv_error_counts_the_steps_that_a_robust_fit_ignores(rng):
     def town(X):
-        return wave(X) + 5 * (abs(X - 0.4) < 0.15).all(axis=1) + rng.normal(0, 0.05, len(X))
+        return wave(X) + 5 * (abs(X - 0.4) < 0.06).all(axis=1) + rng.normal(0, 0.05, len(X))
 
     X = rng.random((1500, 2))
     model = robust(0.04, smoothing=0.1, tension=0).fit(X, town(X))
