@@ -1,9 +1,10 @@
 """Rows whose partitions are read, reduced and solved by Dask's active scheduler."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from functools import partial
 from operator import itemgetter
+from pathlib import Path
 from typing import Any, TypeVar
 
 import dask
@@ -18,20 +19,21 @@ from skspline.distributed.graphs import compute, local_progress, task, tree
 from skspline.distributed.pairing import Misaligned
 from skspline.distributed.partitions import Rows
 from skspline.distributed.shipping import Opaque, active_client, on_worker, release, ship
-from skspline.distributed.solve import DaskWorkers, census
+from skspline.distributed.summed import DaskSummed
 from skspline.fitting.clouds.batches import Batches, Table
-from skspline.fitting.clouds.cloud import Holder, Reduction, Steps, Summed
+from skspline.fitting.clouds.cloud import Holder, Reduction, Steps
 from skspline.fitting.points.groups import group_codes
 from skspline.fitting.points.summary import Summary
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver.census import Census
-from skspline.fitting.solver.levels import Plan
+from skspline.fitting.sectors.summed import Summed
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.merging import merge
 from skspline.support.arrays import Array
-from skspline.support.progress import progress
 
 T = TypeVar("T")
+
+# A client may be a small machine. Solved sectors of more than this go to its disk.
+HELD_BYTES = 2**27
 
 
 def can_spread() -> bool:
@@ -88,8 +90,10 @@ def _add_sums(
 class DaskHolder(Holder):
     """The client sees only summaries, samples and coefficients."""
 
-    def __init__(self, table: Table[Any], n_jobs: int | None, verbose: int) -> None:
-        self.table, self.n_jobs, self.verbose = table, n_jobs, verbose
+    def __init__(
+        self, table: Table[Any], n_jobs: int | None, verbose: int, folder: Path | None = None
+    ) -> None:
+        self.table, self.n_jobs, self.verbose, self.folder = table, n_jobs, verbose, folder
         self.rows = Rows(*table[:3], groups=table.groups)
 
     def close(self) -> None:
@@ -149,17 +153,6 @@ class DaskHolder(Holder):
                 persisted = list(dask.persist(*groups, *extra))
             held += persisted
             groups, extra = persisted[: len(groups)], persisted[len(groups) :]
-            counting = [task("count cells", census, shipped, group) for group in groups]
-            counted, results = compute("count cells", self.verbose, counting, extra)
-
-            plan = Plan(problem, Census.combined([c for own in counted for c in own.values()]))
-            finest = {
-                chunk: node for own, node in zip(counted, groups, strict=True) for chunk in own
-            }
-            (aids,) = ship([plan.aids], "settings")
-            held.append(aids)
-            with (
-                progress(self.verbose, "solve tiles", None) as tick,
-                closing(DaskWorkers(chunking, (shipped, aids), finest, tick)) as workers,
-            ):
-                yield Summed(plan, workers, list(results))
+            results = list(compute("sum cells", self.verbose, *extra))
+            settings = self.n_jobs, self.verbose, HELD_BYTES, self.folder
+            yield DaskSummed(problem, results, *settings, chunking, shipped, groups)

@@ -9,7 +9,6 @@ from dask.delayed import Delayed
 from skspline.distributed.chunks import Chunking
 from skspline.distributed.graphs import compute, task
 from skspline.distributed.shipping import Opaque, active_client, release
-from skspline.fitting.solver.census import Census
 from skspline.fitting.solver.frames import Strip
 from skspline.fitting.solver.workers import Aids, Job, JobMaker, Shelf, Stage, Task, Workers
 from skspline.fitting.sums.cell_sums import Evidence
@@ -23,12 +22,6 @@ Work = Opaque[tuple[Task[Result], int, Index, list[Job]]]  # with its level and 
 # Coefficients travel within a task's graph, so that a lost worker's task can be run again, and
 # Dask warns of graphs above 10 MB.
 JOB_BYTES = 2**22
-
-
-def census(chunking: Chunking, group: Group) -> dict[Index, Census]:
-    """All that the client learns of each chunk before it plans the solve."""
-    problem = chunking.problem
-    return {chunk: Census.of(problem, own, problem.means(0, own)) for chunk, own in group.items()}
 
 
 def _coarsen(chunking: Chunking, level: int, chunk: Index, group: Group) -> Evidence:

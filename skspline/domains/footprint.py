@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from skspline.support.arrays import Array, State
+from skspline.support.arrays import Array, State, key_cells
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,15 @@ class Footprint:
         keep = ((last >= low) & (self.corners <= high)).all(axis=1)
         return replace(self, corners=self.corners[keep], bits=self.bits[keep])
 
-    def sites(self) -> Array:
-        """The data's sites or, for a large cloud, the centres of the cells that held them."""
+    def sites(self, most: float = np.inf) -> Array:
+        """The data's sites or, for a large cloud, the centres of the cells that held them.
+
+        If the blocks have more than ``most`` cells, only the first site of each is given.
+        """
+        if len(self.bits) * self.shape.prod() > most:
+            byte = (self.bits > 0).argmax(axis=1)
+            bit = np.unpackbits(np.take_along_axis(self.bits, byte[:, None], 1), axis=1).argmax(1)
+            return self.corners + key_cells(8 * byte + bit, tuple(self.shape)) * self.step
         occupied = np.unpackbits(self.bits, axis=1, count=int(self.shape.prod()))
         block, *cell = np.nonzero(occupied.reshape(-1, *self.shape))
         return self.corners[block] + np.stack(cell, axis=1) * self.step

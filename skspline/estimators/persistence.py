@@ -44,6 +44,7 @@ def save(model: SplineRegressor, path: PathLike) -> None:
         key: plain(value) if (rows := each_output(value)) is None else rows
         for key, value in model.get_params(deep=False).items()
     }
+    parameters.pop("store", None)  # a place on this machine, which a shared file must not name
     head = {"written_by": f"skspline {__version__}", "estimator": name}
     write_archive(path, head | {"parameters": parameters} | contents)
 

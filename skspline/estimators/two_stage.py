@@ -1,5 +1,7 @@
 """The main estimator."""
 
+import os
+
 from skspline.estimators.base import SplineRegressor
 
 
@@ -66,6 +68,10 @@ class TwoStageEBSplineRegressor(SplineRegressor):
     halo : "auto" or int, default="auto"
         Cells that a tile's problem takes in beyond the supports of its own B-splines. With "auto",
         more where a dense fit nearly interpolates.
+    store : str or path, optional
+        A folder in which each finished sector of the fit is kept. A later fit that finds its own
+        work there, for the same parameters and the same points nearby, does not do it again. The
+        fitted model does not need the folder.
     n_jobs : int, default=-1
         Threads; -1 uses all cores.
     verbose : int, default=0
@@ -141,6 +147,7 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         outside: str = "extend",
         tile_size: int | str = "auto",
         halo: int | str = "auto",
+        store: str | os.PathLike[str] | None = None,
         n_jobs: int | None = -1,
         verbose: int = 0,
     ) -> None:
@@ -164,5 +171,6 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         self.outside = outside
         self.tile_size = tile_size
         self.halo = halo
+        self.store = store
         self.n_jobs = n_jobs
         self.verbose = verbose

@@ -18,6 +18,8 @@ from skspline.fitting.options import Choice
 from skspline.fitting.points.rows import Points, column_ranges
 from skspline.fitting.points.summary import Summary, spanning
 from skspline.fitting.problem import Problem
+from skspline.fitting.sectors.mosaic import Mosaic
+from skspline.fitting.solver.levels import Plan
 from skspline.fitting.solver.products import products_with_data
 from skspline.fitting.solver.solution import Solution
 from skspline.fitting.solver.workers import Workers
@@ -117,16 +119,16 @@ def _solve_together(
         Reduction("add moments", partial(_moments, centre), partial(np.sum, axis=0)),
         Reduction("find range", _value_range, spanning),
     ]
-    with wide.summed(problem, [*passes, *beside]) as (plan, workers, (moments, ranges, *results)):
+    with wide.summed(problem, [*passes, *beside]) as summed:
+        moments, ranges, *results = summed.results
         _require_independent(moments, names, len(summary.bounds))
         squares = moments[-problem.n_outputs :, -problem.n_outputs :]
-        solution = plan.solve(problem, workers, None)
-        trend = _trend(solution, workers, squares, summary, names)
+        solution = summed.solve(partial(_with_products, None))
+        trend = _trend(solution, squares, summary, names)
         if choice.anisotropy:
             matrix = np.pad(_subtracting(trend.slopes), ((0, 0), (0, len(names))))
-            pilot = solution.recombined(matrix, problem)
-            solution = plan.solve(problem, workers, pilot, cloud.n_jobs)
-            trend = _trend(solution, workers, squares, summary, names)
+            solution = summed.solve(partial(_with_products, matrix))
+            trend = _trend(solution, squares, summary, names)
 
     cloud = less_trend(cloud, trend.slopes)
     if summary.points is None:
@@ -135,6 +137,17 @@ def _solve_together(
         cloud = cloud.with_ranges(y_range=ranges[:, :n_outputs] - widest)
     solution = solution.recombined(_subtracting(trend.slopes), _like(problem, cloud.summary))
     return Solved(cloud, solution, results, trend)
+
+
+def _with_products(
+    steering: Array | None, plan: Plan, workers: Workers, n_jobs: int | None
+) -> Solution:
+    """The fit of all columns; if any, in the metric of the outputs that a matrix makes of them."""
+    problem, pilot = plan.problem, None
+    if steering is not None:
+        pilot = plan.solve(problem, workers, None, rough=True).recombined(steering, problem)
+    solution = plan.solve(problem, workers, pilot, n_jobs)
+    return replace(solution, products=products_with_data(solution, workers))
 
 
 def _with_covariates_as_outputs(points: Points) -> Points:
@@ -197,12 +210,10 @@ def _require_independent(moments: Array, names: Sequence[str], ndim: int) -> Non
             )
 
 
-def _trend(
-    solution: Solution, workers: Workers, squares: Array, summary: Summary, names: Sequence[str]
-) -> Trend:
+def _trend(solution: Mosaic, squares: Array, summary: Summary, names: Sequence[str]) -> Trend:
     """From a solution for the values and then the covariates, Z, of which ``squares`` is Z'WZ."""
     problem, count = solution.problem, len(names)
-    products = squares - products_with_data(solution, workers)
+    products = squares - solution.tally.products
     sizes = np.sqrt(np.maximum(np.diag(squares)[-count:], 1e-300))
     shares = products[-count:, -count:] / np.outer(sizes, sizes)
     least, directions = np.linalg.eigh((shares + shares.T) / 2)

@@ -16,7 +16,7 @@ from skspline.fitting.gaps import Corridor, in_gaps, tamed
 from skspline.fitting.objective import Objective, Solved, Working
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver.solution import Solution
+from skspline.fitting.sectors.mosaic import Tally
 from skspline.fitting.trend import Trend
 from skspline.fitting.tuning.outliers import Threshold
 from skspline.fitting.uncertainty.errors import Errors
@@ -176,12 +176,12 @@ class _Ending:
         """Solve outputs that share a matrix. Each stage has the number of its first output."""
         joint = _joined(group)
         solved, footprint = self._solve(joint)
-        if solved.solution.pressed and any(finer := [_on_enough_cells(own) for own in group]):
+        if solved.solution.tally.pressed and any(finer := [_on_enough_cells(own) for own in group]):
             ending = replace(self, value_shape=None) if len(group) > 1 else self
             for own, on_more_cells in zip(group, finer, strict=True):
                 yield from ending.stages([on_more_cells or own])
             return
-        warn_of_doubts(solved.solution)
+        warn_of_doubts(solved.solution.tally)
         if self.value_shape is not None and (
             stage := self._stage(joint, solved, footprint, self.value_shape)
         ):
@@ -208,7 +208,7 @@ class _Ending:
             return solved, Footprint.of_sites(points.X)
         if raster:
             return solved, shapes_of_data.marked_footprint(raster, solved.results[0])
-        return solved, solved.solution.occupancy.footprint(grid)
+        return solved, solved.solution.footprint()
 
     def _stage(
         self, output: _Output, solved: Solved, footprint: Footprint, value_shape: tuple[int, ...]
@@ -247,23 +247,23 @@ class _Ending:
             footprint,
             choice,
             solution.problem,
-            solution.n_fallbacks,
+            solution.tally.n_fallbacks,
             output.working.threshold,
             errors,
             trend,
         )
 
 
-def warn_of_doubts(solution: Solution) -> None:
-    if solution.shortfall:
+def warn_of_doubts(tally: Tally) -> None:
+    if tally.shortfall:
         warn(
             "The tiles did not quite converge to one surface: it still changed by "
-            f"{solution.shortfall:.2g} of the values' half-range. Use a larger smoothing or halo.",
+            f"{tally.shortfall:.2g} of the values' half-range. Use a larger smoothing or halo.",
             RuntimeWarning,
         )
-    if solution.n_empty_parts:
+    if tally.n_empty_parts:
         warn(
-            f"{solution.n_empty_parts} part(s) of the domain, cut off by water or by faults, hold "
+            f"{tally.n_empty_parts} part(s) of the domain, cut off by water or by faults, hold "
             "no points. Each is level, at the value of the nearest data.",
             RuntimeWarning,
         )

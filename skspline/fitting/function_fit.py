@@ -61,9 +61,9 @@ def fit_function(
             spline = solution.spline(cloud.value_shape, n_jobs)
         if len(spacings) > 1 and _is_within_tolerance(spline, cloud, problem.amplitude):
             break
-    warn_of_doubts(solution)
+    warn_of_doubts(tally := solution.tally)
     values = options.value_range(cloud.summary)
-    return FirstStage(spline, domain or shape, values, None, choice, problem, solution.n_fallbacks)
+    return FirstStage(spline, domain or shape, values, None, choice, problem, tally.n_fallbacks)
 
 
 def _is_within_tolerance(spline: Spline, cloud: Cloud, amplitude: Array) -> bool:

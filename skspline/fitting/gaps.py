@@ -4,8 +4,8 @@ Validation never looks far from the points, so it is free to choose one large po
 points such a surface stays exactly as it is. Further out it goes on under tension, and levels off.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,6 +14,7 @@ from skspline.domains.extension import touched
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Domain
 from skspline.fitting.problem import Problem
+from skspline.fitting.sectors.mosaic import Mosaic
 from skspline.fitting.solver import banded, stencils
 from skspline.fitting.solver.frames import Frame, strips
 from skspline.fitting.solver.refinement import refined
@@ -33,6 +34,8 @@ KNEE = 0.12
 CEILING = 0.23
 PROMISE = 0.25
 PROBES = 40_000
+# Of a footprint, in some 100 MB.
+MOST_SITES = 2**21
 # A change at the points of this share of the held-out error adds 4% to that error. Where it is not
 # known, the second share is of the values' half-range.
 HARMLESS_ERROR = 0.3
@@ -73,7 +76,7 @@ class Corridor:
 
 
 def tamed(
-    solution: Solution,
+    solution: Mosaic,
     spline: TensorSpline,
     corridor: Corridor,
     domain: Domain,
@@ -81,13 +84,16 @@ def tamed(
     cv_error: Array | None,
 ) -> TensorSpline:
     """The solution's ``spline`` within the corridor, as far as that leaves the fit as good."""
-    sites, promised = footprint.sites(), replace(corridor, ceiling=PROMISE)
+    sites, promised = footprint.sites(MOST_SITES), replace(corridor, ceiling=PROMISE)
     sites = sites[:: len(sites) // PROBES + 1]
-    gentle, firm = (
-        own.spline(spline.value_shape) for own in _levelled(solution, corridor, footprint)
-    )
-    if not len(promised.strays(gentle, domain)):
+
+    def levelled(sparing: bool) -> TensorSpline:
+        change = partial(_levelled, corridor, footprint, sparing)
+        return solution.map(change).spline(spline.value_shape)
+
+    if not len(promised.strays(gentle := levelled(sparing=True), domain)):
         return gentle
+    firm = levelled(sparing=False)
     change = np.sqrt(np.mean((firm(sites) - spline(sites)) ** 2, axis=0))
     if np.all(
         change
@@ -114,12 +120,14 @@ def _reach(tree: KDTree) -> float:
 
 def in_gaps(points: Array, footprint: Footprint, spacing: Array) -> bool:
     """Whether any of the points is far from the data, and not merely between them."""
-    tree = KDTree(footprint.sites() / spacing, balanced_tree=False)
+    tree = KDTree(footprint.sites(MOST_SITES) / spacing, balanced_tree=False)
     return bool(tree.query(points / spacing)[0].max() > _reach(tree))
 
 
-def _levelled(solution: Solution, corridor: Corridor, footprint: Footprint) -> Iterator[Solution]:
-    """Surfaces that level off: first one that is the same at the data, then one that is sure to."""
+def _levelled(
+    corridor: Corridor, footprint: Footprint, sparing: bool, solution: Solution
+) -> Solution:
+    """A surface that levels off: everywhere, or if ``sparing`` only away from the data."""
     problem, finer = solution.problem, refined(solution)
     corridor = replace(corridor, value_range=corridor.value_range - problem.offset)
     if finer is None:
@@ -132,13 +140,12 @@ def _levelled(solution: Solution, corridor: Corridor, footprint: Footprint) -> I
         if not problem.division:  # values must not cross the water
             values = _continued(grid, values, occupied)
         solution, spared = replace(finer, stack=[values]), [touched(occupied, grid.degree).ravel()]
-    for sparing in (True, False):
-        stack = [
-            np.where(own[:, None] & sparing, values, corridor.flattened(values))
-            for own, values in zip(spared, solution.stack, strict=True)
-        ]
-        solution.spaces.join(stack)
-        yield replace(solution, stack=stack)
+    stack = [
+        np.where(own[:, None] & sparing, values, corridor.flattened(values))
+        for own, values in zip(spared, solution.stack, strict=True)
+    ]
+    solution.spaces.join(stack)
+    return replace(solution, stack=stack)
 
 
 def _continued(grid: Grid, values: Array, occupied: Array) -> Array:

@@ -3,13 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 from skspline.domains.shapes import Domain
 from skspline.fitting.clouds.cloud import Cloud, Reduction
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver.solution import Solution
+from skspline.fitting.sectors.mosaic import Mosaic
+from skspline.fitting.sectors.summed import least_squares
 from skspline.fitting.trend import Trend
 from skspline.fitting.tuning.choose import choose
 from skspline.fitting.tuning.outliers import Threshold
@@ -29,7 +31,7 @@ class Solved(NamedTuple):
     """The minimum of a least-squares problem."""
 
     cloud: Cloud  # with the values that the spline fits: less any trend
-    solution: Solution
+    solution: Mosaic
     results: list[Array]  # of the reductions that were made in the same pass
     trend: Trend | None = None
 
@@ -69,11 +71,9 @@ class Objective:
         options = replace(self.options, anisotropy=False)
         return replace(self, options=options, effort=self.effort * effort)
 
-    def choose(self, cloud: Cloud, *, estimate: bool = False, one_pass: bool = False) -> Choice:
+    def choose(self, cloud: Cloud, *, estimate: bool = False) -> Choice:
         """The parameters for least squares; see `tuning.choose`."""
-        return choose(
-            cloud, self.options, self.land, effort=self.effort, estimate=estimate, one_pass=one_pass
-        )
+        return choose(cloud, self.options, self.land, effort=self.effort, estimate=estimate)
 
     def problem(self, cloud: Cloud, choice: Choice) -> Problem:
         return self.options.problem(choice, cloud.summary, cloud.summary.bounds, self.land)
@@ -81,10 +81,9 @@ class Objective:
     def solve(self, cloud: Cloud, choice: Choice, beside: Sequence[Reduction[Array]]) -> Solved:
         """Least squares in one pass, without the linear terms; see `covariates` for those."""
         problem = self.problem(cloud, choice)
-        with cloud.summed(problem, beside) as (plan, workers, results):
-            return Solved(
-                cloud, plan.fit(problem, workers, choice.anisotropy, cloud.n_jobs), results
-            )
+        with cloud.summed(problem, beside) as summed:
+            solution = summed.solve(partial(least_squares, choice.anisotropy))
+            return Solved(cloud, solution, summed.results)
 
     def fit(self, cloud: Cloud, choice: Choice) -> Spline:
         """The isotropic least-squares spline, with a column for each output."""

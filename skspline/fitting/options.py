@@ -59,6 +59,7 @@ class Options:
     faults: "Geometry | None" = None
     breaklines: "Geometry | None" = None
     least_spacing: Array | None = None  # for each axis; an automatic spacing is no smaller
+    is_stored: bool = False
 
     @property
     def needs_search(self) -> bool:
@@ -153,7 +154,7 @@ class Options:
         problem = Problem(
             grid,
             domain,
-            summary.offset,
+            _steady_offset(summary) if self.is_stored else summary.offset,
             summary.amplitude,
             smoothing,
             choice.tension,
@@ -167,6 +168,13 @@ class Options:
         )
         _require_solvable(problem)
         return problem
+
+
+def _steady_offset(summary: Summary) -> Array:
+    """Nearly the summary's, but seldom moved by a change to some data, which would void a store."""
+    step = 2 ** np.floor(np.log2(summary.amplitude)) / 2
+    rounded = step * np.round(summary.offset / step)
+    return np.where(np.ptp(summary.y_range, axis=0) > 0, rounded, summary.offset)
 
 
 def limits_of(limits: Array | None, n_outputs: int) -> Array | None:

@@ -1,7 +1,7 @@
 """One fit with every parameter settled, and how its levels are derived from the finest."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from math import prod
 
@@ -95,6 +95,11 @@ class Problem:
     @property
     def n_outputs(self) -> int:
         return len(self.offset)
+
+    def of_outputs(self, outputs: Sequence[int]) -> "Problem":
+        own = list(outputs)
+        limits = None if self.limits is None else self.limits[:, own]
+        return replace(self, offset=self.offset[own], amplitude=self.amplitude[own], limits=limits)
 
     @cached_property
     def division(self) -> Division | None:

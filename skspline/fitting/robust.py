@@ -53,14 +53,14 @@ class RobustLoss(Loss):
         inliers = plausible = in_this_process(cloud, cloud.n_jobs)
         rows = plausible.summary.rows
 
-        choice = objective.rough(FIRST_EFFORT).choose(plausible, estimate=True, one_pass=True)
+        choice = objective.rough(FIRST_EFFORT).choose(plausible, estimate=True)
         # The first fit is pulled towards the outliers, and its error must not excuse them.
         for trial, most in ((_stiffened(choice, objective), FIRST_SHARE), (choice, 1.0)):
             spline = objective.fit(inliers, trial)
             weights = self._reweighting(plausible, spline, _peeled_error(spline, rows, most))
             inliers = plausible.map(weights)
 
-        choice = objective.choose(inliers, estimate=True, one_pass=True)
+        choice = objective.choose(inliers, estimate=True)
         # Residuals of fitted points understate the error that a new point would show.
         held_out = np.zeros(1) if choice.cv_error is None else choice.cv_error
         weights = self._reweighting(plausible, objective.fit(inliers, choice), held_out)

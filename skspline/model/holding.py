@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from typing import Any
 
 from skspline.fitting.clouds.batches import Batches, Table
@@ -22,17 +23,18 @@ def open_cloud(table: Table[Any], settings: Settings) -> Iterator[Cloud]:
     y = table.y
     is_lazy_frame = is_dask(y) and y.ndim == 2 and hasattr(y, "columns")  # whose shape is not known
     value_shape = (len(y.columns),) if is_lazy_frame else y.shape[1:]
-    with closing(_holder(table, settings.n_jobs, settings.verbose)) as holder:
+    with closing(_holder(table, settings)) as holder:
         yield Cloud.of(holder, value_shape, settings.needs_sample)
 
 
-def _holder(table: Table[Any], n_jobs: int | None, verbose: int) -> Holder:
+def _holder(table: Table[Any], settings: Settings) -> Holder:
+    n_jobs, verbose, folder = settings.n_jobs, settings.verbose, settings.store
     if isinstance(table.X, Selection):
-        return FiledBatches.of_pile(table, n_jobs, verbose)
+        return replace(FiledBatches.of_pile(table, n_jobs, verbose), folder=folder)
     is_lazy = any(map(is_dask, table))
     if is_lazy or (len(table.X) >= SPREAD_ROWS and "distributed" in sys.modules):
         from skspline.distributed.cloud import DaskHolder, can_spread
 
         if is_lazy or can_spread():
-            return DaskHolder(table, n_jobs, verbose)
-    return Batches.of_table(table, n_jobs, verbose)
+            return DaskHolder(table, n_jobs, verbose, folder)
+    return replace(Batches.of_table(table, n_jobs, verbose), folder=folder)

@@ -1,6 +1,7 @@
 """Checking an estimator's parameters."""
 
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from skspline.fitting import losses
 from skspline.fitting.options import Options
 from skspline.support.arrays import Array, per_axis
 from skspline.support.limits import MAX_DEGREE
+from skspline.support.stores import claimed
 
 MAX_SUBCELLS = 16
 OUTSIDE = ("extend", "nan", "raise")
@@ -16,7 +18,7 @@ AUTOMATIC = ("spacing", "smoothing", "tension", "anisotropy", "weighting", "tile
 ABSENT = ("origin", "knots", "domain", "faults", "breaklines", "bounds", "crs", "covariates")
 DEFAULTS: dict[str, Any] = {
     **dict.fromkeys((*AUTOMATIC, "uncertainty"), "auto"),
-    **dict.fromkeys(ABSENT),
+    **dict.fromkeys((*ABSENT, "store")),
     **{"degree": 3, "subcells": 2, "loss": "squared", "outside": "extend"},
     **{"n_jobs": -1, "verbose": 0},
 }
@@ -92,6 +94,16 @@ def limits_from(bounds: Any) -> Array | None:
     return limits if np.isfinite(limits).any() else None
 
 
+def store_from(store: object, domain: object) -> Path | None:
+    """The store's folder, which is made if need be."""
+    if store is not None and callable(domain):
+        raise ValueError(
+            "A store cannot tell whether a domain that is a function has changed. Give the domain "
+            "as a polygon or a boolean DataArray, or leave out store."
+        )
+    return None if store is None else claimed(store)
+
+
 def check_options(params: dict[str, Any], ndim: int) -> Options:
     """The first stage's options from the parameters, once `Coordinates` has made them numbers."""
     spacing, least = params["spacing"], params.get("least_spacing")  # the command may give one
@@ -123,6 +135,7 @@ def check_options(params: dict[str, Any], ndim: int) -> Options:
         loss=one_of("loss", params["loss"], losses.names()),
         tile_size=None if is_auto(tile_size) else _integer("tile_size", tile_size, 1),
         halo=None if is_auto(halo) else _integer("halo", halo, 0),
+        is_stored=params["store"] is not None,
         least_spacing=None if least is None else per_axis(least, ndim, "spacing"),
         limits=limits_from(params["bounds"]),
         faults=params["faults"],

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -31,6 +32,7 @@ class Settings:
     operator: Operator | None  # the second stage, if that is a quasi-interpolant
     n_jobs: int | None
     verbose: int
+    store: Path | None
 
     @classmethod
     def of(
@@ -81,6 +83,7 @@ class Settings:
             operator,
             given["n_jobs"],
             given["verbose"],
+            parameters.store_from(given["store"], given["domain"]),
         )
 
     @property

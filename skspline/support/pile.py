@@ -6,6 +6,7 @@ from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -37,8 +38,8 @@ class Piece(NamedTuple):
 class Pile:
     """A table of float64, of which ``room`` bytes may stay in memory."""
 
-    def __init__(self, width: int, room: float = np.inf) -> None:
-        self.width, self.room, self._stored = width, room, 0
+    def __init__(self, width: int, room: float = np.inf, folder: Path | None = None) -> None:
+        self.width, self.room, self._stored, self._folder = width, room, 0, folder
         self.pieces: list[Piece] = []
         self.scratch: Scratch | None = None
         self._given_up: Counter[int] = Counter()  # rows, by piece
@@ -55,7 +56,7 @@ class Pile:
         with self._lock:
             self._stored += values.nbytes
             if self._stored > self.room and self.scratch is None:
-                self.scratch = Scratch()
+                self.scratch = Scratch(self._folder)
         return self._kept(values)
 
     def _kept(self, values: Array) -> Piece:

@@ -4,9 +4,11 @@ import os
 import shutil
 import tempfile
 import threading
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import TypeAlias
+from pathlib import Path
+from typing import IO, TypeAlias
 
 import numpy as np
 
@@ -19,22 +21,37 @@ PAGE_BYTES = 2**18
 Pages: TypeAlias = tuple[int, ...]
 
 
-def scratch_room() -> int:
-    """The free bytes where temporary files go; 0 if there is no such place."""
+def scratch_room(folder: Path | None = None) -> int:
+    """The free bytes in a folder, or where temporary files go; 0 if there is no such place."""
     try:
-        return shutil.disk_usage(tempfile.gettempdir()).free
+        return shutil.disk_usage(folder or tempfile.gettempdir()).free
     except OSError:
         return 0
 
 
+def require_room(nbytes: float, what: str, folder: Path | None) -> None:
+    if nbytes > (free := scratch_room(folder)):
+        raise ValueError(
+            f"{what} would need {nbytes / 1e9:,.2f} GB of disk in {folder or tempfile.gettempdir()}"
+            f", which has {free / 1e9:,.2f} GB free. {_remedy(folder)}"
+        )
+
+
+def _remedy(folder: Path | None) -> str:
+    return f"{'Name a store in' if folder else 'Set TMPDIR to'} a folder with more room."
+
+
 @contextmanager
-def _explained() -> Iterator[None]:
+def explained(folder: Path | None) -> Iterator[None]:
+    """Say where a failure of the disk was, and what helps."""
     try:
         yield
     except OSError as error:
+        if error.errno is None:  # explained already
+            raise
         raise OSError(
-            f"Cannot keep the points in {tempfile.gettempdir()}: {error.strerror}. Set "
-            "TMPDIR to a folder with more room."
+            f"Cannot keep the points and their fit in {folder or tempfile.gettempdir()}: "
+            f"{error.strerror}. {_remedy(folder)}"
         ) from None
 
 
@@ -44,16 +61,18 @@ class Scratch:
     The file has no name, so it is gone when the process ends, however that happens.
     """
 
-    def __init__(self) -> None:
-        with _explained():
-            self._file = tempfile.TemporaryFile()  # noqa: SIM115
+    def __init__(self, folder: Path | None = None) -> None:
+        with explained(folder):
+            self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        self._folder = folder
+        weakref.finalize(self, _close, self._file)
         self._lock, self._n_pages = threading.Lock(), 0
         self._free: list[int] = []
 
     def write(self, values: Array) -> Pages:
         data = np.ascontiguousarray(values, dtype=float).reshape(-1).view(np.uint8).data
         pages = []
-        with self._lock, _explained():
+        with self._lock, explained(self._folder):
             for start in range(0, len(data), PAGE_BYTES):
                 pages.append(self._take_page())
                 self._file.seek(pages[-1] * PAGE_BYTES)
@@ -90,5 +109,9 @@ class Scratch:
             self._free += pages
 
     def close(self) -> None:
-        with suppress(OSError):  # what a full disk did not take is no longer needed
-            self._file.close()
+        _close(self._file)
+
+
+def _close(file: IO[bytes]) -> None:
+    with suppress(OSError):  # what a full disk did not take is no longer needed
+        file.close()

@@ -5,17 +5,20 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
+from pathlib import Path
 from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
-from skspline.fitting.clouds.cloud import Cloud, Holder, Reduction, Steps, Summed
+from skspline.fitting.clouds.cloud import Cloud, Holder, Reduction, Steps
 from skspline.fitting.points.rows import BadRow, Points
 from skspline.fitting.points.summary import SAMPLE_SITES, Summary
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver.levels import Pyramid
-from skspline.fitting.solver.workers import KEPT_BYTES, Threads
+from skspline.fitting.sectors.local import LocalSummed
+from skspline.fitting.sectors.summed import Summed
+from skspline.fitting.solver.workers import KEPT_BYTES
 from skspline.fitting.sums.cell_sums import Evidence, Sums
 from skspline.fitting.sums.merging import merge
 from skspline.support.arrays import Array
+from skspline.support.limits import memory_limit
 from skspline.support.pile import Selection
 from skspline.support.progress import progress
 from skspline.support.threads import slices, thread_map
@@ -58,7 +61,13 @@ class Batches(Holder):
     n_jobs: int | None = 1
     verbose: int = 0
     place: str = ""
+    folder: Path | None = None
     kept_bytes: ClassVar[int] = KEPT_BYTES
+
+    @property
+    def held_bytes(self) -> float:
+        """Coefficients are read fastest in memory, and are mostly small beside rows held there."""
+        return memory_limit() / 8
 
     @classmethod
     def of_table(
@@ -129,11 +138,8 @@ class Batches(Holder):
     ) -> Iterator[Summed]:
         results = [self.reduce(steps, reduction) for reduction in beside]
         with self._sums(steps, problem) as sums:
-            pyramid = Pyramid.of(problem, sums, self.n_jobs)
-            with progress(self.verbose, "solve tiles", None) as tick:
-                settings = self.n_jobs, tick, self.kept_bytes
-                workers = Threads(problem, pyramid.plan.aids, pyramid.evidence, *settings)
-                yield Summed(pyramid.plan, workers, results)
+            settings = self.n_jobs, self.verbose, self.held_bytes, self.folder
+            yield LocalSummed(problem, results, *settings, sums, self.kept_bytes)
 
 
 def cloud_of(points: Points, n_jobs: int | None) -> Cloud:

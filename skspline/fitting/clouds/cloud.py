@@ -5,16 +5,16 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic, NamedTuple, Self, TypeVar
+from pathlib import Path
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
 from skspline.fitting.points.rows import Points, Step
 from skspline.fitting.points.summary import Summary
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver.levels import Plan
-from skspline.fitting.solver.solution import Solution
-from skspline.fitting.solver.workers import Workers
+from skspline.fitting.sectors.mosaic import Mosaic
+from skspline.fitting.sectors.summed import Summed, least_squares
 from skspline.support.arrays import Array
 
 T = TypeVar("T")
@@ -32,12 +32,18 @@ class Reduction(Generic[T]):
         return self.of.__sizeof__()
 
 
-class Summed(NamedTuple):
-    """The sums of one problem, and the results of the reductions that were made beside them."""
+def together(reductions: Sequence[Reduction[Any]]) -> Reduction[list[Any]]:
+    """Several reductions in one pass."""
+    return Reduction("draw stand-ins", partial(_each_of, reductions), partial(_combine, reductions))
 
-    plan: Plan
-    workers: Workers
-    results: list[Array]
+
+def _each_of(reductions: Sequence[Reduction[T]], points: Points) -> list[T]:
+    return [reduction.of(points) for reduction in reductions]
+
+
+def _combine(reductions: Sequence[Reduction[T]], results: Sequence[list[T]]) -> list[T]:
+    each = zip(reductions, zip(*results, strict=True), strict=True)
+    return [reduction.combine(own) for reduction, own in each]
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,7 @@ class Holder(ABC):
 
     n_jobs: int | None
     verbose: int
+    folder: Path | None  # the user's store
 
     @abstractmethod
     def summarise(self, steps: Steps, sample: bool) -> Summary:
@@ -152,9 +159,9 @@ class Cloud:
         """One pass, after which the problem can be solved without the points."""
         return self.holder.summed(self.steps, problem, self.summary.size, beside)
 
-    def solve(self, problem: Problem, anisotropic: bool = False) -> Solution:
-        with self.summed(problem) as (plan, workers, _):
-            return plan.fit(problem, workers, anisotropic, self.n_jobs)
+    def solve(self, problem: Problem, anisotropic: bool = False) -> Mosaic:
+        with self.summed(problem) as summed:
+            return summed.solve(partial(least_squares, anisotropic))
 
 
 def _with_any_value(points: Points) -> Points:

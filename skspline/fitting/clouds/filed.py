@@ -36,6 +36,10 @@ class FiledBatches(Batches):
     def of_pile(cls, table: Table[Selection], n_jobs: int | None, verbose: int) -> Self:
         return cls(Batches.of_table(table).loaders, n_jobs, verbose, pile=table.X.pile)
 
+    @property
+    def held_bytes(self) -> float:
+        return super().held_bytes if self.pile.scratch is None else 0
+
     def for_last_pass(self) -> Self:
         return replace(self, is_last_pass=True)
 

@@ -7,6 +7,7 @@ import numpy as np
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.occupancy import Occupancy, pooled, through_boxes
 from skspline.splines.tensor_product.grid import Index
+from skspline.splines.tensor_product.sector import TILE_BITS, Sector
 from skspline.support.arrays import Array, distinct
 from skspline.support.limits import require_memory
 
@@ -15,6 +16,8 @@ from skspline.support.limits import require_memory
 MANY_TILES = 200
 # By dimension: cells from the data beyond which the surface is smooth enough for the next level.
 DETAIL_REACH = (32, 10, 3, 2)
+# Rings of tiles around a sector whose data it sees: one more than may be solved.
+SEEN_RINGS = 3
 
 
 def _tiles_over(problem: Problem, level: int, first: Array, last: Array) -> Array:
@@ -34,30 +37,40 @@ def _tiles_near(problem: Problem, level: int, blocks: Array, cells: Array) -> Ar
     return _tiles_over(problem, level, first - reach, last + reach)
 
 
-def _tiles_on_splits(problem: Problem, level: int) -> list[Array]:
+def _tiles_on_splits(problem: Problem, level: int, seen: Sector | None) -> list[Array]:
     """Split B-splines are no subdivision of the next level's, nor are those beneath split ones."""
     tiles, reach = [], problem.grid.degree + 1
     for scale, splits in ((1, problem.splits(level)), (2, problem.splits(level + 1))):
         if splits:
             first = splits.cells * scale
+            if seen is not None:
+                first = first[
+                    seen.widened(scale << level >> TILE_BITS).holds(first << level >> TILE_BITS)
+                ]
             tiles.append(_tiles_over(problem, level, first - reach, first + scale - 1 + reach))
     return tiles
 
 
-def plan_tiles(problem: Problem, occupancy: Occupancy) -> list[frozenset[Index]]:
+def plan_tiles(
+    problem: Problem, occupancy: Occupancy, sector: Sector | None = None
+) -> list[frozenset[Index]]:
     """The tiles to solve at each level, finest first. Each lies within one of the next level."""
     tiling, ndim = problem.tiling, problem.grid.ndim
     inside, plan = tuple(range(1, ndim + 1)), []
     refined, tiles = np.zeros(len(occupancy.blocks), dtype=bool), np.empty((0, ndim), dtype=int)
+    seen = sector and sector.widened(SEEN_RINGS)
     for level in range(tiling.top):
         blocks, cells = occupancy.blocks, occupancy.cells
         near = _tiles_near(problem, level, blocks, cells)
-        if len(near) > MANY_TILES:
+        if len(near) > MANY_TILES or (sector is not None and level < 2):  # as the whole has many
             refined |= 5 * pooled(pooled(cells)).sum(axis=inside) <= 4 * cells.sum(axis=inside)
             near = _tiles_near(problem, level, blocks[refined], cells[refined])
         else:
             refined[:] = True
-        tiles = distinct(np.vstack([near, tiles // 2, *_tiles_on_splits(problem, level)]))[0]
+        tiles = np.vstack([near, tiles // 2, *_tiles_on_splits(problem, level, seen)])
+        if sector is not None and level == 0:  # sectors meet on the finest level
+            tiles = np.vstack([tiles[sector.holds(tiles)], sector.seam(SEEN_RINGS).positions()])
+        tiles = distinct(tiles)[0]
         require_memory(
             40.0 * problem.n_outputs * len(tiles) * tiling.size**ndim,
             f"With spacing {problem.grid.step.tolist()}, the coefficients near the data",

@@ -6,6 +6,7 @@ import numpy as np
 
 from skspline.fitting.problem import Problem
 from skspline.fitting.sums.cell_sums import Evidence
+from skspline.splines.tensor_product.sector import TILE_BITS, Sector
 from skspline.support.arrays import Array, ranges
 from skspline.support.deferred import shapely
 
@@ -18,8 +19,11 @@ SIDE_STEP = 1e-5
 LINE_WEIGHT = 1000.0
 
 
-def line_evidence(problem: Problem) -> list[Evidence]:
-    """For each level, the evidence of the breaklines with weight 1 to a finest cell's length."""
+def line_evidence(problem: Problem, seen: Sector | None = None) -> list[Evidence]:
+    """For each level, the evidence of the breaklines with weight 1 to a finest cell's length.
+
+    If only some tiles are ``seen``, it is that of the lines on them.
+    """
     if problem.breaklines is None:
         return []
     grid, plain = problem.grid, replace(problem, weighting="uniform")
@@ -29,6 +33,10 @@ def line_evidence(problem: Problem) -> list[Evidence]:
     vertices[:, :2] = (vertices[:, :2] - grid.start) / grid.step
     starts, steps = vertices[:-1][np.diff(line) == 0], np.diff(vertices, axis=0)[np.diff(line) == 0]
     starts, steps = _clipped(starts, steps, np.array(grid.cells))
+    if seen is not None:
+        ends = np.sort([starts[:, :2], (starts + steps)[:, :2]], axis=0) / 2**TILE_BITS
+        near = ((ends[1] >= seen.low) & (ends[0] <= seen.high)).all(axis=1)
+        starts, steps = starts[near], steps[near]
     lengths = np.hypot(steps[:, 0], steps[:, 1])
     counts = np.ceil(lengths * SAMPLES_PER_CELL).astype(int)
     own = np.repeat(np.arange(len(counts)), counts)
@@ -39,6 +47,9 @@ def line_evidence(problem: Problem) -> list[Evidence]:
     weight = np.tile(lengths[own] / counts[own], 2)
     if problem.domain is not None:
         inside = problem.domain.contains(grid.start + samples[:, :2] * grid.step)
+        samples, weight = samples[inside], weight[inside]
+    if seen is not None:
+        inside = seen.holds(samples[:, :2].astype(int) >> TILE_BITS)
         samples, weight = samples[inside], weight[inside]
 
     evidence, heights = [], samples[:, 2:].repeat(problem.n_outputs, axis=1)

@@ -1,7 +1,7 @@
 """What a look at the finest sums tells: where the data are, and which parts they leave loose."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from skspline.domains.cutting import WATER
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.occupancy import Occupancy
-from skspline.fitting.sums.cell_sums import Sums
+from skspline.fitting.sums.cell_sums import Evidence, Sums
 from skspline.fitting.sums.sorting import cell_indices
 from skspline.support.arrays import Array, mesh, rows_by_label
 
@@ -47,8 +47,10 @@ class Census:
         return self.occupancy.__sizeof__() + self.moments.nbytes + self.nearest.nbytes
 
     @classmethod
-    def of(cls, problem: Problem, evidence: Sums, means: Array) -> Self:
-        """``means`` are the evidence's, or some of them."""
+    def of(
+        cls, problem: Problem, evidence: Sums, means: Array, occupancy: Occupancy | None = None
+    ) -> Self:
+        """``means`` are the evidence's, or some of them. By default, so is the occupancy."""
         ndim, outlines = problem.grid.ndim, _outlines(problem)
         origins = np.array([outline.mean(axis=0) for outline in outlines])
         sites = means[:, :ndim]
@@ -63,7 +65,16 @@ class Census:
         if len(sites) and (empty := moments[:, 0, 0] == 0).any():
             distances, rows = KDTree(sites, balanced_tree=False).query(origins[empty])
             nearest[empty] = np.column_stack([distances, means[rows, ndim:-1]])
-        return cls(Occupancy.of_means(problem.grid, means), moments, nearest)
+        return cls(occupancy or Occupancy.of_means(problem.grid, means), moments, nearest)
+
+    @classmethod
+    def of_cells(cls, problem: Problem, means: Array) -> Self:
+        """The occupancy alone, for a sector, whose data tell nothing of the parts of the domain."""
+        return cls(Occupancy.of_means(problem.grid, means), np.zeros((0, 0, 0)), np.zeros((0, 1)))
+
+    @classmethod
+    def of_lines(cls, problem: Problem, lines: Evidence) -> Self:
+        return cls.of(replace(problem, weighting="uniform"), lines, lines.cell_means())
 
     @classmethod
     def combined(cls, parts: Sequence[Self]) -> Self:

@@ -19,6 +19,7 @@ from skspline.fitting.problem import SOFTNESS, Problem
 from skspline.fitting.solver import tiles
 from skspline.fitting.solver.frames import Frame, Strip, strips
 from skspline.fitting.solver.metric import Metric
+from skspline.fitting.solver.schedule import SOLVED_RINGS
 from skspline.fitting.solver.spaces import Spaces, Stack
 from skspline.fitting.solver.stencils import even_penalty
 from skspline.fitting.solver.workers import Job, Task, Workers
@@ -91,7 +92,7 @@ class Cycles:
     keep: bool = True
 
     def __post_init__(self) -> None:
-        self.held = self.spaces.levels[0].owned_by(self.settled)
+        self.held = self.spaces.levels[0].owned_by(self.settled) | self._rim
         # How much each coefficient shapes the surface, from 0 to 1; set by ``residual``.
         self.relevance: Stack = []
         self._passed: Array | float = 1.0  # the share of each finest load that goes down a level
@@ -190,7 +191,7 @@ class Cycles:
         Unless the cycles failed, that is below the tolerance or the ``relative`` share of the
         surface. ``pins`` are added to the diagonal.
         """
-        stiffening = self._on_all_levels(pins) if pins else None
+        stiffening = self._stiffening(pins)
         change = self._cycle(load, stiffening)
         if self.spaces.top == 0:
             return change, np.zeros(load[0].shape[1])
@@ -216,13 +217,28 @@ class Cycles:
         smoothing, tension = self.problem.penalty(level)
         return smoothing * (1 + tension)
 
-    def _on_all_levels(self, pins: Stack) -> Stack:
-        """The pins as each level feels them: in series with the stiffness of the level below."""
+    def _stiffening(self, pins: Stack | None) -> Stack | None:
+        """The pins as each level feels them: in series with the stiffness of the level below.
+
+        A sector's rim may be held where no data tell the coarser levels so, and they must feel it.
+        """
+        if self.spaces.sector is None and not pins:
+            return None
+        pins = pins or self.spaces.zeros(1)
         felt = pins[:1]
         for level in range(self.spaces.top):
             in_series = felt[level] * self._give(level, felt)
+            if level == 0 and self.spaces.sector is not None:
+                in_series[self._rim] = self.stiffness(0) / SOFTNESS
             felt.append(pins[level + 1] + self.spaces.restricted(level, in_series))
         return felt
+
+    @cached_property
+    def _rim(self) -> Array:
+        """The coefficients that lie beyond a sector and the tiles that may be solved with it."""
+        finest, sector = self.spaces.levels[0], self.spaces.sector
+        beyond = finest.tiles.keys() - sector.widened(SOLVED_RINGS).tiles if sector else ()
+        return finest.owned_by(beyond)
 
     def _give(self, level: int, pins: Stack) -> Array:
         """The share of a coarser level's move that each coefficient follows."""

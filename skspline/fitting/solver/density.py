@@ -1,12 +1,15 @@
 """How densely the data fill the tiles, which decides how little work these need."""
 
 from functools import cached_property
+from itertools import product
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.occupancy import GROUP_BITS, Occupancy, pooled, through_boxes
 from skspline.splines.tensor_product.grid import Index
+from skspline.splines.tensor_product.sector import Sector
 from skspline.support.arrays import Array, cell_keys, find_keys, mesh
 
 # A group of cells of which a smaller share is occupied counts as a gap, however heavy it is.
@@ -14,15 +17,26 @@ LEAST_OCCUPIED = 0.15
 # In an even cloud, each patch of two groups a side has this share of its cells occupied, and of the
 # mean weight. Chance alone keeps to that down to about one point a cell.
 EVEN_SHARE = 0.25
+# In cells: wider margins along a strip and across it, which bridge a gap of less than so many
+# groups, such as a house. Those along a strip cost little, as they do not widen its band.
+WIDE_MARGINS = (16, 12)
+BRIDGED_GROUPS = 3
 
 
 class Density:
-    """Weights are those of one finest cell. They serve any smoothing on the problem's grid."""
+    """Weights are those of one finest cell. They serve any smoothing on the problem's grid.
+
+    The data are known on the tiles ``seen``, or else everywhere.
+    """
 
     def __init__(
-        self, problem: Problem, occupancy: Occupancy, tiles: list[frozenset[Index]]
+        self,
+        problem: Problem,
+        occupancy: Occupancy,
+        tiles: list[frozenset[Index]],
+        seen: Sector | None = None,
     ) -> None:
-        self._problem, self._occupancy, self._tiles = problem, occupancy, tiles
+        self._problem, self._occupancy, self._tiles, self._seen = problem, occupancy, tiles, seen
         self.typical_weight = occupancy.typical_weight
 
     @property
@@ -37,13 +51,21 @@ class Density:
             return frozenset()
         return frozenset(t for t, least in self._least_weights[level].items() if least > weight)
 
+    def bridged(self, weight: float) -> frozenset[Index]:
+        """The finest tiles of a plane whose wide windows have this weight but for narrow gaps."""
+        return frozenset(t for t, least in self._least_over_gaps.items() if least > weight)
+
     @cached_property
     def is_even(self) -> bool:
         """Whether the data cover the whole grid with much the same weight."""
         bits, grid = GROUP_BITS + 1, self._problem.grid
         whole = np.floor_divide(grid.cells, 1 << bits)
         shares, weights, judged = self._groups(bits, whole)
-        if not judged.any() or judged.sum() < whole.prod(dtype=float):
+        expected = whole.prod(dtype=float)
+        if self._seen is not None:
+            side = self._problem.tiling.size >> bits
+            expected = np.clip(whole - side * self._seen.positions(), 0, side).prod(axis=1).sum()
+        if not judged.any() or judged.sum() < expected:
             return False
         shares, weights = shares[judged], weights[judged]
         return bool(shares.min() >= EVEN_SHARE and weights.min() >= EVEN_SHARE * weights.mean())
@@ -66,29 +88,59 @@ class Density:
     @cached_property
     def _least_weights(self) -> list[dict[Index, float]]:
         """For each tile of the two finest levels, the weight in the lightest group around it."""
-        grid, found = self._problem.grid, []
-        whole = np.maximum(np.floor_divide(grid.cells, 1 << GROUP_BITS), 1)
-        shares, weights, judged = self._groups(GROUP_BITS, whole)
+        problem = self._problem
+        shares, weights, judged = self._groups(GROUP_BITS, self._whole_groups)
         lightest = np.where(judged, weights * (shares >= LEAST_OCCUPIED), np.inf).min(axis=1)
-        for level in range(min(self._problem.tiling.top, 2)):
-            active = sorted(self._tiles[level])
-            tiles = np.reshape(active, (-1, grid.ndim)).astype(int)
-            least = self._least_around(level, tiles, lightest, whole << GROUP_BITS)
-            found.append(dict(zip(active, least.tolist(), strict=True)))
-        return found
+        levels = range(min(problem.tiling.top, 2))
+        return [self._least_around(level, lightest, problem.margin()) for level in levels]
 
-    def _least_around(self, level: int, tiles: Array, by_block: Array, ends: Array) -> Array:
-        """The least over the blocks that each tile's window meets before ``ends``; 0 for a gap."""
+    @cached_property
+    def _least_over_gaps(self) -> dict[Index, float]:
+        """For each finest tile, the weight in the lightest square of groups around it.
+
+        Squares may reach beyond the grid, since a gap along its edge is felt twice as far.
+        """
+        occupancy, span = self._occupancy, BRIDGED_GROUPS
+        side, weights = (
+            occupancy.weights.shape[1],
+            np.pad(occupancy.weights, ((0, 1), (0, 0), (0, 0))),
+        )
+        around = np.empty((len(occupancy.blocks), 3, side, 3, side), dtype=np.float32)
+        for i, j in product(range(3), repeat=2):
+            around[:, i, :, j] = weights[self._places(occupancy.blocks + np.array([i - 1, j - 1]))]
+        reach = slice(side + 1 - span, 2 * side + span - 1)
+        sums = around.reshape(-1, 3 * side, 3 * side)[:, reach, reach]
+        for axis in (1, 2):
+            sums = sliding_window_view(sums, span, axis) @ np.ones(span, dtype=np.float32)
+        firsts = side * occupancy.blocks[:, :, None] + np.arange(1 - span, side)
+        inside = firsts < self._whole_groups[:, None]
+        lightest = sums.min(
+            (1, 2), where=inside[:, 0, :, None] & inside[:, 1, None], initial=np.inf
+        )
+        return self._least_around(0, lightest / (span << GROUP_BITS) ** 2, WIDE_MARGINS[1])
+
+    @property
+    def _whole_groups(self) -> Array:
+        return np.maximum(np.floor_divide(self._problem.grid.cells, 1 << GROUP_BITS), 1)
+
+    def _places(self, blocks: Array) -> Array:
+        """The position of each block in the occupancy; -1 if it has no data."""
+        side = self._occupancy.cells.shape[1]
+        counts = tuple(-(-n // side) + 2 for n in self._problem.grid.cells)
+        keys = (cell_keys(own + 1, counts) for own in (self._occupancy.blocks, blocks))
+        places, present = find_keys(*keys)
+        return np.where(present, places, -1)
+
+    def _least_around(self, level: int, by_block: Array, reach: int) -> dict[Index, float]:
+        """The least over the blocks that each tile's window meets; 0 if one has no data."""
         problem, side = self._problem, self._occupancy.cells.shape[1]
-        blocks = tuple(-(-n // side) for n in problem.grid.cells)
-        keys = cell_keys(self._occupancy.blocks, blocks)
-        size, reach = problem.tiling.size, problem.margin()
+        active, size = sorted(self._tiles[level]), problem.tiling.size
+        tiles, ends = np.reshape(active, (-1, problem.grid.ndim)).astype(int), self._whole_groups
         first = np.maximum(tiles * size - reach - problem.grid.degree << level, 0) // side
-        last = np.minimum((tiles + 1) * size + reach << level, ends - 1) // side
-        least = np.full(len(tiles), np.inf)
+        last = np.minimum((tiles + 1) * size + reach << level, (ends << GROUP_BITS) - 1) // side
+        least, by_block = np.full(len(tiles), np.inf), np.append(by_block, 0)
         for block in through_boxes(first, last):
-            places, present = find_keys(keys, cell_keys(block, blocks))
-            least = np.minimum(least, np.where(present, by_block[places], 0))
+            least = np.minimum(least, by_block[self._places(block)])
             if not least.any():
                 break
-        return least
+        return dict(zip(active, least.tolist(), strict=True))

@@ -2,28 +2,27 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import product
-from math import prod
 from typing import Self
 
 import numpy as np
 
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver import bounds, tiles
-from skspline.fitting.solver.active_tiles import border_of, plan_tiles
+from skspline.fitting.solver.active_tiles import SEEN_RINGS, border_of, plan_tiles
 from skspline.fitting.solver.breaklines import line_evidence
-from skspline.fitting.solver.census import Census
+from skspline.fitting.solver.census import Census, LooseParts
 from skspline.fitting.solver.cycles import Cycles, add
 from skspline.fitting.solver.density import Density
 from skspline.fitting.solver.frames import Frame, Strip, own_box
 from skspline.fitting.solver.metric import Metric
 from skspline.fitting.solver.refinement import refined
-from skspline.fitting.solver.schedule import Schedule, Treatment
+from skspline.fitting.solver.schedule import Schedule, Treatment, neighbourhood
 from skspline.fitting.solver.solution import Solution
 from skspline.fitting.solver.spaces import Spaces, Stack
-from skspline.fitting.solver.workers import Aids, Job, Threads, Workers
+from skspline.fitting.solver.workers import KEPT_BYTES, Aids, Job, Threads, Workers
 from skspline.fitting.sums.cell_sums import Sums
 from skspline.splines.tensor_product.grid import Index
+from skspline.splines.tensor_product.sector import Sector
 from skspline.support.arrays import Array
 from skspline.support.threads import thread_map
 
@@ -39,24 +38,35 @@ FAILURE = 1e-2
 
 
 class Plan:
-    """What is solved where. It serves any smoothing and tension on the same grid."""
+    """What is solved where. It serves any smoothing and tension on the same grid.
 
-    def __init__(self, problem: Problem, census: Census) -> None:
-        self.problem, self.data = problem, census.occupancy
-        lines = line_evidence(problem)
+    For a ``sector``, the census is that of the data around it, and ``loose`` that of all data.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        census: Census,
+        sector: Sector | None = None,
+        loose: LooseParts | None = None,
+    ) -> None:
+        self.problem, self.data, self.sector = problem, census.occupancy, sector
+        seen = sector and sector.widened(SEEN_RINGS)
+        lines = line_evidence(problem, seen)
         if lines:
-            plain = replace(problem, weighting="uniform")
-            census = Census.combined([census, Census.of(plain, lines[0], lines[0].cell_means())])
+            more = Census.of_cells(problem, lines[0].cell_means()) if sector else None
+            census = Census.combined([census, more or Census.of_lines(problem, lines[0])])
         self.occupancy = census.occupancy
-        self.tiles = plan_tiles(problem, self.occupancy)
+        self.tiles = plan_tiles(problem, self.occupancy, sector)
         border = border_of(problem, self.tiles[0])
-        self.aids = Aids(self.data.typical_weight, lines, census.loose_parts(problem), border)
-        self.density = Density(problem, self.data, self.tiles)
+        loose = loose if sector else census.loose_parts(problem)
+        self.aids = Aids(self.data.typical_weight, lines, loose, border)
+        self.density = Density(problem, self.data, self.tiles, seen)
 
     @cached_property
     def spaces(self) -> Spaces:
         """A search prices many plans that it never solves."""
-        return Spaces(self.problem, self.tiles)
+        return Spaces(self.problem, self.tiles, self.sector)
 
     def solve(
         self,
@@ -71,7 +81,7 @@ class Plan:
         metric = (
             Metric(problem, self.spaces, self.occupancy, pilot.stack, n_jobs) if pilot else None
         )
-        schedule = Schedule(problem, self.spaces, self.density, steered=bool(pilot), rough=rough)
+        schedule = Schedule(problem, self.spaces, self.density, bool(pilot), rough, self.sector)
         workers.forget()
         stack, fallbacks = self._first_guess(schedule, workers, metric)
         empty = 0 if self.aids.loose is None else int(self.aids.loose.empty.sum())
@@ -82,15 +92,6 @@ class Plan:
                 solution = self._bounded(solution, schedule, workers, metric)
         workers.forget()
         return solution
-
-    def fit(
-        self, problem: Problem, workers: Workers, anisotropic: bool, n_jobs: int | None
-    ) -> Solution:
-        """Solve, after a pilot fit if ``anisotropic``."""
-        pilot = None
-        if anisotropic:
-            pilot = self.solve(replace(problem, limits=None), workers, None, rough=True)
-        return self.solve(problem, workers, pilot, n_jobs)
 
     def _first_guess(
         self, schedule: Schedule, workers: Workers, metric: Metric | None
@@ -126,7 +127,7 @@ class Plan:
     ) -> Solution:
         """The solution of the whole system. It takes over the guess's arrays."""
         problem, settled = guess.problem, schedule.settled
-        if not self.spaces.top or len(settled) == prod(problem.tiling.counts(0)):
+        if not schedule.needs_cycles:
             return guess
         share = np.clip(problem.smoothing / self.aids.typical_weight, EXACT_TOLERANCE, TOLERANCE)
         share *= ROUGHNESS if schedule.rough else 1
@@ -150,7 +151,7 @@ class Plan:
         if (finer := refined(solution)) and not bounds.excess(finer.stack[0], limits).any():
             return finer
         if settled:
-            settled -= self._around_excess(stack[0], limits)
+            settled -= self._around_excess(stack[0], limits) & schedule.needed
             workers.forget()
         cycles = Cycles(problem, self.spaces, workers, metric, settled)
         change = bounds.press_within(cycles, stack, limits, TOLERANCE * problem.amplitude)
@@ -162,7 +163,7 @@ class Plan:
         passing = [
             t for t in finest.active if bounds.excess(finest.tile_values(t, values), limits).any()
         ]
-        return {near for tile in passing for near in product(*((t - 1, t, t + 1) for t in tile))}
+        return neighbourhood(passing)
 
 
 def _judged(solution: Solution, change: Array) -> Solution:
@@ -184,7 +185,14 @@ class Pyramid:
     plan: Plan
 
     @classmethod
-    def of(cls, problem: Problem, finest: Sums, n_jobs: int | None = 1) -> Self:
+    def of(
+        cls,
+        problem: Problem,
+        finest: Sums,
+        n_jobs: int | None = 1,
+        sector: Sector | None = None,
+        loose: LooseParts | None = None,
+    ) -> Self:
         evidence = [finest]
 
         def means_of(level: int) -> list[Array]:
@@ -192,12 +200,15 @@ class Pyramid:
             return thread_map(lambda load: problem.means(level, load()), pieces, n_jobs)
 
         means = means_of(0)
-        counted = thread_map(partial(Census.of, problem, finest), means, n_jobs)
-        plan = Plan(problem, Census.combined(counted))
+        count = partial(Census.of_cells, problem) if sector else partial(Census.of, problem, finest)
+        counted = thread_map(count, means, n_jobs)
+        plan = Plan(problem, Census.combined(counted), sector, loose)
         for level in range(problem.tiling.top):
             means = means_of(level) if level else means
             evidence.append(problem.coarser_evidence(level, means, n_jobs))
         return cls(evidence, plan)
 
-    def workers(self, problem: Problem, n_jobs: int | None = 1) -> Threads:
-        return Threads(problem, self.plan.aids, self.evidence, n_jobs)
+    def workers(
+        self, problem: Problem, n_jobs: int | None = 1, room: float = KEPT_BYTES
+    ) -> Threads:
+        return Threads(problem, self.plan.aids, self.evidence, n_jobs, room=room)

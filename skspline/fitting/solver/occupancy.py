@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import product
+from math import prod
 from typing import Self
 
 import numpy as np
@@ -12,7 +13,8 @@ from skspline.domains.footprint import Footprint
 from skspline.fitting.sums.blocks import BLOCK_BITS
 from skspline.fitting.sums.sorting import cell_indices
 from skspline.splines.tensor_product.grid import Grid, Index, paste
-from skspline.support.arrays import Array, cell_keys, distinct, find_keys
+from skspline.splines.tensor_product.sector import TILE_BITS, Sector
+from skspline.support.arrays import Array, State, cell_keys, distinct, find_keys
 
 # Weights are kept for groups of 2^this cells a side, wide enough for chance to leave none empty.
 GROUP_BITS = 2
@@ -97,9 +99,31 @@ class Occupancy:
         cells[(which, *places)] = pooled(self.cells)
         return type(self)(parents, cells.reshape(-1, *[side] * ndim), np.empty((count, 0))), which
 
+    def within(self, sector: Sector | None) -> Self:
+        if sector is None:
+            return self
+        own = sector.holds(self.blocks * self.cells.shape[1] >> TILE_BITS)
+        return type(self)(self.blocks[own], self.cells[own], self.weights[own])
+
+    def state(self) -> State:
+        bits = np.packbits(self.cells.reshape(len(self.cells), prod(self.cells.shape[1:])), axis=1)
+        # As floats, which is what a store keeps out of memory.
+        return {
+            "blocks": self.blocks.astype(float),
+            "bits": bits.view(float),
+            "weights": self.weights,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        count, ndim = state["blocks"].shape
+        cells = np.unpackbits(state["bits"].view(np.uint8), axis=1).view(bool)
+        shape = count, *[1 << BLOCK_BITS[ndim - 1]] * ndim
+        return cls(state["blocks"].astype(np.int64), cells.reshape(shape), state["weights"])
+
     def footprint(self, grid: Grid) -> Footprint:
         shape = np.array(self.cells.shape[1:])
-        bits = np.packbits(self.cells.reshape(len(self.cells), -1), axis=1)
+        bits = np.packbits(self.cells.reshape(len(self.cells), shape.prod()), axis=1)
         centres = grid.start + (self.blocks * shape + 0.5) * grid.step
         return Footprint(centres, grid.step, shape, bits)
 

@@ -23,8 +23,10 @@ def products_with_data(solution: Solution, workers: Workers) -> Array:
         return Job(strip, np.pad(values, ((0, len(frame.copies)), (0, 0))))
 
     occupied = occupied_tiles(problem, solution.occupancy)
+    if solution.spaces.sector is not None:
+        occupied &= solution.spaces.sector.tiles
     runs = strips(occupied & finest.active, problem.strip) + strips(occupied - finest.active, 1)
-    return np.sum(workers.map(_products, 0, runs, job), axis=0)
+    return sum(workers.map(_products, 0, runs, job), np.zeros((problem.n_outputs,) * 2))
 
 
 def _products(stage: Stage, job: Job) -> Array:

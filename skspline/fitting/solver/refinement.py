@@ -25,6 +25,8 @@ def refined(solution: Solution) -> Solution | None:
     def affordable(halvings: int) -> bool:
         return solve_work(finer(halvings).coefficients, grid.degree)[0] <= MOST_WORK
 
+    if solution.spaces.sector is not None:
+        return None
     if grid.uneven is not None or not affordable(0) or not problem.smoothing or problem.splits(0):
         return None
     halvings = 0

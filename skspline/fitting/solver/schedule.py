@@ -1,15 +1,18 @@
 """How much work each tile of one solve gets: its margins, its turn, and whether cycles return."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from math import prod
 from typing import NamedTuple
 
 from skspline.fitting.problem import Problem, halo_for
-from skspline.fitting.solver.density import Density
+from skspline.fitting.solver.density import WIDE_MARGINS, Density
 from skspline.fitting.solver.frames import Frame, Strip, strips
 from skspline.fitting.solver.spaces import Spaces
 from skspline.splines.tensor_product.grid import Index
+from skspline.splines.tensor_product.sector import Sector
 
 # The weight of a cell over the penalty's, in all of a window. From the first on, its edges fade
 # within the margin: its tile needs no correction, and the level above need not be solved. From the
@@ -19,6 +22,8 @@ DETACHING_WEIGHT = 3.0
 # The smoothing over the heaviest cells' weight, from which thin margins cost only a cycle or two.
 # At a tenth of it they take four times as many.
 THIN_MARGIN_SMOOTHING = 1e-3
+# Rings of tiles around a sector that are solved with it, where its own tiles need cycles.
+SOLVED_RINGS = 2
 
 
 class Treatment(NamedTuple):
@@ -38,6 +43,7 @@ class Schedule:
     density: Density
     steered: bool
     rough: bool
+    sector: Sector | None = None  # the tiles that are wanted, unless all are
 
     @property
     def keeps(self) -> bool:
@@ -56,8 +62,11 @@ class Schedule:
 
     def _dense(self, level: int, ratio: float) -> frozenset[Index]:
         """The tiles in whose windows the data outweigh the penalty so many times everywhere."""
-        penalty = self.problem.smoothing * (1 + self.problem.penalty(0)[1])
-        return self.density.heavier_than(level, ratio * penalty)
+        return self.density.heavier_than(level, ratio * self._penalty)
+
+    @property
+    def _penalty(self) -> float:
+        return self.problem.smoothing * (1 + self.problem.penalty(0)[1])
 
     def _edges_fade(self) -> bool:
         """Whether, among dense data, a window's edges are not felt beyond its margin."""
@@ -78,15 +87,69 @@ class Schedule:
         return SETTLING_WEIGHT * penalty >= self.density.typical_weight and self.density.is_even
 
     @cached_property
-    def settled(self) -> frozenset[Index]:
-        """The finest tiles whose first guess is final."""
-        if not self._edges_fade():
+    def _bridged(self) -> frozenset[Index]:
+        """The finest tiles that only narrow gaps keep from being dense."""
+        problem = self.problem
+        if problem.grid.ndim != 2 or problem.trial or problem.tile_size is not None:
             return frozenset()
-        dense = self._dense(0, SETTLING_WEIGHT)
+        if self._coarser_level_suffices() or problem.margin() > min(WIDE_MARGINS):
+            return frozenset()
+        bridged = self.density.bridged(SETTLING_WEIGHT * self._penalty)
+        return bridged - self._dense(0, SETTLING_WEIGHT)
+
+    @cached_property
+    def _final(self) -> frozenset[Index]:
+        """The finest tiles whose first guess is final."""
+        if not self.spaces.top or not self._edges_fade():
+            return frozenset()
+        final = self._dense(0, SETTLING_WEIGHT) | self._bridged
         if self.problem.splits(0):
-            frames = {tile: Frame.around(self.problem, 0, (tile,)) for tile in dense}
+            frames = {tile: Frame.around(self.problem, 0, (tile,)) for tile in final}
             return frozenset(tile for tile, frame in frames.items() if not len(frame.copies))
-        return self.spaces.levels[0].active if self._coarser_level_suffices() else dense
+        return self.spaces.levels[0].active if self._coarser_level_suffices() else final
+
+    @cached_property
+    def needed(self) -> frozenset[Index]:
+        """The finest tiles to solve: those wanted, and around them those that they depend on."""
+        active = self.spaces.levels[0].active
+        if self.sector is None:
+            return active
+        if self.rough or self.problem.limits is not None:  # the metric and the springs reach out
+            return active & self.sector.widened(SOLVED_RINGS).tiles
+        needed = active & self.sector.tiles
+        for _ in range(SOLVED_RINGS):
+            needed |= active & neighbourhood(needed - self._final)
+        return needed
+
+    @cached_property
+    def settled(self) -> frozenset[Index]:
+        """The finest tiles that the cycles leave alone."""
+        return self._final | (self.spaces.levels[0].active - self.needed)
+
+    @property
+    def needs_cycles(self) -> bool:
+        if self.sector is not None:
+            return not self.sector.tiles <= self._final
+        return bool(self.spaces.top) and len(self._final) < prod(self.problem.tiling.counts(0))
+
+    def _worth_guessing(self, level: int) -> frozenset[Index]:
+        """The tiles of a coarser level from which those of the finest start."""
+        active, sector = self.spaces.levels[level].active, self.sector
+        if level == 1 and (self.problem.trial or self._coarser_level_suffices()):
+            return active - self._dense(1, SETTLING_WEIGHT)
+        if level == 1 and self._final:
+            # Final tiles are none the better for this level.
+            unfinished = self.needed - self._final
+            above = {tuple(t >> 1 for t in tile) for tile in neighbourhood(unfinished)}
+            return frozenset(t for t in active if t in above or self._has_leaves(t))
+        if sector is None:
+            return active
+        near = sector.widened(1 if self.needed <= sector.tiles else SOLVED_RINGS + 1)
+        return frozenset(tile for tile in active if near.under(level, tile)[0])
+
+    def _has_leaves(self, tile: Index) -> bool:
+        leaves = self.spaces.leaves(1, (tile,))
+        return leaves is None or bool(leaves.any())
 
     def turns(self, level: int) -> list[dict[Strip, Treatment]]:
         """The strips of a level's first guess. Those of one turn are independent."""
@@ -97,22 +160,31 @@ class Schedule:
 
         if not problem.smoothing:
             return [treated(active, Treatment(detached=level == 0))]
-        settled = self.settled
-        again = self.keeps and len(settled) < len(self.spaces.levels[0].active)
-        usual = Treatment(margins=self.margins, again=again)
-        if level == 1 and (settled or problem.trial):
-            active -= self._dense(1, SETTLING_WEIGHT)
+        final = self._final & self.needed
+        usual = Treatment(margins=self.margins, again=self.keeps and self.needed != final)
         if level > 0:
-            return [treated(active, usual)]
-        detached = settled & self._dense(0, DETACHING_WEIGHT)
-        between = _between(detached, problem.tiling.counts(0))
+            return [treated(self._worth_guessing(level), usual)]
+
+        # A strip is not broken up for the sake of its dense tiles.
+        runs = strips(final, problem.strip)
+        wide = frozenset(t for strip in runs if not self._bridged.isdisjoint(strip) for t in strip)
+        detached = (final - wide) & self._dense(0, DETACHING_WEIGHT)
+        flanked = _between(final, problem.tiling.counts(0)) & (wide | detached)
+        between = frozenset(t for strip in runs if flanked.issuperset(strip) for t in strip)
         first = (
             treated(detached - between, Treatment(detached=True))
-            | treated(settled - detached, Treatment())
-            | treated(active - settled, usual)
+            | treated(wide - between, Treatment(margins=WIDE_MARGINS))
+            | treated(final - detached - wide, Treatment())
+            | treated(self.needed - final, usual)
         )
-        second = treated(between, Treatment(detached=True, margins=(problem.margin(), 0)))
+        second = treated(between & detached, Treatment(True, (problem.margin(), 0)))
+        second |= treated(between & wide, Treatment(margins=(WIDE_MARGINS[0], 0)))
         return [first, second] if second else [first]
+
+
+def neighbourhood(tiles: Iterable[Index]) -> set[Index]:
+    """Some tiles and all that touch them."""
+    return {near for tile in tiles for near in product(*((t - 1, t, t + 1) for t in tile))}
 
 
 def _between(final: frozenset[Index], counts: Index) -> frozenset[Index]:

@@ -1,7 +1,8 @@
 """The coefficients of a finished solve, and the spline that they make."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -10,9 +11,11 @@ from skspline.fitting.solver.bounds import clip
 from skspline.fitting.solver.local_method import extend_tile
 from skspline.fitting.solver.occupancy import Occupancy
 from skspline.fitting.solver.spaces import Spaces, Stack
+from skspline.splines.nesting import part_of, prefixed
 from skspline.splines.tensor_product.patches import Patches
+from skspline.splines.tensor_product.sector import TILE_BITS, Sector
 from skspline.splines.tensor_product.spline import MARGIN, TensorSpline
-from skspline.support.arrays import Array
+from skspline.support.arrays import Array, State
 from skspline.support.threads import thread_map
 
 # As a share of the size of the values: coefficients stay this far within a limit, so that rounding
@@ -32,6 +35,7 @@ class Solution:
     shortfall: float = 0.0  # the last change, as a share of the half-range, if the cycles stalled
     n_empty_parts: int = 0
     pressed: bool = False  # whether the limits changed the fit
+    products: Array = field(default_factory=lambda: np.zeros(0))  # with the data, if asked for
 
     def recombined(self, matrix: Array, problem: Problem) -> "Solution":
         """The solution of a problem whose outputs are these times a matrix."""
@@ -39,14 +43,35 @@ class Solution:
         return replace(self, problem=problem, stack=[own @ matrix + shift for own in self.stack])
 
     def of_outputs(self, outputs: Sequence[int]) -> "Solution":
-        own, problem = list(outputs), self.problem
-        limits = None if problem.limits is None else problem.limits[:, own]
-        problem = replace(
-            problem, offset=problem.offset[own], amplitude=problem.amplitude[own], limits=limits
-        )
-        return replace(self, problem=problem, stack=[level.take(own, 1) for level in self.stack])
+        stack = [level.take(outputs, 1) for level in self.stack]
+        return replace(self, problem=self.problem.of_outputs(outputs), stack=stack)
 
-    def spline(self, value_shape: tuple[int, ...], n_jobs: int | None = 1) -> TensorSpline:
+    def state(self) -> State:
+        """All but the problem and the sector."""
+        numbers = self.n_fallbacks, self.shortfall, self.n_empty_parts, self.pressed
+        state = {"numbers": np.array(numbers, dtype=float), "products": self.products}
+        for space, values in zip(self.spaces.levels, self.stack, strict=True):
+            tiles = np.reshape(sorted(space.active), (-1, space.grid.ndim)).astype(np.int32)
+            state |= prefixed(space.level, {"tiles": tiles, "values": values})
+        return state | prefixed("occupancy", self.occupancy.state())
+
+    @classmethod
+    def from_state(cls, state: State, problem: Problem, sector: Sector | None) -> Self:
+        levels = [part_of(level, state) for level in range(problem.tiling.top + 1)]
+        plan = [frozenset(map(tuple, level["tiles"].tolist())) for level in levels]
+        n_fallbacks, shortfall, n_empty_parts, pressed = state["numbers"].tolist()
+        return cls(
+            problem,
+            Spaces(problem, plan, sector),
+            [level["values"] for level in levels],
+            Occupancy.from_state(part_of("occupancy", state)),
+            *(int(n_fallbacks), shortfall, int(n_empty_parts), bool(pressed)),
+            state["products"],
+        )
+
+    def spline(
+        self, value_shape: tuple[int, ...], n_jobs: int | None = 1, margin: float = MARGIN
+    ) -> TensorSpline:
         """The second stage: extend the inner coefficients, and lay all out for evaluation."""
         problem, spaces, stack = self.problem, self.spaces, self.stack
         extended = problem.domain is not None and not problem.smoothing
@@ -60,19 +85,21 @@ class Solution:
                 finest.tile_values(tile, stack[0])[...] = values
         if problem.limits is not None:
             clip(spaces, stack, _inner_limits(problem) - problem.offset)
-        margin = MARGIN if problem.limits is None else 0.0
+            margin = 0.0
         return spline_of(spaces, stack, problem.offset, value_shape, margin)
 
 
 def spline_of(
     spaces: Spaces, stack: Stack, offset: Array, value_shape: tuple[int, ...], margin: float
 ) -> TensorSpline:
-    """The spline ``stack + offset``."""
-    finest, patches = spaces.levels[0], None
+    """The spline ``stack + offset``. That of a sector has no values beyond it."""
+    finest, sector, patches = spaces.levels[0], spaces.sector, None
     if splits := finest.splits:
-        values = stack[0][finest.piece_rows(splits.cells, splits.copies)]
+        own = slice(None) if sector is None else sector.holds(splits.cells >> TILE_BITS)
+        values = stack[0][finest.piece_rows(splits.cells[own], splits.copies[own])]
         patches = Patches(splits.map, values + offset)
-    return TensorSpline.of_hierarchy(spaces.hierarchy(stack), offset, value_shape, patches, margin)
+    hierarchy = spaces.hierarchy(stack)
+    return TensorSpline.of_hierarchy(hierarchy, offset, value_shape, patches, margin, sector)
 
 
 def _inner_limits(problem: Problem) -> Array:

@@ -20,7 +20,17 @@ from skspline.fitting.solver.frames import Frame, Strip, own_box, strips
 from skspline.splines.tensor_product.basis import along_axes
 from skspline.splines.tensor_product.grid import Index, box_shape
 from skspline.splines.tensor_product.hierarchy import Hierarchy
-from skspline.support.arrays import Array, distinct, frozen
+from skspline.splines.tensor_product.sector import Sector
+from skspline.support.arrays import (
+    Array,
+    cell_keys,
+    distinct,
+    frozen,
+    is_among,
+    key_cells,
+    mesh,
+    nearest_keys,
+)
 
 Stack: TypeAlias = list[Array]
 
@@ -112,6 +122,8 @@ class Space:
     def piece_rows(self, cells: Array, copies: Array) -> Array:
         """The rows (n, B-splines) on some pieces, from their cells and ``Splits.copies``."""
         tiling, grid = self.problem.tiling, self.grid
+        if not len(cells):
+            return copies
         splines = (cells[:, None] + corner_offsets(grid.degree, grid.ndim)).reshape(-1, grid.ndim)
         last = np.subtract(tiling.counts(self.level), 1)
         tiles, which = distinct(np.minimum(splines // tiling.size, last))
@@ -121,6 +133,15 @@ class Space:
         for axis in range(grid.ndim):
             rows = rows * shapes[:, axis] + splines[:, axis] - corners[:, axis]
         return np.where(copies < 0, (first + rows).reshape(copies.shape), self.first_copy + copies)
+
+    def stores(self, cells: Array) -> Array:
+        """Which of some cells have all their B-splines here. Only a sector lacks cut ones."""
+        counts, size = self.problem.tiling.counts(self.level), self.problem.tiling.size
+        keys = np.sort(
+            cell_keys(np.reshape(list(self.tiles), (-1, len(counts))).astype(int), counts)
+        )
+        corners = cells[:, None] + self.grid.degree * corner_offsets(1, len(counts))
+        return np.asarray(is_among(keys, nearest_keys(corners // size, counts)).all(axis=1))
 
     def on_cells_of(self, tiles: Iterable[Index]) -> Array:
         """Which B-splines reach a cell of these tiles."""
@@ -150,15 +171,20 @@ class Space:
 
 
 class Spaces:
-    """All levels of one grid. They serve any smoothing and tension."""
+    """All levels of one grid, or of a sector of it. They serve any smoothing and tension."""
 
-    def __init__(self, problem: Problem, plan: list[frozenset[Index]]) -> None:
-        self.problem = problem
+    def __init__(
+        self, problem: Problem, plan: list[frozenset[Index]], sector: Sector | None = None
+    ) -> None:
+        self.problem, self.sector = problem, sector
         self.levels: list[Space] = []
         for level, active in enumerate(plan):
             self.levels.append(Space(problem, level, active, self.levels[-1] if level else None))
         self.top = len(plan) - 1
-        self._links = [_links(*self.levels[level : level + 2]) for level in range(self.top)]
+
+    @cached_property
+    def _links(self) -> list[tuple[Array, sparse.csr_array] | None]:
+        return [_links(*self.levels[level : level + 2]) for level in range(self.top)]
 
     def zeros(self, columns: int) -> Stack:
         return [np.zeros((space.size, columns)) for space in self.levels]
@@ -167,6 +193,7 @@ class Spaces:
         """This level's coefficients of the next level's surface."""
         space, above = self.levels[level : level + 2]
         fine = np.empty((space.size, coarse.shape[1]))
+        fine[space.first_copy :] = 0
         for run in space.runs:
             values = along_axes(run.matrices, coarse[above.box_rows(*run.parents)])
             fine[run.rows] = values.reshape(-1, coarse.shape[1])
@@ -195,7 +222,7 @@ class Spaces:
                 stack[level][bound] = self.subdivided(level, stack[level + 1])[bound]
 
     def leaves(self, level: int, strip: Strip) -> Array | None:
-        """Which of a strip's cells no finer level covers; None if that is all of them."""
+        """Which of a strip's cells are wanted and under no finer level; None if all are."""
         if level == 0:
             return None
         frame, tiling = Frame.of_cells(self.problem, level, strip), self.problem.tiling
@@ -203,7 +230,13 @@ class Spaces:
         spans = [range(line[0], line[-1] + 1) for line in lines]
         finer = self.levels[level - 1].active
         covered = np.reshape([tile in finer for tile in product(*spans)], list(map(len, spans)))
-        return ~covered[np.ix_(*(line - line[0] for line in lines))] if covered.any() else None
+        if self.sector is None and not covered.any():
+            return None
+        leaves = ~covered[np.ix_(*(line - line[0] for line in lines))]
+        if self.sector is not None and leaves.any():
+            cells = mesh(map(np.arange, frame.low, frame.high)).reshape(*frame.cells, -1)
+            leaves &= self.sector.holds((cells << level) // tiling.size)
+        return leaves
 
     def hierarchy(self, stack: Stack) -> Hierarchy:
         """The surface of a stack, without the copies."""
@@ -222,7 +255,10 @@ def _links(fine: Space, coarse: Space) -> tuple[Array, sparse.csr_array] | None:
         return None
     below, above = division[fine.level], division[coarse.level]
     keys = np.union1d(below.map.keys, grown(2 * above.cells, 0, 1, grid.cells))
-    probes = below.probes(keys)
+    cells = key_cells(keys, grid.cells)
+    probes = below.probes(keys[fine.stores(cells) & coarse.stores(cells // 2)])
+    if not len(probes):
+        return None
     cells, copies = below.copies_at(grid.indices(probes))
     rows, first = np.unique(fine.piece_rows(cells, copies), return_index=True)
     piece, spline = np.divmod(first, copies.shape[1])

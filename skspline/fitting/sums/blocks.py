@@ -14,7 +14,7 @@ import numpy as np
 
 from skspline.splines.tensor_product.basis import powers_in_bernstein
 from skspline.splines.tensor_product.grid import Index
-from skspline.support.arrays import Array, cell_keys, key_cells, mesh
+from skspline.support.arrays import Array, cell_keys, find_keys, key_cells, mesh
 
 # Cells along a block's side, as a power of two, by dimension: a block's sums fit the L2 cache.
 BLOCK_BITS = (8, 4, 3, 2)
@@ -80,6 +80,12 @@ class Layout:
     def corners(self, keys: Array) -> Array:
         """The first cell of each block."""
         return key_cells(keys % prod(self.blocks), self.blocks) << self.bits
+
+    def find(self, keys: Array, wanted: Array) -> Array:
+        """The places in sorted ``keys`` of some blocks of the first sheet, and of those above."""
+        sheets = np.arange(keys[-1:].sum() // prod(self.blocks) + 1)
+        places, present = find_keys(keys, np.add.outer(sheets * prod(self.blocks), wanted).ravel())
+        return places[present]
 
     def weights(self, sums: Array) -> Array:
         """Each cell's total weight."""

@@ -39,6 +39,9 @@ class Sums(Protocol):
 
     def pieces(self) -> list[Callable[[], "Evidence"]]: ...
 
+    def of_blocks(self, keys: Array) -> "Evidence":
+        """Those of the blocks with these sorted keys that it has, on all sheets."""
+
     def window(self, low: Index, high: Index, sheet: int = 0, softness: float = 0.0) -> Array: ...
 
 
@@ -120,6 +123,9 @@ class Evidence:
         copy_rows(self.rows, first, last, starts[:-1], rows)
         sums = self.sum_keys[with_sums], self.sums[with_sums]
         return type(self)(self.layout, self.keys[with_rows], starts, rows, *sums)
+
+    def of_blocks(self, keys: Array) -> Self:
+        return self.select(*(self.layout.find(own, keys) for own in (self.keys, self.sum_keys)))
 
     def within(self, low: Index, high: Index) -> Self:
         """The blocks that overlap a box of cells."""

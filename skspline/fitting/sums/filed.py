@@ -90,6 +90,10 @@ class FiledEvidence:
                 held = [merge(held, reuse=True)]
         return held[0] if len(held) == 1 else merge(held, reuse=True)
 
+    def of_blocks(self, keys: Array) -> Evidence:
+        wanted = self._keys[self.layout.find(self._keys, keys)]
+        return self._load(wanted) if len(wanted) else Evidence.empty(self.layout)
+
     def pieces(self) -> list[Callable[[], Evidence]]:
         """Functions that load a few blocks each."""
         keys = np.unique(self._keys)

@@ -37,8 +37,9 @@ MEANS_BUDGET = 800
 BUDGET = (1000, 2000, 3000, 10_000)
 # By dimension, the work up to which the last fit takes finer cells than were tried.
 LAST_FIT_WORK = (1600, 3200, 4000, 8000)
-# The most cells near data that an automatic spacing asks for.
-MOST_CELLS = 2**26
+# By dimension, the most cells near data that an automatic spacing asks for: some 10 GB of work
+# space. A plane is solved in sectors, and has no such limit.
+MOST_CELLS = (2**26, 2**56, 2**22, 2**18)
 # Anisotropy more than doubles the time of the last fit. It must lower the error by this share, and
 # by the second where that fit is most of the job: in a large cloud.
 ANISOTROPY_GAIN = 0.002
@@ -52,14 +53,8 @@ def choose(
     *,
     effort: float = 1.0,
     estimate: bool = False,
-    one_pass: bool = False,
 ) -> Choice:
-    """Settle every automatic parameter; with ``estimate``, validate even if there is none.
-
-    A large cloud is read twice, or with ``one_pass`` once, for windows and no overview. A least
-    spacing asks for speed, and has the same effect.
-    """
-    one_pass = one_pass or options.least_spacing is not None
+    """Settle every automatic parameter; with ``estimate``, validate even if there is none."""
     if options.smoothing == 0:
         options = replace(options, tension=options.tension or 0.0, anisotropy=False)
     if not (options.needs_search or estimate):
@@ -69,7 +64,7 @@ def choose(
     inlets = domain if domain is not None and not domain.convex else None
     with progress(cloud.holder.verbose, "choose parameters", None) as tick:
         setting = Setting(options, cloud.summary, inlets, cloud.n_jobs)
-        choice = _Chooser(cloud, setting, tick, effort).choose(one_pass)
+        choice = _Chooser(cloud, setting, tick, effort).choose()
     if choice.cv_error is None:
         return choice
     # Validation saw the mean at each site, about which a single measurement scatters.
@@ -105,7 +100,7 @@ class _Chooser:
         large = summary.points is None and summary.n_sites > MOST_SITES
         return DEAR_ANISOTROPY_GAIN if large else ANISOTROPY_GAIN
 
-    def choose(self, one_pass: bool) -> Choice:
+    def choose(self) -> Choice:
         cloud, summary = self.cloud, self.cloud.summary
         every = _all_sites(cloud)
         sites = every or (summary.sample or summary.rows).merged_in_groups()
@@ -115,29 +110,33 @@ class _Chooser:
         if sites.size <= TOO_FEW_SITES:
             return self._unvalidated(sites, shape)
         count = every.size if every else summary.n_sites
+        cell = None
         if count > SOME_SITES and self.options.weighting in (None, "uniform"):
             cells = min(OVERVIEW_CELLS, count / stand_ins.LEAST_POINTS_PER_CELL)
             cell = density.size_for_cells(sites.X[:: sites.size // 16_000 or 1], shape, cells / 1.4)
-            per_cell = count / cells
-            if every is not None or not one_pass:
-                overview = stand_ins.overview(cloud, sites, cell, complete=every is not None)
-                if choice := self._from_means(overview):
-                    return choice
-                per_cell = count / overview.means[0].size
-        else:
-            cell, per_cell = shape, 0.0
-        if every:
-            return self._from_sites(every, shape)
-        return self._from_parts(sites, shape, cell, per_cell)
+        if every is None:
+            return self._from_stand_ins(sites, shape, cell)
+        if cell is not None:
+            means = stand_ins.averaging(cloud, cell).of(every)
+            if choice := self._from_means(stand_ins.Digest(cell, [means], [every])):
+                return choice
+        return self._from_sites(every, shape)
 
-    def _from_parts(self, sample: Points, shape: Array, cell: Array, per_cell: float) -> Choice:
-        """From windows into a large cloud, of which ``per_cell`` sites share a ``cell``."""
+    def _from_stand_ins(self, sample: Points, shape: Array, cell: Array | None) -> Choice:
+        """For a large cloud, in one pass: from its means on ``cell``, or else from windows."""
         cloud, least, share = self.cloud, self.options.least_spacing, 1.0
+        per_cell = (
+            0 if cell is None else cloud.summary.n_sites / density.count_cells(sample.X, cell)
+        )
+        # A least spacing asks for speed, and does without the means of the whole.
+        has_overview, cell = cell is not None and least is None, shape if cell is None else cell
         if least is not None and self.options.spacing is None:
             # A window must span enough of the least cells. If it does, means are not worth cutting.
             share = stand_ins.MOST_SITES_PER_CELL / max(per_cell * np.prod(least / cell), 1)
             per_cell *= share < 1
-        scales, windows = stand_ins.windows(cloud, sample, cell, per_cell)
+        overview, scales, windows = stand_ins.digests(cloud, sample, cell, per_cell, has_overview)
+        if overview and (choice := self._from_means(overview)):
+            return choice
         self._leave_the_domain()
         for digest in scales:
             if choice := self._from_means(digest):
@@ -323,8 +322,7 @@ class _Chooser:
             judge, reference, Points.joined(distinct), BUDGET[ndim - 1] * self.effort
         )
         search.window_weight = float(windows[middle].counts.sum())
-        most = MOST_CELLS / (1, 1, 16, 256)[ndim - 1]
-        finest = max(np.ceil(2 * np.log2(count / most) / ndim) / 2, -1.0)
+        finest = max(np.ceil(2 * np.log2(count / MOST_CELLS[ndim - 1]) / ndim) / 2, -1.0)
         first = search_order.first_step(
             search, max(finest, 0.0) if search.target is None else 0.0, TRIALS
         )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from skspline.fitting.clouds.cloud import Cloud, Reduction
+from skspline.fitting.clouds.cloud import Cloud, Reduction, together
 from skspline.fitting.options import Options
 from skspline.fitting.points.rows import Points, least_sites, site_hash
 from skspline.fitting.sums.blocks import Layout
@@ -95,11 +95,10 @@ def _grid(bounds: Array, cell: Array) -> Grid:
     return Options(origin=bounds[:, 0] - ODD_OFFSET * cell).grid(bounds, cell)
 
 
-def overview(cloud: Cloud, sites: Points, cell: Array, *, complete: bool) -> Digest:
-    """Means of the whole cloud: from ``sites`` if they are complete, or else in one pass."""
+def averaging(cloud: Cloud, cell: Array) -> Reduction[Points]:
+    """The pass that gives the means of the whole cloud."""
     place = _grid(cloud.summary.bounds, cell), cloud.summary.offset
-    pass_ = Reduction("average cells", partial(cell_means, *place), partial(_joint_means, *place))
-    return Digest(cell, [pass_.of(sites) if complete else cloud.reduce(pass_)], [sites])
+    return Reduction("average cells", partial(cell_means, *place), partial(_joint_means, *place))
 
 
 @kernel
@@ -136,6 +135,10 @@ class Windows:
         tree = KDTree((sample.X - centres[0]) / shape, balanced_tree=False)
         radii = tree.query((centres - centres[0]) / shape, [neighbours], p=np.inf)[0][:, 0]
         return cls(centres, shape, radii, cells[1:], cloud.summary.offset, share)
+
+    @property
+    def cutting(self) -> Reduction[list[list[Points]]]:
+        return Reduction("cut windows", self.of, self.combine)
 
     def _distance(self, centre: Array, X: Array) -> Array:
         return np.max([abs(x - c) / s for x, c, s in zip(X.T, centre, self.shape, strict=True)], 0)
@@ -174,18 +177,23 @@ class Windows:
         ]
 
 
-def windows(
-    cloud: Cloud, sample: Points, cell: Array, per_cell: float
-) -> tuple[list[Digest], list[Points]]:
-    """Digests at ever finer scales below the overview's, then the raw windows."""
-    cells, ndim = [cell], len(cell)
+def digests(
+    cloud: Cloud, sample: Points, cell: Array, per_cell: float, has_overview: bool
+) -> tuple[Digest | None, list[Digest], list[Points]]:
+    """The means of the whole on ``cell``, those of windows on ever finer cells, and raw windows."""
+    cells, ndim, overview = [cell], len(cell), None
     while (per_cell := per_cell / SCALE_RATIO**ndim) >= LEAST_POINTS_PER_CELL:
         cells.append(cells[-1] / SCALE_RATIO)
     plan = Windows.around(cloud, sample, cells)
-    raw, *scales = zip(*cloud.reduce(Reduction("cut windows", plan.of, plan.combine)), strict=True)
+    if has_overview:
+        found, means = cloud.reduce(together([plan.cutting, averaging(cloud, cell)]))
+        overview = Digest(cell, [means], [sample])
+    else:
+        found = cloud.reduce(plan.cutting)
+    raw, *scales = zip(*found, strict=True)
     pairs = zip(plan.cells, scales[::2], scales[1::2], strict=True)
-    digests = [Digest(cell, list(means), list(probes)) for cell, means, probes in pairs]
-    return digests, [window.merged() for window in raw]
+    finer = [Digest(cell, list(means), list(probes)) for cell, means, probes in pairs]
+    return overview, finer, [window.merged() for window in raw]
 
 
 def thinned_windows(cloud: Cloud, sample: Points, shape: Array, share: float) -> list[Points]:
@@ -193,7 +201,7 @@ def thinned_windows(cloud: Cloud, sample: Points, shape: Array, share: float) ->
     # A window holds no more than part of the cloud.
     share = max(share, cloud.summary.sample_share)
     plan = Windows.around(cloud, sample, [shape], share)
-    found = cloud.reduce(Reduction("cut windows", plan.of, plan.combine))
+    found = cloud.reduce(plan.cutting)
     return [_standing_for_all(window, share) for (window,) in found]
 
 
@@ -203,21 +211,11 @@ def windows_of_groups(cloud: Cloud, sample: Points, shape: Array) -> list[Points
     while share > cloud.summary.sample_share:
         plans.append(Windows.around(cloud, sample, [shape], share))
         share /= THINNING
-    cut = Reduction("cut windows", partial(_cut_each, plans), partial(_combine_each, plans))
+    cut = together([plan.cutting for plan in plans])
     for plan, found in zip(plans, cloud.reduce(cut), strict=True):
         if min(count_groups(window) for (window,) in found) >= LEAST_WINDOW_GROUPS:
             return [_standing_for_all(window, plan.share) for (window,) in found]
     return [_standing_for_all(sample, cloud.summary.sample_share)]
-
-
-def _cut_each(plans: Sequence[Windows], points: Points) -> list[list[list[Points]]]:
-    return [plan.of(points) for plan in plans]
-
-
-def _combine_each(
-    plans: Sequence[Windows], results: Sequence[list[list[list[Points]]]]
-) -> list[list[list[Points]]]:
-    return [plan.combine(own) for plan, own in zip(plans, zip(*results, strict=True), strict=True)]
 
 
 def _standing_for_all(sites: Points, share: float) -> Points:

@@ -14,12 +14,12 @@ from skspline.fitting.clouds.batches import cloud_of
 from skspline.fitting.clouds.cloud import Cloud, Reduction
 from skspline.fitting.points.rows import Points, column_ranges, site_hash
 from skspline.fitting.problem import Problem
+from skspline.fitting.sectors.mosaic import Mosaic
 from skspline.fitting.solver.local_method import LIGHT_SMOOTHING
 from skspline.fitting.solver.occupancy import Occupancy
-from skspline.fitting.solver.solution import Solution
 from skspline.fitting.uncertainty import calibration
 from skspline.fitting.uncertainty.held_out import draw, hold_out
-from skspline.fitting.uncertainty.leverage import leverage
+from skspline.fitting.uncertainty.leverage import leverage, of_one_output
 from skspline.fitting.uncertainty.maps import Deviations, ErrorMap
 from skspline.fitting.uncertainty.noise import Pixels
 from skspline.fitting.uncertainty.simulation import simulate
@@ -48,11 +48,15 @@ class Errors:
     def __init__(
         self,
         problem: Problem,
-        sites: Points,
+        sites: Points | Callable[[], Points],
         errors: ErrorMap | Callable[[int | None], ErrorMap],
         cells: Footprint | None = None,
     ) -> None:
-        self.problem, self.sites, self._errors, self.cells = problem, sites, errors, cells
+        self.problem, self._sites, self._errors, self.cells = problem, sites, errors, cells
+
+    @property
+    def sites(self) -> Points:
+        return self._sites if isinstance(self._sites, Points) else self._sites()
 
     @property
     def domain(self) -> Domain | None:
@@ -61,7 +65,7 @@ class Errors:
         return domain.domain if isinstance(domain, Land) else domain
 
     @classmethod
-    def of(cls, cloud: Cloud, solution: Solution, footprint: Footprint) -> Self:
+    def of(cls, cloud: Cloud, solution: Mosaic, footprint: Footprint) -> Self:
         """A small cloud is kept, and nothing is computed yet. A large one is read now."""
         fitted, occupancy, drawn = solution.problem, solution.occupancy, draw(cloud)
         weight = float(occupancy.weights.sum())
@@ -72,11 +76,10 @@ class Errors:
             plain = problem
         if cloud.summary.points or _lack(drawn):
             return cls(problem, drawn, partial(_of_few, plain, problem, drawn, cloud.value_shape))
-        X = footprint.sites()
-        shares = occupancy.shared_weights(fitted.grid, X) * (weight / occupancy.weights.sum())
-        sites = Points.of(X, np.zeros(len(X)), shares)
-        errors = _error_map(plain, problem, cloud, drawn, sites.weighted())
-        return cls(problem, sites, errors, footprint)
+        sites = partial(_occupied_cells, footprint, occupancy, fitted.grid, weight)
+        # The cells spare a pass, unless they are too many to hold.
+        weights = cloud if solution.sectors else _weights_of(sites().weighted(), cloud.n_jobs)
+        return cls(problem, sites, _error_map(plain, problem, cloud, drawn, weights), footprint)
 
     def map(self, n_jobs: int | None = 1) -> ErrorMap:
         """The standard deviation of a new measurement."""
@@ -134,6 +137,18 @@ class Errors:
             raise ValueError("The arrays do not describe the sites of a fit.")
         sites = Points.of(X, np.zeros(len(X)), weights)
         return cls(problem, sites, ErrorMap.from_state(part_of("map", state)), cells)
+
+
+def _occupied_cells(
+    footprint: Footprint, occupancy: Occupancy, grid: Grid, weight: float
+) -> Points:
+    X = footprint.sites()
+    shares = occupancy.shared_weights(grid, X) * (weight / occupancy.weights.sum())
+    return Points.of(X, np.zeros(len(X)), shares)
+
+
+def _weights_of(sites: Points, n_jobs: int | None) -> Cloud:
+    return cloud_of(Points.of(sites.X, np.zeros(sites.size), sites.weight), n_jobs)
 
 
 def _weight(points: Points) -> float:
@@ -195,13 +210,13 @@ def _of_few(
     if lack := _lack(points):
         raise ValueError(lack)
     cloud = replace(cloud_of(points, n_jobs), value_shape=value_shape)
-    return _error_map(fitted, problem, cloud, points, points.merged())
+    return _error_map(fitted, problem, cloud, points, _weights_of(points.merged(), n_jobs))
 
 
 def _error_map(
-    fitted: Problem, problem: Problem, cloud: Cloud, drawn: Points, sites: Points
+    fitted: Problem, problem: Problem, cloud: Cloud, drawn: Points, weights: Cloud
 ) -> ErrorMap:
-    """The model's variance at ``sites``, scaled by how folds of the cloud miss the rows drawn."""
+    """The model's variance for ``weights``, scaled by how folds of the cloud miss those drawn."""
     grid, distinct = problem.grid, drawn.merged().X
     pixels = Pixels.over(column_ranges(distinct, "X").T, grid.step, len(distinct))
     found = calibration.from_held_out(pixels, drawn, hold_out(fitted, problem, cloud, drawn))
@@ -214,7 +229,5 @@ def _error_map(
         "reach": 2 * np.ptp(grid.bounds, axis=1) / len(distinct) ** (1 / grid.ndim),
     }
     log_noise = pixels.spline(np.log(np.maximum(found.noise, 1e-100)))
-    single = replace(problem, offset=np.zeros(1), amplitude=np.ones(1))
-    weights = cloud_of(Points.of(sites.X, np.zeros(sites.size), sites.weight), cloud.n_jobs)
-    with weights.summed(single) as (plan, workers, _):
-        return ErrorMap(leverage(single, plan, workers), log_noise, numbers, cloud.value_shape)
+    with weights.of_outputs([0]).summed(of_one_output(problem)) as summed:
+        return ErrorMap(leverage(summed), log_noise, numbers, cloud.value_shape)

@@ -12,6 +12,7 @@ from skspline.fitting.clouds.cloud import Cloud, Reduction
 from skspline.fitting.points import summary
 from skspline.fitting.points.rows import Points, site_hash
 from skspline.fitting.problem import Problem
+from skspline.fitting.sectors.summed import least_squares
 from skspline.fitting.tuning import density
 from skspline.fitting.uncertainty.leverage import leverage
 from skspline.support.arrays import Array
@@ -101,12 +102,12 @@ def hold_out(fitted: Problem, modelled: Problem, cloud: Cloud, drawn: Points) ->
         in_block &= not (is_single | in_block).all()
         numbers = np.unique(density.cell_numbers(drawn.X[in_block], block_size, corner))
         train = cloud.map(_Fold(np.unique(keys[is_single]), numbers, block_size, corner))
-        with train.summed(trial) as (plan, workers, _):
-            spline = plan.solve(trial, workers, None).spline((trial.n_outputs,))
-            variance = leverage(trial, plan, workers) if prior is trial else None
+        with train.summed(trial) as summed:
+            spline = summed.solve(partial(least_squares, False)).spline((trial.n_outputs,))
+            variance = leverage(summed) if prior is trial else None
         if variance is None:
-            with train.summed(prior) as (plan, workers, _):
-                variance = leverage(prior, plan, workers)
+            with train.summed(prior) as summed:
+                variance = leverage(summed)
         test = drawn.take(rows := np.flatnonzero(is_single | in_block))
         return rows, test.y - spline(test.X), variance(test.X)
 

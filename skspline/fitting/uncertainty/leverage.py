@@ -14,11 +14,12 @@ from scipy import sparse
 
 from skspline.domains.splitting import MAIN
 from skspline.fitting.problem import Problem
+from skspline.fitting.sectors.summed import Summed
 from skspline.fitting.solver.cycles import Cycles
 from skspline.fitting.solver.equations import Cells
 from skspline.fitting.solver.frames import Frame, Strip
 from skspline.fitting.solver.levels import Plan
-from skspline.fitting.solver.solution import spline_of
+from skspline.fitting.solver.solution import Solution
 from skspline.fitting.solver.spaces import Spaces, Stack
 from skspline.fitting.solver.workers import Job, Stage, Workers
 from skspline.fitting.uncertainty.inverse import quadratic_forms
@@ -38,9 +39,17 @@ DETAIL = 2.0
 WAVES = 12
 
 
-def leverage(problem: Problem, plan: Plan, workers: Workers) -> TensorSpline:
-    """The variance as a spline. ``problem`` must have some smoothing."""
-    spaces, top = plan.spaces, plan.spaces.top
+def leverage(summed: Summed) -> TensorSpline:
+    """The variance as a spline. The problem must have some smoothing."""
+    return summed.solve(_variance, of_one_output(summed.problem)).spline((), margin=0.0)
+
+
+def of_one_output(problem: Problem) -> Problem:
+    return replace(problem, offset=np.zeros(1), amplitude=np.ones(1), limits=None)
+
+
+def _variance(plan: Plan, workers: Workers, _: int | None) -> Solution:
+    problem, spaces, top = plan.problem, plan.spaces, plan.spaces.top
     held = spaces if top else _on_finer_cells(problem, spaces)
     whole: Strip = ((0,) * problem.grid.ndim,)
     job = partial(Job, values=np.empty(0))
@@ -49,7 +58,7 @@ def leverage(problem: Problem, plan: Plan, workers: Workers) -> TensorSpline:
         cycles = Cycles(problem, spaces, workers, None)
         information = cycles.over_leaves(_weight_on_b_splines, spaces.zeros(1), 1)
         stack = _with_detail(problem, spaces, stack[0], information)
-    return spline_of(held, stack, np.zeros(1), (), margin=0.0)
+    return Solution(of_one_output(held.problem), held, stack, plan.data)
 
 
 def _weightless_where_empty(stage: Stage) -> Stage:

@@ -1,5 +1,6 @@
 """The tensor-product spline: blocks of coefficients at several levels, and its evaluation."""
 
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 from math import prod
 from typing import Self
@@ -11,15 +12,21 @@ from skspline.splines.tensor_product.basis import power_pieces
 from skspline.splines.tensor_product.grid import Grid, Index, paste, shifted
 from skspline.splines.tensor_product.hierarchy import Hierarchy
 from skspline.splines.tensor_product.patches import Patches
-from skspline.support.arrays import Array, State, frozen
+from skspline.splines.tensor_product.sector import TILE_BITS, Sector
+from skspline.support.arrays import Array, State, cell_keys, find_keys, frozen, key_cells
 from skspline.support.compile import kernel
 from skspline.support.limits import require_memory
+from skspline.support.mapped import is_mapped, let_go
+from skspline.support.stores import Store
+from skspline.support.threads import slices
 from skspline.support.vectors import like, polynomials
 
 # Cells along a block's side, as a power of two, by dimension. Model files depend on these.
 BLOCK_BITS = (8, 5, 4, 2)
 # Cells beyond the bounds over which the edge polynomials continue.
 MARGIN = 1.0
+# Pairs of blocks that are in memory at once while sectors are joined.
+STITCHED_BLOCKS = 128
 # More than any grid has. A block's key is its number times this, plus its level.
 _LEVELS = 32
 # 2**64 over the golden ratio, which spreads neighbouring keys over a hash table.
@@ -90,11 +97,12 @@ class TensorSpline(Spline, kind="tensor"):
         shape: tuple[int, ...],
         patches: Patches | None = None,
         margin: float = MARGIN,
+        sector: Sector | None = None,
     ) -> Self:
         """Lay ``hierarchy + offset`` out in blocks that each hold all that their cells need."""
         grid = hierarchy.tiling.grid
         side = 1 << BLOCK_BITS[grid.ndim - 1]
-        visible = _visible_blocks(hierarchy, side)
+        visible = _visible_blocks(hierarchy, side, sector)
         values = np.zeros((len(visible), hierarchy.n_outputs, *[side + grid.degree] * grid.ndim))
         for (level, block), target in zip(visible, np.moveaxis(values, 1, -1), strict=True):
             low = tuple(b * side for b in block)
@@ -103,6 +111,37 @@ class TensorSpline(Spline, kind="tensor"):
             paste(target, low, hierarchy.window(level, low, high) + offset, low)
         levels, blocks = zip(*visible, strict=True)
         return cls(grid, np.array(levels), np.array(blocks), values, shape, patches, margin)
+
+    @classmethod
+    def joined(cls, parts: Iterable[Self], sectors: Sequence[Sector], store: Store) -> Self:
+        """One spline from those of sectors that make up a plane. Each is held only in its turn."""
+        places, pieces = [], []
+
+        def runs() -> Iterator[Array]:
+            yield first._values
+            for part in rest:
+                note(part)
+                yield part._values
+
+        def note(part: Self) -> None:
+            places.append(np.column_stack([part.levels, part.blocks]))
+            pieces.append(part._patches.values if part._patches else np.empty(0))
+
+        note(first := next(rest := iter(parts)))
+        values, patches = store.joined(runs(), first._values.shape[1:]), first._patches
+        owners = np.arange(len(places)).repeat(list(map(len, places)))
+        levels, blocks = (own.squeeze() for own in np.hsplit(np.vstack(places), [1]))
+        _stitch(first.grid, np.flatnonzero(levels == 0), blocks, owners, values)
+        if patches is not None:
+            tiles = key_cells(patches.map.keys, first.grid.cells) >> TILE_BITS
+            patches = Patches(patches.map, np.empty((len(tiles), *patches.values.shape[1:])))
+            for sector, own in zip(sectors, pieces, strict=True):
+                patches.values[sector.holds(tiles)] = own
+        return cls(first.grid, levels, blocks, values, first.value_shape, patches, first._margin)
+
+    @property
+    def is_on_file(self) -> bool:
+        return is_mapped(self._values)
 
     def _evaluate(self, points: Array, order: Order, out: Array) -> None:
         grid, size = self.grid, self.degree + 1
@@ -128,6 +167,7 @@ class TensorSpline(Spline, kind="tensor"):
             (like(1),) * (4 - grid.ndim) + (like(size),) * grid.ndim,  # spare loops run once
             out,
         )
+        let_go(self._values)
         if self._patches is not None:
             self._patches.overwrite(grid, points, order, self._margin, out)
 
@@ -138,6 +178,7 @@ class TensorSpline(Spline, kind="tensor"):
         first, last = cells.astype(np.int64)
         keep = ((self.blocks >= first >> shift) & (self.blocks <= last >> shift)).all(axis=1)
         parts = self.levels[keep], self.blocks[keep], self._values[keep]
+        let_go(self._values)
         patches = self._patches and self._patches.within(self.grid, first, last)
         return type(self)(self.grid, *parts, self.value_shape, patches, self._margin)
 
@@ -165,7 +206,26 @@ class TensorSpline(Spline, kind="tensor"):
         return cls(grid, levels, state["blocks"], state["values"], shape, patches, margin)
 
 
-def _visible_blocks(hierarchy: Hierarchy, side: int) -> list[tuple[int, Index]]:
+def _stitch(grid: Grid, finest: Array, blocks: Array, owners: Array, values: Array) -> None:
+    """A block ends with the first coefficients of the next ones. Make that hold across sectors."""
+    side, counts = 1 << TILE_BITS, tuple((n >> TILE_BITS) + 2 for n in grid.cells)
+    finest = finest[np.argsort(cell_keys(blocks[finest], counts))]
+    keys = cell_keys(blocks[finest], counts)
+    at_seam = np.zeros(len(finest), dtype=bool)
+    for step in ((0, 1), (1, 0), (1, 1)):  # the corner last, as the sides overwrite it
+        places, present = find_keys(keys, cell_keys(blocks[finest] + step, counts))
+        at_seam |= present & (owners[finest] != owners[finest[places]])
+        pairs = np.array([finest, finest[places]])[:, present & at_seam]
+        ends = tuple(slice(side, None) if s else slice(None) for s in step)
+        starts = tuple(slice(grid.degree) if s else slice(None) for s in step)
+        for run in slices(pairs.shape[1], STITCHED_BLOCKS):
+            values[pairs[0, run], :, *ends] = values[pairs[1, run], :, *starts]
+            let_go(values)
+
+
+def _visible_blocks(
+    hierarchy: Hierarchy, side: int, sector: Sector | None
+) -> list[tuple[int, Index]]:
     """The blocks that some tile changes and that finer blocks do not hide."""
     tiling = hierarchy.tiling
     grid = tiling.grid
@@ -188,7 +248,20 @@ def _visible_blocks(hierarchy: Hierarchy, side: int) -> list[tuple[int, Index]]:
             halves = [range(2 * b, min(2 * b + 2, n)) for b, n in zip(block, counts, strict=True)]
             if not (finer and finer.issuperset(product(*halves))):
                 visible.append((level, block))
-    return visible
+    if sector is None:
+        return visible
+    hidden = {(level, block) for level, own in enumerate(changed) for block in own} - set(visible)
+
+    def within_sector(level: int, block: Index) -> Iterator[tuple[int, Index]]:
+        has_any, has_all = sector.under(level, block)
+        if has_all and (level, block) not in hidden:
+            yield level, block
+        elif has_any and not has_all:
+            for half in product(*((2 * b, 2 * b + 1) for b in block)):
+                yield from within_sector(level - 1, half)
+
+    finest = [(0, block) for block in changed[0] & sector.tiles]
+    return sorted({*finest, *(own for v in visible if v[0] for own in within_sector(*v))})
 
 
 def _hash_table(keys: Array) -> Array:
