@@ -34,3 +34,27 @@ def random_polynomial(rng, ndim, degree):
         )
 
     return evaluate
+
+
+NOISE = 0.03
+
+
+def ground(x, y):
+    return 100 + 4 * np.sin(x / 37) * np.cos(y / 23) + 0.3 * np.sin(x / 5 + y / 7)
+
+
+def county():
+    """Returns on 512 x 256 m, with a lake across several sectors, a forest, and roofs."""
+    rng = np.random.default_rng(0)
+    x, y = rng.random((2, 230_000)) * [[512], [256]]
+    lake = np.hypot((x - 125) / 1.5, y - 60) < 35 + 4 * np.sin(x / 6)
+    roof = (x > 320) & (x < 490) & (y > 20) & (y < 120) & (x % 37 < 16) & (y % 29 < 10)
+    tree = (x > 200) & (y > 140) & (rng.random(len(x)) > 0.3)
+    X = np.column_stack([x, y])[~(lake | roof | tree)]
+    return X, ground(*X.T) + rng.normal(0, NOISE, len(X))
+
+
+def in_sectors(patch):
+    """Have a small plane cut into sectors of 128 cells a side."""
+    patch.setattr("skspline.fitting.sectors.cutting.WHOLE_CELLS", 0)
+    patch.setattr("skspline.fitting.sectors.cutting.SECTOR_TILES", 4)

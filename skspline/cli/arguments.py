@@ -69,11 +69,13 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="{grid,predict}")
     names, steps = _list_of(str), _list_of(values.step)
     named_files: dict[str, Any] = names | {"metavar": "NAME=FILE"}
-    source = "LAS, LAZ, Parquet, text, workbook, GIS or raster files, or a quoted glob"
+    source = "LAS, LAZ, Parquet, text, workbook, GIS or raster files, a folder or a quoted glob"
 
     grid = commands.add_parser("grid", help="fit points and write a grid")
     grid.add_argument("input", metavar="INPUT", nargs="+", help=source)
-    grid.add_argument("output", metavar="OUTPUT", type=_path, help="a .nc, .tif or .zarr grid")
+    grid.add_argument(
+        "output", metavar="OUTPUT", type=_path, help="a .nc, .tif, .zarr or .vrt grid"
+    )
     predict = commands.add_parser("predict", help="evaluate a saved model at points")
     predict.add_argument("model", metavar="MODEL", type=_path, help="a file from --save-model")
     predict.add_argument("input", metavar="POINTS", nargs="+", help=source)
@@ -153,6 +155,7 @@ def build_parser() -> argparse.ArgumentParser:
         action=argparse.BooleanOptionalAction,
         help="keep standard errors in a saved model; default: up to 200,000 points",
     )
+    add("--store", type=_path, metavar="FOLDER", help="keep finished work here, and resume from it")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
     add = grid.add_argument_group("output").add_argument
@@ -163,6 +166,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="LIMIT",
         help="xmin xmax ymin ymax, or xmin/xmax/ymin/ymax",
     )
+    add("--like", metavar="RASTER", help="take the nodes of this grid")
     add("--registration", choices=("node", "cell"), help="default: node")
     add("--max-distance", type=steps["type"], metavar="D", help="blank nodes further from the data")
     add("--derivatives", **names, help="further layers: slope, aspect, curvature, dx, dxy, ...")
@@ -173,6 +177,11 @@ def build_parser() -> argparse.ArgumentParser:
         action=_Contours,
         metavar=("INTERVAL", "FILE"),
         help="write contour lines as .gpkg or .geojson",
+    )
+    add("--dtype", choices=("float64", "float32"), default="float64", help="default: float64")
+    add("--cog", action="store_true", help="write a cloud-optimised GeoTIFF")
+    add(
+        "--sheets", type=float, metavar="SIZE", help="write squares of this side, and a .vrt of all"
     )
     add("--plot", type=_path, metavar="FILE", help="draw the surface, residuals and --std")
     add("--save-model", type=_path, metavar="FILE", help="keep the model for skspline predict")

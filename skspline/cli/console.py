@@ -8,7 +8,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import TextIO
 
 _paused = threading.Event()
@@ -54,15 +54,6 @@ def resume_collector() -> None:
         _paused.clear()
         gc.freeze()
         gc.enable()
-
-
-def writing_progress(args: argparse.Namespace) -> AbstractContextManager[object]:
-    """A bar for Dask's local scheduler, on a terminal."""
-    if args.quiet or args.scheduler or not sys.stderr.isatty():
-        return ExitStack()
-    from tqdm.dask import TqdmCallback
-
-    return TqdmCallback(desc="writing", leave=False)
 
 
 @contextmanager

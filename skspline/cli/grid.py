@@ -14,49 +14,58 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import skspline
-from skspline.cli import checks, covariates, nodes
+from skspline.cli import checks, covariates, nodes, raster
 from skspline.cli.background import reading
-from skspline.cli.console import reporter, resume_collector, writing_progress
+from skspline.cli.console import reporter, resume_collector
 from skspline.cli.inputs import require_separate
 from skspline.cli.job import Job
 from skspline.cli.picture import draw, new_figure, sample_to_plot, save_figure
 from skspline.cli.stopping import drafts_of
-from skspline.io.writers.rasters import raster_writer, require_disk
-from skspline.support.arrays import Array, describe_size
+from skspline.cli.tiles import Project
+from skspline.io.writers.rasters import raster_writer
+from skspline.io.writers.sheets import write_sheets
+from skspline.support.arrays import Array, describe_size, per_axis
 from skspline.support.pile import Pile
+from skspline.support.stores import claimed
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
 
 # Larger grids are written chunk by chunk.
-NODES_IN_MEMORY = 2**25
+NODES_IN_MEMORY = 2**22
 CONNECT_SECONDS = 10
 
 
 def run(args: argparse.Namespace) -> None:
     started, report = time.perf_counter(), reporter(args)
     job = Job.of(args)
+    like, sheets = raster.take_nodes_of_like(args, job), raster.sheets_folder(args)
+    inputs = [source.path for source in job.survey.sources] + ([like] if like else [])
+    named = [args.output, sheets, args.plot, args.save_model, args.contours and args.contours[1]]
+    outputs = [Path(path) for path in named if path]
+    _claim_store(args, outputs)
+    job, origin = _of_needed_files(args, job, report)
     survey, ndim = job.survey, len(job.coordinates)
-    room = None if args.scheduler else job.room()
-    outputs = [args.output, args.plot, args.save_model, args.contours and args.contours[1]]
-    outputs = [path for path in outputs if path]
+    room = None if args.scheduler else job.room(args.store)
 
     with ExitStack() as stack:
-        load = room and stack.enter_context(reading(survey, room, _shows_progress(args)))
+        load = room and stack.enter_context(
+            reading(survey, room, args.store, _shows_progress(args))
+        )
         # All that can be refused before a long fit is refused now.
-        write = raster_writer(args.output, ndim, survey.columns.dates)
+        write = raster_writer(args.output, ndim, survey.columns.dates, args.cog)
         from skspline.cli import fitting  # while the points are being read
 
         fitting.check_method(args)
         nodes.check_options(args, job.coordinates, survey.columns.dates)
         figure = new_figure(args.plot, ndim, args.std) if args.plot else None
-        shapes = _read_shapes(args, job, outputs)
+        shapes = _read_shapes(args, job, inputs, outputs)
         fields = covariates.load(job.covariates, job.crs)
         if args.contours:
             from skspline.cli import contours
 
             contours.check_request(args.contours[1], ndim, bool(survey.columns.dates))
-        drafts = stack.enter_context(drafts_of(outputs))
+        drafts = stack.enter_context(drafts_of(outputs, sheets))
         if args.scheduler:
             stack.enter_context(_connect(args.scheduler))
         _warm_up()
@@ -73,20 +82,25 @@ def run(args: argparse.Namespace) -> None:
             f"fitting {', '.join(job.values)} over {', '.join(job.coordinates)}: {_size(points)}"
         )
         least, verbose = fitting.least_spacing(args, job, sample), _shows_progress(args)
-        own = {"least_spacing": least, "verbose": verbose}
+        own: dict[str, object] = {"least_spacing": least, "verbose": verbose, "store": args.store}
+        if origin is not None and (least is not None or args.spacing):
+            own["origin"] = origin
         model = fitting.fit(points, job, args.method, parameters | own)
         for line in fitting.describe(model, job):
             report(line)
 
         pixels = nodes.pixels_to_keep(survey, ndim, fields)
         layers = {"z_factor": _z_factor(args, job, report), "covariates": fields}
-        grid = nodes.to_grid(model, args, survey, pixels, layers, NODES_IN_MEMORY)
-        require_disk(grid, drafts[args.output].parent)
-        nodes.require_values(grid)
-        with writing_progress(args):
-            write(grid, drafts[args.output])
-        if args.contours:
-            contours.write_contours(model, grid.as_dataset(), args, drafts[args.contours[1]])
+        with raster.evaluated_where_written(args):
+            grid = nodes.to_grid(model, args, survey, pixels, layers, NODES_IN_MEMORY)
+            stored = grid.as_type(args.dtype)._replace(verbose=verbose)
+            raster.require_writable(stored, args, drafts[args.output].parent)
+            if sheets:
+                write_sheets(stored, args.sheets, sheets.name, drafts[args.output], drafts[sheets])
+            else:
+                write(stored, drafts[args.output])
+            if args.contours:
+                contours.write_contours(model, grid.as_dataset(), args, drafts[args.contours[1]])
         if figure is not None or args.save_model:
             from skspline.estimators.fitted import set_model
 
@@ -101,6 +115,39 @@ def run(args: argparse.Namespace) -> None:
         f"wrote {', '.join(map(str, outputs))}: {size} nodes, "
         f"{job.crs.name if job.crs else 'no CRS'}, {time.perf_counter() - started:.1f} s"
     )
+
+
+def _claim_store(args: argparse.Namespace, outputs: list[Path]) -> None:
+    if args.store is not None:
+        if args.method != "eb-spline":
+            raise ValueError(f"--method {args.method} does not take --store.")
+        require_separate([args.store], outputs)
+        args.store = claimed(args.store)
+
+
+def _of_needed_files(
+    args: argparse.Namespace, job: Job, report: Callable[[str], None]
+) -> tuple[Job, Array | None]:
+    """The job without the files that its region does not need, once the disk is known to suffice.
+
+    With it comes a knot of the whole project's cells, if the fit must be told one to share them.
+    """
+    if (whole := Project.of(args, job)) is None:
+        return job, None
+    project = whole
+    if args.region and args.resolution and not (args.save_model or args.plot):
+        project = whole.around(args.region)
+        job = job._replace(survey=project.survey)
+    project.require_room(args, job)
+    if project is not whole:
+        report(f"reading {len(project.boxes):,} of {len(whole.boxes):,} files")
+    if args.method != "eb-spline" or (args.spacing and project is whole):
+        return job, None
+    if not args.spacing:
+        return job, np.zeros(2)
+    from skspline.fitting.options import Options
+
+    return job, Options().grid(whole.bounds, per_axis(args.spacing, 2, "--spacing")).start
 
 
 def _size(points: Pile | dd.DataFrame) -> str:
@@ -122,11 +169,11 @@ def _warm_up() -> None:
     np.empty(2**25 - 2**16, np.uint8)
 
 
-def _read_shapes(args: argparse.Namespace, job: Job, outputs: list[Path]) -> dict[str, Any]:
+def _read_shapes(
+    args: argparse.Namespace, job: Job, inputs: list[Path], outputs: list[Path]
+) -> dict[str, Any]:
     """The geometries that options name, once it is known that no output replaces an input."""
-    inputs = [
-        source.path for source in (*job.survey.sources, *covariates.rasters_of(job.covariates))
-    ]
+    inputs = inputs + [source.path for source in covariates.rasters_of(job.covariates)]
     if args.domain in (None, "hull", "data") and not (args.faults or args.breaklines):
         require_separate(inputs, outputs)
         return {}

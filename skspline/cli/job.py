@@ -1,13 +1,15 @@
 """What ``skspline grid`` is to fit, and where it keeps the points meanwhile."""
 
 import argparse
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from skspline.cli import covariates
 from skspline.cli.inputs import columns_to_fit, crs_of_points, east_and_north, open_inputs
-from skspline.io.readers.source import Gridded
+from skspline.io.readers.las import LasSource
+from skspline.io.readers.source import Gridded, Source
 from skspline.io.readers.survey import Survey
 from skspline.support.limits import memory_limit
 from skspline.support.scratch import scratch_room
@@ -60,14 +62,21 @@ class Job(NamedTuple):
     def on_globe(self) -> bool:
         return self.crs is not None and self.crs.is_geographic
 
-    def room(self) -> float | None:
+    @property
+    def point_bytes(self) -> int:
+        """The most that the points can take, once they are read."""
+
+        def most(source: Source) -> int:
+            rows = source.count if isinstance(source, LasSource) else source.n_rows
+            return (
+                8 * len(self.survey.names) * rows or MOST_COMPRESSION * source.path.stat().st_size
+            )
+
+        return sum(map(most, self.survey.sources))
+
+    def room(self, store: Path | None) -> float | None:
         """The bytes of points that stay in memory; None if Dask must read them for each pass."""
-        most = sum(
-            8 * len(self.survey.names) * source.n_rows
-            or MOST_COMPRESSION * source.path.stat().st_size
-            for source in self.survey.sources
-        )
-        # The points as read, and sorted; as much again is left for others.
-        if 4 * most < scratch_room():
+        # The points as read, and sorted; half as much is left for others.
+        if store is not None or 3 * self.point_bytes < scratch_room():
             return HELD_BYTES
-        return None if most > memory_limit() / 4 else np.inf
+        return None if self.point_bytes > memory_limit() / 4 else np.inf

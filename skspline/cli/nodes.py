@@ -21,6 +21,9 @@ from skspline.support.names import horizontal
 if TYPE_CHECKING:
     from skspline.model.model import Model
 
+# Of all variables together, in a chunk of a large grid: 8 MB.
+CHUNK_VALUES = 2**20
+
 
 def check_options(args: argparse.Namespace, coordinates: list[str], dates: Sequence[int]) -> None:
     """Refuse steps, limits and layers that do not suit the coordinates."""
@@ -100,7 +103,7 @@ def to_grid(
     if args.region and not survey.columns.dates and not model.coordinates.globe:
         _require_overlap(parse_region(args.region), model.region)
 
-    def evaluate(chunks: str | None) -> LabelledGrid:
+    def evaluate(chunks: object) -> LabelledGrid:
         return model.grid(
             resolution,
             region,
@@ -114,8 +117,14 @@ def to_grid(
         )
 
     n_variables = model.surface.spline.n_outputs * (1 + args.std + len(args.derivatives or ()))
-    is_large = n_variables * _count_nodes(model, resolution, region) > most_in_memory
-    return evaluate("auto" if is_large else None)
+    if n_variables * _count_nodes(model, resolution, region) <= most_in_memory:
+        return evaluate(None)
+    ndim = model.surface.spline.ndim
+    grid = evaluate(side := 2 ** int(np.log2(max(CHUNK_VALUES / n_variables, 1)) / ndim))
+    if args.output.suffix.lower() not in (".tif", ".tiff") or not (rest := grid.shape[0] % side):
+        return grid
+    # A TIFF's tiles count from the north, and one that is written in parts is stored twice.
+    return evaluate(((rest, *[side] * (grid.shape[0] // side)), side))
 
 
 def _count_nodes(model: Model, resolution: list[Any] | None, region: list[Any] | None) -> float:
@@ -132,15 +141,3 @@ def _require_overlap(region: Any, bounds: Any) -> None:
     if (region[:, 0] > bounds[:, 1]).any() or (region[:, 1] < bounds[:, 0]).any():
         span = "/".join(f"{limit:.10g}" for limit in bounds.flat)
         raise ValueError(f"--region misses the domain, which spans {span}.")
-
-
-def require_values(grid: LabelledGrid) -> None:
-    """Refuse a grid that is NaN throughout. A lazy one is computed only up to its first value."""
-    for values, _ in grid.variables.values():
-        blocks = values.blocks.ravel() if grid.is_lazy else [values]
-        if any(np.isfinite(np.asarray(block)).any() for block in blocks):
-            return
-    raise ValueError(
-        "No node of the grid has a value: --region misses the domain, or the nodes lie off it or "
-        "beyond --max-distance. Check those, or use a finer --resolution."
-    )

@@ -81,10 +81,10 @@ def stopped_by_signals(*, then_ignore: bool) -> Iterator[None]:
 
 
 @contextmanager
-def drafts_of(paths: Sequence[Path]) -> Iterator[dict[Path, Path]]:
+def drafts_of(paths: Sequence[Path], sheets: Path | None = None) -> Iterator[dict[Path, Path]]:
     """Drafts of a job's outputs. Once all are written, it is too late for a signal to stop it."""
     stopper = getattr(_running, "stopper", None) or _Stopper()
-    with staged_together(paths) as drafts:
+    with staged_together(paths, sheets) as drafts:
         yield drafts
         if stopper.is_asked:
             raise KeyboardInterrupt

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from operator import itemgetter
-from pathlib import Path
 from typing import Any, TypeVar
 
 import dask
@@ -29,6 +28,7 @@ from skspline.fitting.sectors.summed import Summed
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.merging import merge
 from skspline.support.arrays import Array
+from skspline.support.stores import FolderStore
 
 T = TypeVar("T")
 
@@ -91,9 +91,9 @@ class DaskHolder(Holder):
     """The client sees only summaries, samples and coefficients."""
 
     def __init__(
-        self, table: Table[Any], n_jobs: int | None, verbose: int, folder: Path | None = None
+        self, table: Table[Any], n_jobs: int | None, verbose: int, store: FolderStore | None = None
     ) -> None:
-        self.table, self.n_jobs, self.verbose, self.folder = table, n_jobs, verbose, folder
+        self.table, self.n_jobs, self.verbose, self.store = table, n_jobs, verbose, store
         self.rows = Rows(*table[:3], groups=table.groups)
 
     def close(self) -> None:
@@ -154,5 +154,5 @@ class DaskHolder(Holder):
             held += persisted
             groups, extra = persisted[: len(groups)], persisted[len(groups) :]
             results = list(compute("sum cells", self.verbose, *extra))
-            settings = self.n_jobs, self.verbose, HELD_BYTES, self.folder
+            settings = self.n_jobs, self.verbose, HELD_BYTES, self.store
             yield DaskSummed(problem, results, *settings, chunking, shipped, groups)

@@ -12,13 +12,15 @@ from dask.base import get_scheduler
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
-from skspline.support.threads import Item
+from skspline.support.threads import Item, slices
 
 if TYPE_CHECKING:
     from distributed import Client
 
 # Dask warns of graphs above 10 MB.
 EMBEDDED_BYTES = 2**21
+# What is sent at once is copied at once.
+SCATTERED_BYTES = 2**26
 
 
 def active_client() -> "Client | None":
@@ -52,13 +54,15 @@ def ship(objects: Sequence[object], name: str) -> list[Delayed]:
     """One graph node for each object; large ones go straight to the cluster's workers."""
     token = uuid.uuid4().hex
     client = active_client()
-    if client is not None and sum(map(sizeof, objects)) > EMBEDDED_BYTES:
-        keyed = {f"{name}-{token}-{number}": item for number, item in enumerate(objects)}
+    if client is not None and (size := sum(map(sizeof, objects))) > EMBEDDED_BYTES:
+        keyed = [(f"{name}-{token}-{number}", item) for number, item in enumerate(objects)]
         # Scattering waits for a worker, but only a task makes an adaptive cluster start one.
         summons = [] if client.nthreads() else [client.submit(int, pure=False)]
         client.gather(summons)
-        futures = client.scatter(keyed)
-        return [dask.delayed(futures[key]) for key in keyed]
+        futures: dict[str, object] = {}
+        for batch in slices(len(keyed), len(keyed) * SCATTERED_BYTES // size + 1):
+            futures |= client.scatter(dict(keyed[batch]))
+        return [dask.delayed(futures[key]) for key, _ in keyed]
     return [
         dask.delayed(Opaque(item).open, name=f"{name}-{token}")(
             dask_key_name=(f"{name}-{token}", number)

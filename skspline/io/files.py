@@ -6,8 +6,10 @@ import gzip
 import io
 import lzma
 import os
+import re
 import zipfile
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -31,14 +33,22 @@ _COMPRESSIONS = {
     b"\x28\xb5\x2f\xfd": "zstd",
     **{b"BZh%d1AY&SY" % level: "bzip2" for level in range(1, 10)},
 }
+# The kinds of file that are taken from a folder, by their extensions.
+_KINDS = {
+    **dict.fromkeys((".las", ".laz"), "LAS"),
+    **dict.fromkeys((".csv", ".tsv", ".txt", ".xyz", ".dat", ".pts"), "text"),
+    **dict.fromkeys((".tif", ".tiff", ".asc", ".img", ".grd", ".nc", ".nc4", ".bag"), "grid"),
+    **dict.fromkeys((".shp", ".gpkg", ".geojson", ".fgb", ".gpx", ".kml"), "layer"),
+    ".xlsx": "workbook",
+}
 
 
 def expand(paths: PathLike | Sequence[PathLike]) -> list[Path]:
-    """The files that a path, a glob, a folder of Parquet files or a list of these stands for."""
+    """The files that a path, a glob, a folder or a list of these stands for."""
     found: list[Path] = []
     for path in _listed(paths):
         if path.is_dir():
-            matches = [path] if path.suffix.lower() == ".gdb" else _dataset_files(path)
+            matches = [path] if path.suffix.lower() == ".gdb" else _files_in(path)
         elif path.exists():  # before globbing, as a real name may hold brackets
             if not path.is_file():
                 raise ValueError(f"{path} is not a regular file; save the points to one first.")
@@ -66,6 +76,37 @@ def _listed(paths: PathLike | Sequence[PathLike]) -> list[Path]:
     return [Path(entry).expanduser() for entry in entries]
 
 
+def _files_in(folder: Path) -> list[Path]:
+    """A Parquet dataset, or the files of one kind: at the top of a folder, or else at any depth."""
+    if files := _dataset_files(folder):
+        return files
+    for pattern in ("*", "**/*"):
+        by_kind = defaultdict(list)
+        for path in sorted(folder.glob(pattern)):
+            is_hidden = any(name[0] in "._" for name in path.relative_to(folder).parts)
+            name = re.sub(r"\.(gz|bz2|xz|zst|zip)$", "", path.name.lower())
+            if (
+                path.is_file()
+                and not is_hidden
+                and not re.match("readme|licen[cs]e|skspline-", name)
+            ):
+                by_kind[_KINDS.get(Path(name).suffix)].append(path)
+        by_kind.pop(None, None)
+        # A delivery of LiDAR comes with an index of its tiles, reports and rasters.
+        if len(by_kind) == 1 or "LAS" in by_kind:
+            return by_kind.get("LAS") or by_kind.popitem()[1]
+        if by_kind:
+            first, second, *_ = (files[0] for files in by_kind.values())
+            raise ValueError(
+                f"{folder} holds files of several kinds, such as {first.name} and {second.name}. "
+                f"Name those to read, as in '{first.parent}/*{first.suffix}'."
+            )
+    raise ValueError(
+        f"{folder} is a folder with no Parquet files, nor others of a known kind. Name files, as "
+        f"in '{folder}/*.laz'."
+    )
+
+
 def _dataset_files(folder: Path) -> list[Path]:
     """The Parquet files in a folder. As in Spark, names that begin with _ or . are not data."""
     if any((folder / log).exists() for log in ("_delta_log", ".hoodie")) or any(
@@ -85,11 +126,7 @@ def _dataset_files(folder: Path) -> list[Path]:
         with path.open("rb") as stream:  # Hive and Athena write no extension
             return stream.read(4) == b"PAR1"
 
-    if not (files := sorted(filter(is_data, folder.rglob("*")))):
-        raise ValueError(
-            f"{folder} is a folder with no Parquet files. Name files, as in '{folder}/*.laz'."
-        )
-    return files
+    return sorted(filter(is_data, folder.rglob("*")))
 
 
 def compression(path: Path) -> str | None:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -10,7 +11,7 @@ from pathlib import Path
 # What lies beside a file and is read as part of it. Those of an old raster would override the new
 # one's position or show its old values, and SQLite would replay an old journal into a new layer.
 _COMPANIONS = dict.fromkeys(
-    (".tif", ".tiff", ".nc", ".nc4", ".grd"), (".aux.xml", ".ovr", ".msk")
+    (".tif", ".tiff", ".vrt", ".nc", ".nc4", ".grd"), (".aux.xml", ".ovr", ".msk")
 ) | {".gpkg": ("-wal", "-shm", "-journal")}
 
 
@@ -46,9 +47,14 @@ def staged(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 @contextmanager
-def staged_together(paths: Sequence[Path]) -> Iterator[dict[Path, Path]]:
-    """A draft for each path. Errors that name a draft are made to name its path."""
-    outputs = [_Output(path) for path in paths]
+def staged_together(
+    paths: Sequence[Path], sheets: Path | None = None
+) -> Iterator[dict[Path, Path]]:
+    """A draft for each path. Errors that name a draft are made to name its path.
+
+    One of them may be a folder of ``sheets``.
+    """
+    outputs = [_Output(path, path == sheets) for path in paths]
     is_done = False
 
     def finish(output: _Output) -> None:
@@ -78,8 +84,8 @@ def staged_together(paths: Sequence[Path]) -> Iterator[dict[Path, Path]]:
 class _Output:
     """One path, and the hidden folder that holds its draft and, for a moment, the old file."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.target = path, _target_of(path)
+    def __init__(self, path: Path, is_sheets: bool) -> None:
+        self.path, self.is_sheets, self.target = path, is_sheets, _target_of(path, is_sheets)
         # Beside the target, since only a rename within one file system is atomic.
         self.folder = self.target.parent / f".skspline-{os.urandom(6).hex()}"
         n_suffixes = 2 if path.suffix.lower() == ".gz" else 1
@@ -97,7 +103,7 @@ class _Output:
                         raise
 
     def move_into_place(self) -> None:
-        _target_of(self.path)  # again, as a fit takes a while
+        _target_of(self.path, self.is_sheets)  # again, as a fit takes a while
         if self.draft.is_file() and self.target.is_file():
             shutil.copymode(self.target, self.draft)
         for ending in ("", *_COMPANIONS.get(self.target.suffix.lower(), ())):
@@ -135,12 +141,19 @@ class _Output:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def _target_of(path: Path) -> Path:
+def _target_of(path: Path, is_sheets: bool) -> Path:
     """The file that a path stands for, once it is known that it may be replaced."""
     target = path.expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
-    if target.is_dir():
+    if is_sheets and target.exists():
+        sheet = re.escape(path.name) + r"(_[-+.e\d]+){2}\.tif(\.aux\.xml|\.ovr)?"
+        names = os.listdir(target) if target.is_dir() else [path.name]
+        if others := sorted(name for name in names if not re.fullmatch(sheet, name)):
+            raise FileExistsError(
+                f"Cannot write the sheets to {path}: {others[0]} is no sheet, and would be lost."
+            )
+    elif target.is_dir():
         is_store = any((target / name).exists() for name in ("zarr.json", ".zgroup"))
         if target.suffix.lower() != ".zarr" or (not is_store and any(target.iterdir())):
             raise IsADirectoryError(f"Cannot write {path}: it is a folder, and not a Zarr store.")

@@ -12,6 +12,7 @@ from skspline.fitting.clouds.filed import FiledBatches
 from skspline.model.settings import Settings
 from skspline.support.arrays import is_dask
 from skspline.support.pile import Selection
+from skspline.support.stores import FolderStore
 
 # With a client active, an in-memory input of this many rows is spread over its workers.
 SPREAD_ROWS = 2_000_000
@@ -23,18 +24,22 @@ def open_cloud(table: Table[Any], settings: Settings) -> Iterator[Cloud]:
     y = table.y
     is_lazy_frame = is_dask(y) and y.ndim == 2 and hasattr(y, "columns")  # whose shape is not known
     value_shape = (len(y.columns),) if is_lazy_frame else y.shape[1:]
-    with closing(_holder(table, settings)) as holder:
+    store = FolderStore(settings.store) if settings.store else None
+    with closing(_holder(table, settings.n_jobs, settings.verbose, store)) as holder:
         yield Cloud.of(holder, value_shape, settings.needs_sample)
+    if store:
+        store.warn_of_unused()
 
 
-def _holder(table: Table[Any], settings: Settings) -> Holder:
-    n_jobs, verbose, folder = settings.n_jobs, settings.verbose, settings.store
+def _holder(
+    table: Table[Any], n_jobs: int | None, verbose: int, store: FolderStore | None
+) -> Holder:
     if isinstance(table.X, Selection):
-        return replace(FiledBatches.of_pile(table, n_jobs, verbose), folder=folder)
+        return replace(FiledBatches.of_pile(table, n_jobs, verbose), store=store)
     is_lazy = any(map(is_dask, table))
     if is_lazy or (len(table.X) >= SPREAD_ROWS and "distributed" in sys.modules):
         from skspline.distributed.cloud import DaskHolder, can_spread
 
         if is_lazy or can_spread():
-            return DaskHolder(table, n_jobs, verbose, folder)
-    return replace(Batches.of_table(table, n_jobs, verbose), folder=folder)
+            return DaskHolder(table, n_jobs, verbose, store)
+    return replace(Batches.of_table(table, n_jobs, verbose), store=store)

@@ -15,6 +15,8 @@ from skspline.support.mapped import mapped
 from skspline.support.scratch import Pages, Scratch, explained
 from skspline.support.warn import warn
 
+# For each cell with data and each output: the sectors with their overlaps, and then the spline.
+STORED_BYTES = 36
 MARKER = "skspline-store.txt"
 NOTICE = "The work of skspline's fits, from which they resume. It can be deleted when none runs.\n"
 # What systems leave in folders that their users take for empty.
@@ -25,6 +27,8 @@ Fetch: TypeAlias = Callable[[], State]
 
 class Store:
     """It holds things in memory."""
+
+    folder: Path | None = None
 
     def find(self, name: str) -> Fetch | None:
         """What an earlier fit kept under this name, if it is whole."""
@@ -46,30 +50,48 @@ class TemporaryStore(Store):
         self._scratch = Scratch()
 
     def keep(self, name: str, state: State) -> Fetch:
-        small = {key: own for key, own in state.items() if own.dtype != float or own.size < 2**10}
-        large = {
-            k: (self._scratch.write(own), own.shape) for k, own in state.items() if k not in small
+        kept = {
+            key: (self._scratch.write(own), own.shape) if _is_bulky(own) else own
+            for key, own in state.items()
         }
-        return partial(self._fetch, small, large)
+        return partial(self._fetch, kept)
 
-    def _fetch(self, small: State, large: dict[str, tuple[Pages, tuple[int, ...]]]) -> State:
-        state = {key: np.empty(shape) for key, (_, shape) in large.items()}
-        for key, (pages, _) in large.items():
-            self._scratch.read_into(pages, 0, state[key])
-        return small | state
+    def _fetch(self, kept: dict[str, Array | tuple[Pages, tuple[int, ...]]]) -> State:
+        state: State = {}
+        for key, own in kept.items():
+            state[key] = np.empty(own[1]) if isinstance(own, tuple) else own
+            if isinstance(own, tuple):
+                self._scratch.read_into(own[0], 0, state[key])
+        return state
 
     def joined(self, runs: Iterable[Array], row_shape: tuple[int, ...]) -> Array:
         return mapped(runs, row_shape)
 
 
+def _is_bulky(array: Array) -> bool:
+    """A smaller one would leave most of a page of the file empty."""
+    return array.dtype == float and array.nbytes > 2**12
+
+
 class FolderStore(Store):
     """A file for each name. None is ever removed, and one appears only once it is whole."""
 
+    folder: Path
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self._unused = {path.stem for path in folder.glob("*.npz")}
+
+    def warn_of_unused(self) -> None:
+        if self._unused:
+            warn(
+                f"The store {self.folder} holds {len(self._unused)} file(s) of another job, or of "
+                "earlier input. They were neither used nor removed."
+            )
 
     def find(self, name: str) -> Fetch | None:
         path = self.folder / f"{name}.npz"
+        self._unused.discard(name)
         if not path.exists():
             return None
         try:
@@ -126,7 +148,3 @@ def claimed(store: object) -> Path:
         if not names:
             (folder / MARKER).write_text(NOTICE)
     return folder
-
-
-def names_in(folder: Path) -> set[str]:
-    return {path.stem for path in folder.glob("*.npz")}

@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
-from pathlib import Path
 from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from skspline.fitting.clouds.cloud import Cloud, Holder, Reduction, Steps
@@ -21,6 +20,7 @@ from skspline.support.arrays import Array
 from skspline.support.limits import memory_limit
 from skspline.support.pile import Selection
 from skspline.support.progress import progress
+from skspline.support.stores import FolderStore
 from skspline.support.threads import slices, thread_map
 
 BATCH_ROWS = 2**18
@@ -61,7 +61,7 @@ class Batches(Holder):
     n_jobs: int | None = 1
     verbose: int = 0
     place: str = ""
-    folder: Path | None = None
+    store: FolderStore | None = None
     kept_bytes: ClassVar[int] = KEPT_BYTES
 
     @property
@@ -138,7 +138,7 @@ class Batches(Holder):
     ) -> Iterator[Summed]:
         results = [self.reduce(steps, reduction) for reduction in beside]
         with self._sums(steps, problem) as sums:
-            settings = self.n_jobs, self.verbose, self.held_bytes, self.folder
+            settings = self.n_jobs, self.verbose, self.held_bytes, self.store
             yield LocalSummed(problem, results, *settings, sums, self.kept_bytes)
 
 

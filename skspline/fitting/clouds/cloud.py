@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -16,6 +15,7 @@ from skspline.fitting.problem import Problem
 from skspline.fitting.sectors.mosaic import Mosaic
 from skspline.fitting.sectors.summed import Summed, least_squares
 from skspline.support.arrays import Array
+from skspline.support.stores import FolderStore
 
 T = TypeVar("T")
 
@@ -67,7 +67,7 @@ class Holder(ABC):
 
     n_jobs: int | None
     verbose: int
-    folder: Path | None  # the user's store
+    store: FolderStore | None  # the user's
 
     @abstractmethod
     def summarise(self, steps: Steps, sample: bool) -> Summary:

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
-from pathlib import Path
 from typing import TypeAlias
 
 import joblib
@@ -24,11 +23,9 @@ from skspline.splines.tensor_product.sector import Sector
 from skspline.support.arrays import Array, State
 from skspline.support.progress import progress
 from skspline.support.scratch import require_room
-from skspline.support.stores import Fetch, FolderStore, Store, TemporaryStore
+from skspline.support.stores import STORED_BYTES, Fetch, FolderStore, Store, TemporaryStore
 from skspline.support.version import __version__
 
-# For each cell with data and each output: the sectors with their overlaps, and then the spline.
-STORED_BYTES = 36
 # Factors that the solve of one sector keeps for its cycles: those of some 2 km of shore.
 SECTOR_KEPT_BYTES = 2**26
 
@@ -62,7 +59,7 @@ class SectorSolver:
 class Summed(ABC):
     """``results`` are those of the reductions that were made in the same pass.
 
-    Up to ``held_bytes`` of solved sectors stay in memory. ``folder`` is the user's store.
+    Up to ``held_bytes`` of solved sectors stay in memory. ``store`` is the user's, if any.
     """
 
     problem: Problem
@@ -70,7 +67,7 @@ class Summed(ABC):
     n_jobs: int | None
     verbose: int
     held_bytes: float
-    folder: Path | None
+    store: FolderStore | None
 
     @abstractmethod
     def take_stock(self, of_evidence: Callable[[Problem, Evidence], Stock]) -> list[Stock]:
@@ -87,7 +84,7 @@ class Summed(ABC):
 
     @cached_property
     def _stock(self) -> Stock:
-        return Stock.combined(self.take_stock(partial(Stock.of, is_checked=bool(self.folder))))
+        return Stock.combined(self.take_stock(partial(Stock.of, is_checked=bool(self.store))))
 
     @cached_property
     def _sectors(self) -> list[Sector]:
@@ -105,9 +102,9 @@ class Summed(ABC):
         problem = problem or self.problem
         if self._sectors:
             return self._in_sectors(method, problem)
-        if self.folder is None:
+        if self.store is None:
             return Mosaic.of(self.solve_whole(method))
-        store, (name,) = FolderStore(self.folder), self._names(method, [None])
+        store, (name,) = self.store, self._names(method, [None])
         if fetch := store.find(name):
             return Mosaic.of(Solution.from_state(fetch(), problem, None))
         self._require_room()
@@ -117,8 +114,8 @@ class Summed(ABC):
         return Mosaic.of(solution)
 
     def _in_sectors(self, method: Method, problem: Problem) -> Mosaic:
-        sectors, store = self._sectors, self._store()
-        names = self._names(method, sectors) if self.folder else [""] * len(sectors)
+        sectors, store = self._sectors, self._chosen_store()
+        names = self._names(method, sectors) if self.store else [""] * len(sectors)
         kept: dict[int, tuple[Fetch, Tally]] = {}
         for number, name in enumerate(names):
             if fetch := store.find(name):
@@ -144,14 +141,15 @@ class Summed(ABC):
         cells = len(self._stock.keys) * np.prod(self.problem.layout(0).block_shape, dtype=float)
         return float(STORED_BYTES * self.problem.n_outputs * cells)
 
-    def _store(self) -> Store:
-        if self.folder is not None:
-            return FolderStore(self.folder)
+    def _chosen_store(self) -> Store:
+        if self.store is not None:
+            return self.store
         return Store() if self._stored_bytes <= self.held_bytes else TemporaryStore()
 
     def _require_room(self, done: float = 0.0) -> None:
+        folder = self.store.folder if self.store else None
         # The spline is a third of it, and is always laid out anew.
-        require_room(self._stored_bytes * (1 - done * 2 / 3), "The coefficients", self.folder)
+        require_room(self._stored_bytes * (1 - done * 2 / 3), "The coefficients", folder)
 
     def _names(self, method: Method, sectors: Sequence[Sector | None]) -> list[str]:
         """Names that change with whatever a solution depends on: the job, and the data near it."""

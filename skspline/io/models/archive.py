@@ -8,7 +8,7 @@ import sys
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,14 @@ from skspline.io.files import PathLike
 from skspline.io.staging import staged, writing
 from skspline.support.arrays import Array
 from skspline.support.limits import require_memory
+from skspline.support.mapped import RUN_BYTES, is_mapped, mapped, runs_of
 from skspline.support.optional import require
 
 FORMAT = "skspline-model"
 VERSION = 2
 DOCUMENT = "model.json"
+# Coefficients of more than this are loaded into a temporary file, and read from there.
+HELD_BYTES = 2**27
 
 
 def write_archive(path: PathLike, content: dict[str, Any]) -> None:
@@ -40,7 +43,16 @@ def write_archive(path: PathLike, content: dict[str, Any]) -> None:
             if array.dtype.kind != "f" or array.nbytes < 2**20:
                 member.compress_type = zipfile.ZIP_DEFLATED
             with archive.open(member, "w", force_zip64=array.nbytes > 2**30) as stream:
-                np.lib.format.write_array(stream, array, version=(1, 0), allow_pickle=False)
+                _write_array(stream, array)
+
+
+def _write_array(stream: IO[bytes], array: Array) -> None:
+    if not is_mapped(array):
+        np.lib.format.write_array(stream, array, version=(1, 0), allow_pickle=False)
+        return
+    np.lib.format.write_array_header_1_0(stream, np.lib.format.header_data_from_array_1_0(array))
+    for run in runs_of(array):
+        stream.write(run.tobytes())
 
 
 def read_archive(path: PathLike) -> dict[str, Any]:
@@ -73,7 +85,7 @@ class _Refused(ValueError):
 
 def _document(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
     try:
-        size = sum(member.file_size for member in archive.infolist())
+        size = sum(member.file_size for member in archive.infolist() if not _is_long(member))
         require_memory(size, f"Loading {name}", "Load it on a larger machine.")
     except ValueError as error:
         raise _Refused(error) from None
@@ -190,7 +202,25 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
     raise ValueError(f"the type {fields['$type']!r} is unknown")
 
 
+def _is_long(member: zipfile.ZipInfo) -> bool:
+    is_raw = member.compress_type == zipfile.ZIP_STORED and member.compress_size == member.file_size
+    return is_raw and member.file_size > HELD_BYTES and member.filename.endswith("values.npy")
+
+
+def _read_long_array(archive: zipfile.ZipFile, name: str) -> Array:
+    with archive.open(name) as stream:  # which verifies the checksum at the end
+        np.lib.format.read_magic(stream)
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+        size = archive.getinfo(name).file_size - stream.tell()
+        if dtype.kind != "f" or math.prod(shape) * dtype.itemsize != size:
+            raise ValueError(f"{name} does not hold the numbers that its header announces")
+        runs = (np.frombuffer(data, dtype) for data in iter(lambda: stream.read(RUN_BYTES), b""))
+        return mapped(runs, ()).reshape(shape, order="F" if fortran else "C")
+
+
 def _read_array(archive: zipfile.ZipFile, name: str) -> Array:
+    if _is_long(archive.getinfo(name)):
+        return _read_long_array(archive, name)
     data = archive.read(name)  # whole, so that the checksum is verified before anything is parsed
     header = io.BytesIO(data)
     np.lib.format.read_magic(header)

@@ -118,9 +118,11 @@ def open_sources(
         for file in expand(path)
     ]
     for folder in folders:
-        from skspline.io.readers.parquet import check_dataset
+        own = [source for source in sources if source.path.is_relative_to(folder)]
+        if own and format_of(own[0].path) == "parquet":
+            from skspline.io.readers.parquet import check_dataset
 
-        check_dataset(folder, [s for s in sources if s.path.is_relative_to(folder)])
+            check_dataset(folder, own)
     return sources
 
 

@@ -39,6 +39,7 @@ class LasSource(Source):
         self.names = ["x", "y", "z", *scalars[3:]]
         self.numeric = [0, 1, 2]
         self.count, self.record_size = header.point_count, header.point_format.size
+        self.box = np.column_stack([header.mins[:2], header.maxs[:2]])
         self.n_rows = self.count if classes is None else 0
         self.packed_bytes = self.count * self.record_size * header.are_points_compressed
 

@@ -52,6 +52,7 @@ class NetcdfSource(Gridded):
             self.main = self.names.index(layout.main)
             self.aliases = {"x": 0, "y": 1, "z": self.main} if layout.plane else {}
             self._sort_columns()
+        self.registration = "cell" if self.dataset.attrs.get("node_offset") == 1 else "node"
         self.position = (0, 1) if layout.plane else None
         self.crs = layout.crs.to_wkt() if layout.crs else None
         self.n_rows = prod(self.dataset.sizes[dim] for dim in layout.dims)
@@ -166,6 +167,14 @@ class NetcdfSource(Gridded):
         with self.file.in_use():
             admitted = admit_grid(template(self.layout.array), self.plane_crs)
             return pixels_of(admitted) if admitted.plane == self.layout.plane else None
+
+    def is_even(self) -> bool:
+        if self.pixels() is None:
+            return False
+        with self.file.in_use():
+            steps = [np.diff(self.dataset[name].values) for name in self.layout.plane]
+        # Coordinates are often stored in single precision.
+        return all(np.ptp(own) < 0.01 * abs(own).mean() for own in steps)
 
     def as_grid(self) -> xr.DataArray:
         if self.pixels() is None:

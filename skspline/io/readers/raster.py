@@ -45,6 +45,7 @@ class RasterSource(Gridded):
             if any(kind.startswith("complex") for kind in raster.dtypes):
                 raise ValueError(f"{path.name} holds complex numbers.")
             self.transform, self.shape = raster.transform, raster.shape
+            self.registration = "node" if raster.tags().get("AREA_OR_POINT") == "Point" else "cell"
             self.crs = raster.crs.to_wkt(version="WKT2_2019") if raster.crs else None
             units = zip(raster.indexes, raster.units, strict=True)
             self.stated = [kept({"units": unit} | raster.tags(band)) for band, unit in units]

@@ -112,6 +112,12 @@ class Source(ABC):
 class Gridded(Source):
     """A file whose points may be the nodes of a grid."""
 
+    registration = "cell"  # or "node", if it says that its values are those of points
+
+    def is_even(self) -> bool:
+        """Whether the nodes are the centres of its `pixels`."""
+        return self.pixels() is not None
+
     @abstractmethod
     def pixels(self) -> Pixels | None:
         """None unless the nodes lie along x and y."""

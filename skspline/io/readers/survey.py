@@ -138,6 +138,13 @@ class Survey:
         columns = replace(self.columns, names=names)
         return replace(self, positions=positions, columns=columns, has_labels=True)
 
+    def of_files(self, numbers: Sequence[int]) -> Self:
+        sources, positions = (
+            [self.sources[n] for n in numbers],
+            [self.positions[n] for n in numbers],
+        )
+        return replace(self, sources=sources, positions=positions)
+
     @property
     def names(self) -> list[str]:
         return self.columns.names

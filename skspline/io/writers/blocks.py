@@ -7,9 +7,11 @@ import numpy as np
 
 from skspline.model.grids.labelled import LabelledGrid
 from skspline.support.arrays import Array
+from skspline.support.progress import progress
+from skspline.support.threads import slices
 
 # Chunks that are computed together and then written by the client.
-CHUNKS_PER_STEP = 8
+CHUNKS_PER_STEP = 4
 
 
 def blocks_of(grid: LabelledGrid) -> Iterator[tuple[tuple[slice, ...], list[Array]]]:
@@ -23,7 +25,9 @@ def blocks_of(grid: LabelledGrid) -> Iterator[tuple[tuple[slice, ...], list[Arra
     chunks = next(array.chunks for array in arrays if hasattr(array, "chunks"))
     cuts = [[slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]))] for sizes in chunks]
     windows = list(product(cuts[0][::-1], *cuts[1:]))
-    for first in range(0, len(windows), CHUNKS_PER_STEP):
-        step = windows[first : first + CHUNKS_PER_STEP]
-        (blocks,) = dask.compute([[array[window] for array in arrays] for window in step])
-        yield from zip(step, blocks, strict=True)
+    steps = slices(len(windows), CHUNKS_PER_STEP)
+    with progress(grid.verbose, "write", len(steps)) as tick:
+        for step in steps:
+            wanted = [[array[window] for array in arrays] for window in windows[step]]
+            yield from zip(windows[step], *dask.compute(wanted), strict=True)
+            tick()

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import re
+import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 from xml.etree import ElementTree
@@ -21,35 +22,75 @@ if TYPE_CHECKING:
     import pyproj
 
 
-def write_geotiff(grid: LabelledGrid, path: Path) -> None:
-    """Write a band for each variable."""
-    import rasterio
+# In MB. GDAL's own default is a twentieth of the machine's memory, which a large raster fills.
+CACHE = 32
+# Each thread may be writing a sheet, and there is one stream for errors to divert.
+_DIVERTING = threading.Lock()
 
-    (y, x), crs = grid.nodes, grid.crs
+
+def pixel_size(grid: LabelledGrid) -> tuple[float, float]:
+    y, x = grid.nodes
     if min(len(x), len(y)) < 2:
         raise ValueError(
             f"A grid of {len(x)} x {len(y)} nodes is too small for a GeoTIFF. "
             "Use a finer resolution."
         )
-    dx, dy = np.ptp(x) / (len(x) - 1), np.ptp(y) / (len(y) - 1)
+    return float(np.ptp(x)) / (len(x) - 1), float(np.ptp(y)) / (len(y) - 1)
+
+
+def _environment() -> AbstractContextManager[object]:
+    """A CRS that TIFF's keys cannot hold goes into an .aux.xml, whatever the user's settings."""
+    import rasterio
+
+    settings = {"GDAL_PAM_ENABLED": True, "GDAL_DISABLE_READDIR_ON_OPEN": False}
+    environment: AbstractContextManager[object] = rasterio.Env(
+        GDAL_CACHEMAX=CACHE << 20, **settings
+    )
+    return environment
+
+
+def write_cog(grid: LabelledGrid, path: Path, pixel: tuple[float, float] | None = None) -> None:
+    """A cloud-optimised GeoTIFF. Its overviews come first, so GDAL can only copy one."""
+    import rasterio.shutil
+
+    plain = path.with_name(f"plain-{path.name}")
+    write_geotiff(grid, plain, pixel, is_compressed=False)
+    options = {"compress": "deflate", "predictor": "yes", "level": 1, "resampling": "average"}
+    options |= {"bigtiff": "if_safer", "num_threads": "all_cpus"}
+    with _environment(), _overheard(path):
+        rasterio.shutil.copy(plain, path, driver="COG", **options)
+        _require_whole(path, has_crs=grid.crs is not None)
+    for name in (plain, Path(f"{plain}.aux.xml")):
+        name.unlink(missing_ok=True)
+
+
+def write_geotiff(
+    grid: LabelledGrid,
+    path: Path,
+    pixel: tuple[float, float] | None = None,
+    *,
+    is_compressed: bool = True,
+) -> None:
+    """Write a band for each variable. ``pixel`` is its size, which a single row cannot tell."""
+    import rasterio
+
+    (y, x), crs, (dx, dy) = grid.nodes, grid.crs, pixel or pixel_size(grid)
     profile = {
         "driver": "GTiff",
         "width": len(x),
         "height": len(y),
         "count": len(grid.variables),
-        "dtype": "float64",
+        "dtype": next(iter(grid.variables.values())).data.dtype.name,
         "nodata": np.nan,
-        "crs": crs and _storable(crs).to_wkt(),
+        "crs": crs and storable(crs).to_wkt(),
         "transform": rasterio.Affine(dx, 0, x[0] - dx / 2, 0, -dy, y[-1] + dy / 2),
         "tiled": True,
         "interleave": "band",
-        "compress": "deflate",
-        "predictor": 3,
-        "zlevel": 1,
         "bigtiff": "if_safer",
     }
-    # A CRS that TIFF's keys cannot hold goes into an .aux.xml, whatever the user's settings.
-    with rasterio.Env(GDAL_PAM_ENABLED=True, GDAL_DISABLE_READDIR_ON_OPEN=False):
+    if is_compressed:
+        profile |= {"compress": "deflate", "predictor": 3, "zlevel": 1, "num_threads": "all_cpus"}
+    with _environment():
         with _overheard(path):
             raster = rasterio.open(path, "w", **profile)
         try:
@@ -78,10 +119,16 @@ def _overheard(path: Path) -> Iterator[None]:
     from rasterio.errors import RasterioError
 
     failure = None
-    with _printed() as printed:
+    with _DIVERTING, _printed() as printed:
         try:
             yield
-        except (RasterioError, ElementTree.ParseError, WriteError) as error:
+        except Exception as error:
+            # GDAL's own errors have no public class.
+            is_gdals = type(error).__name__.startswith("CPLE_")
+            if not (
+                is_gdals or isinstance(error, RasterioError | ElementTree.ParseError | WriteError)
+            ):
+                raise
             failure = error
     if cause := re.search(rb"_tiff\w+Proc: ?(.*)", printed):
         raise incomplete(path, cause[1].decode(errors="replace"))
@@ -129,7 +176,7 @@ def _require_whole(path: Path, has_crs: bool) -> None:
                     raise incomplete(path)
 
 
-def _storable(crs: pyproj.CRS) -> pyproj.CRS:
+def storable(crs: pyproj.CRS) -> pyproj.CRS:
     """GDAL drops the datum shift (TOWGS84) of a compound CRS, and that moves the raster.
 
     The position matters more than the vertical datum, so the latter is given up.

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from zarr.storage import LocalStore
 
+from skspline.distributed.graphs import local_progress
 from skspline.io.staging import writing
 from skspline.model.grids.labelled import LabelledGrid
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def write_zarr(grid: LabelledGrid, path: Path) -> None:
-    with writing(path), warnings.catch_warnings():
+    with writing(path), local_progress("write", grid.verbose), warnings.catch_warnings():
         # xarray warns on reading a store without it, and zarr on writing one with it.
         warnings.filterwarnings("ignore", "Consolidated metadata")
         grid.as_dataset().to_zarr(_Draft(path), mode="w-")

@@ -26,6 +26,7 @@ class LabelledGrid(NamedTuple):
     variables: dict[str, Variable]
     crs: "CRS | None"
     registration: str
+    verbose: int = 0  # whether to show the progress of writing it
 
     @property
     def nodes(self) -> list[Array]:
@@ -38,6 +39,30 @@ class LabelledGrid(NamedTuple):
     @property
     def is_lazy(self) -> bool:
         return any(is_dask(variable.data) for variable in self.variables.values())
+
+    @property
+    def has_values(self) -> bool:
+        """Whether any node is not NaN. A lazy grid is computed only up to its first value."""
+        for values, _ in self.variables.values():
+            blocks = values.blocks.ravel() if is_dask(values) else [values]
+            if any(np.isfinite(np.asarray(block)).any() for block in blocks):
+                return True
+        return False
+
+    def as_type(self, dtype: str) -> "LabelledGrid":
+        variables = {
+            name: own._replace(data=own.data if own.data.dtype == dtype else own.data.astype(dtype))
+            for name, own in self.variables.items()
+        }
+        return self._replace(variables=variables)
+
+    def part(self, window: tuple[slice, ...]) -> "LabelledGrid":
+        spans = zip(self.axes.items(), window, strict=True)
+        return self._replace(
+            axes={name: own._replace(data=own.data[span]) for (name, own), span in spans},
+            variables={n: own._replace(data=own.data[window]) for n, own in self.variables.items()},
+            verbose=0,
+        )
 
     @property
     def attrs(self) -> dict[str, Any]:

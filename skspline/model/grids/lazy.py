@@ -26,7 +26,7 @@ MAX_CHUNKS = 2**17
 
 @dataclass(frozen=True)
 class _Block:
-    """What one task needs that no other does."""
+    """What one task needs. Of the spline, only the part under its nodes travels with it."""
 
     recipe: Recipe
     axes: list[Array]
@@ -35,7 +35,13 @@ class _Block:
 
     def __sizeof__(self) -> int:
         arrays = [*self.axes, *(self.footprint.state().values() if self.footprint else ())]
-        return 1000 + self.spline.__sizeof__() + sum(array.nbytes for array in arrays)
+        return 1000 + self._piece().__sizeof__() + sum(array.nbytes for array in arrays)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _Block, (self.recipe, self.axes, self.footprint, self._piece())
+
+    def _piece(self) -> Spline | None:
+        return self.spline and self.spline.restrict(*box(self.axes))
 
 
 class _Shared:
@@ -65,7 +71,7 @@ def lazy_grid(
             blocks.append(_Block(recipe, own, near, None))
             pieces.append(delayed_piece(*box(own)))
         else:
-            blocks.append(_Block(recipe, own, near, spline.restrict(*box(own))))
+            blocks.append(_Block(recipe, own, near, spline))
             pieces.append(None)
 
     (shared,) = ship([_Shared(surface.domain)], "grid-domain")
