@@ -52,7 +52,7 @@ def require_empty(client):
 
 
 def coefficients(model):
-    return model.spline_._state()["values"]
+    return model.spline_.state()["values"]
 
 
 def kill_a_worker(client, cells, X, y):

@@ -8,8 +8,8 @@ from typing import Any
 import dask
 from dask.delayed import Delayed
 
-from skspline.distributed.allocator import reusing_memory
 from skspline.distributed.shipping import active_client, on_worker, release
+from skspline.support.allocator import reusing_memory
 from skspline.support.threads import Result, single_blas_thread, slices
 
 

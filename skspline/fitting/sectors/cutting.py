@@ -29,6 +29,8 @@ WHOLE_CELLS = 1.2 * 2**20
 # In cells: where the penalty carries a point further than this, the data are as good as a gap.
 # The overlap is eight times as wide.
 FELT_CELLS = 8
+# About so many first guesses.
+CYCLES_COST = 3
 # Data on a smaller share of the grid lie in one wide gap, which is not worth a raster.
 LEAST_SHARE = 0.01
 
@@ -112,7 +114,7 @@ def blocks_seen(layout: Layout, sector: Sector) -> Array:
 
 
 def cut(problem: Problem, stock: Stock) -> list[Sector]:
-    """The sectors, with those of most data first; none if the plane is better solved whole."""
+    """The sectors, with the dearest first; none if the plane is better solved whole."""
     layout, counts = problem.layout(0), problem.tiling.counts(0)
     size = prod(layout.block_shape)
     if len(stock.keys) < max(WHOLE_CELLS / size, LEAST_SHARE * prod(layout.blocks)):
@@ -138,6 +140,8 @@ def cut(problem: Problem, stock: Stock) -> list[Sector]:
     loads = np.bincount(owners.ravel(), _by_tile(firm).ravel())
     if 2 * loads.max() > loads.sum():
         return []
+    # Beside a gap the work and the memory are those of the cycles.
+    loads += CYCLES_COST * np.bincount(owners.ravel(), (_by_tile(firm) & (gaps > 0)).ravel())
     boxes = ndimage.find_objects(owners)
     return [
         Sector((box[0].start, box[1].start), owners[box] == owner, counts)

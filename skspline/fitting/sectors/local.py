@@ -1,5 +1,7 @@
 """Sums that this process holds, in memory or in a file, and solves with its threads."""
 
+import threading
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +14,7 @@ from skspline.fitting.solver.solution import Solution
 from skspline.fitting.solver.workers import Threads
 from skspline.fitting.sums.cell_sums import Evidence, Sums
 from skspline.splines.tensor_product.sector import Sector
+from skspline.support.allocator import give_back_memory
 from skspline.support.arrays import State
 from skspline.support.progress import progress
 from skspline.support.threads import thread_map
@@ -41,8 +44,17 @@ class LocalSummed(Summed):
     def solve_sectors(
         self, solver: SectorSolver, sectors: Sequence[Sector], done: Callable[[int, State], None]
     ) -> None:
-        def solve(number: int) -> None:
+        waiting, lock = deque(range(len(sectors))), threading.Lock()
+
+        def solve(_: int) -> None:
+            # Half of the threads start from the cheapest, so that few lakes are held at once.
+            with lock:
+                is_odd = threads.setdefault(threading.get_ident(), len(threads)) % 2
+                number = waiting.pop() if is_odd else waiting.popleft()
             evidence = self.sums.of_blocks(blocks_seen(self.sums.layout, sectors[number]))
             done(number, solver(self.problem, sectors[number], evidence))
 
+        threads: dict[int, int] = {}
+        give_back_memory()
         thread_map(solve, range(len(sectors)), self.n_jobs)
+        give_back_memory()

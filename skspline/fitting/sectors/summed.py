@@ -26,9 +26,6 @@ from skspline.support.scratch import require_room
 from skspline.support.stores import STORED_BYTES, Fetch, FolderStore, Store, TemporaryStore
 from skspline.support.version import __version__
 
-# Factors that the solve of one sector keeps for its cycles: those of some 2 km of shore.
-SECTOR_KEPT_BYTES = 2**26
-
 # What is made of a plan, with so many threads. It is sent to workers and named in stores, so it
 # is a function of a module, or a partial of one.
 Method: TypeAlias = Callable[[Plan, Workers, int | None], Solution]
@@ -51,7 +48,8 @@ class SectorSolver:
 
     def __call__(self, problem: Problem, sector: Sector, evidence: Evidence) -> State:
         pyramid = Pyramid.of(problem, evidence, 1, sector, self.loose)
-        workers = pyramid.workers(problem, 1, SECTOR_KEPT_BYTES)
+        # A lake takes two or three cycles, which do not repay the memory for its factors.
+        workers = pyramid.workers(problem, room=0)
         return self.method(pyramid.plan, workers, 1).state()
 
 

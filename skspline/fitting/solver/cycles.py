@@ -44,16 +44,24 @@ def add(target: Stack, factor: Array | float, source: Stack) -> None:
 
 
 class _Mixer:
-    """Anderson's method: the mean of the last results whose mean change is least."""
+    """Anderson's method: the mean of the last results whose mean change is least.
 
-    def __init__(self, relevance: Stack) -> None:
-        self.relevance = relevance
+    Of a result it keeps the rows that can move, and of a change those that shape the surface.
+    """
+
+    def __init__(self, relevance: Stack, held: Array) -> None:
+        self.relevant = [share[:, 0] > 0 for share in relevance]
+        self.relevance = [share[own] for share, own in zip(relevance, self.relevant, strict=True)]
+        self.moving: list[Array | slice] = [slice(None)] * len(relevance)
+        self.moving[0] = ~held if held.any() else slice(None)
         self.results: list[Stack] = []
         self.changes: list[Stack] = []
         self.products = np.zeros((0, 0, 1))
 
     def remember(self, result: Stack, change: Stack) -> None:
-        change = [values * share for values, share in zip(change, self.relevance, strict=True)]
+        result = [values[rows].copy() for values, rows in zip(result, self.moving, strict=True)]
+        shaping = zip(change, self.relevant, self.relevance, strict=True)
+        change = [values[rows] * share for values, rows, share in shaping]
         self.results = [*self.results, result][-MEMORY:]
         self.changes = [*self.changes, change][-MEMORY:]
         count = len(self.changes)
@@ -63,17 +71,18 @@ class _Mixer:
         products[-1] = products[:, -1] = [dot(change, other) for other in self.changes]
         self.products = products
 
-    def best(self) -> Stack:
+    def move_to_best(self, solution: Stack) -> None:
         products = np.moveaxis(self.products, 2, 0)
         scale = 1 / np.sqrt(np.diagonal(products, axis1=1, axis2=2) + 1e-300)[:, :, None]
         # The ridge keeps rounding from being magnified when changes are nearly alike.
         scaled = products * scale * scale.mT + 1e-6 * np.eye(len(self.results))
         weights = (np.linalg.solve(scaled, scale / scale.max(1, keepdims=True)) * scale)[:, :, 0]
         weights /= weights.sum(axis=1, keepdims=True)
-        mean = [np.zeros_like(values) for values in self.results[0]]
-        for weight, result in zip(weights.T, self.results, strict=True):
-            add(mean, weight, result)
-        return mean
+        for level, (values, rows) in enumerate(zip(solution, self.moving, strict=True)):
+            mean = np.zeros_like(self.results[0][level])
+            for weight, result in zip(weights.T, self.results, strict=True):
+                mean += weight * result[level]
+            values[rows] = mean
 
 
 @dataclass(eq=False)
@@ -103,7 +112,8 @@ class Cycles:
         if (key := (window, level, strip)) not in self._frames:
             where = self.problem, level, strip
             frame = Frame.around(*where, self.margins) if window else Frame.of_cells(*where)
-            self._frames[key] = frame, self.spaces.levels[level].rows(frame)
+            rows = self.spaces.levels[level].rows(frame)
+            self._frames[key] = frame, rows.astype(np.int32) if rows.max() < 2**31 else rows
         return self._frames[key]
 
     @cached_property
@@ -155,7 +165,7 @@ class Cycles:
         grid, amplitude = self.problem.grid, self.problem.amplitude
         # Coarser levels see heavy data as softened, and so must not get the load that these bear.
         heaviest = self.stiffness(0) / SOFTNESS
-        self._passed = heaviest / np.maximum(totals[0][:, -1:], heaviest)
+        self._passed = (heaviest / np.maximum(totals[0][:, -1:], heaviest)).astype(np.float32)
         self.relevance = []
         for level, (total, values) in enumerate(zip(totals, stack, strict=True)):
             # A B-spline that barely reaches a counted cell has a small part of the usual penalty.
@@ -163,7 +173,7 @@ class Cycles:
             usual = even_penalty(grid.degree, cells, *self.problem.penalty(level)).max()
             # Where a level runs far beyond the data, rounding leaves it as much less exact.
             size = abs(values / amplitude).max(initial=1, where=total[:, -1:] >= usual)
-            self.relevance.append(np.minimum(total[:, -1:] / usual, 1) / size)
+            self.relevance.append((np.minimum(total[:, -1:] / usual, 1) / size).astype(np.float32))
         return [total[:, :-1].copy() for total in totals]
 
     def product(self, stack: Stack, pins: Stack | None = None) -> Stack:
@@ -196,7 +206,7 @@ class Cycles:
         if self.spaces.top == 0:
             return change, np.zeros(load[0].shape[1])
         solution, sizes = [values.copy() for values in change], [self.largest(change)]
-        mixer = _Mixer(self.relevance)
+        mixer = _Mixer(self.relevance, self.held)
         while len(sizes) < MOST_CYCLES:
             enough = np.maximum(tolerance, relative and relative * self.largest(solution))
             if (sizes[-1] <= enough).all():
@@ -205,9 +215,13 @@ class Cycles:
             if len(sizes) > 16 and (np.min(sizes[-10:], 0) >= np.min(sizes[:-10], 0)).all():
                 break
             mixer.remember(solution, change)
-            solution, left = mixer.best(), [own.copy() for own in load]
-            add(left, -1.0, self.product(solution, pins))
+            mixer.move_to_best(solution)
+            del change  # each of these is as large as the surface
+            left = self.product(solution, pins)
+            for answered, whole in zip(left, load, strict=True):
+                np.subtract(whole, answered, out=answered)
             change = self._cycle(left, stiffening)
+            del left
             add(solution, 1.0, change)
             sizes.append(self.largest(change))
         return solution, sizes[-1]
@@ -224,7 +238,7 @@ class Cycles:
         """
         if self.spaces.sector is None and not pins:
             return None
-        pins = pins or self.spaces.zeros(1)
+        pins = pins or [np.broadcast_to(0.0, (space.size, 1)) for space in self.spaces.levels]
         felt = pins[:1]
         for level in range(self.spaces.top):
             in_series = felt[level] * self._give(level, felt)

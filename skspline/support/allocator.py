@@ -1,4 +1,4 @@
-"""Keeping freed work arrays at hand while one of our tasks runs.
+"""When glibc's allocator keeps freed work arrays at hand, and when it gives them back.
 
 Dask starts its workers with ``MALLOC_TRIM_THRESHOLD_`` set, after which glibc returns every array
 to the system as it is freed. Faulting the pages in again for the next tile takes as long as the
@@ -32,3 +32,9 @@ def _keep_memory() -> Callable[[], object]:
 
 
 reusing_memory = SharedSetting(_keep_memory)
+
+
+def give_back_memory() -> None:
+    """Between stages. What one stage has freed lies in pools that the next may never use."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
