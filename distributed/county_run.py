@@ -45,9 +45,8 @@ def run(tiles, output, kill):
                     kill = False
         assert job.returncode == 0 and not kill
     seconds, peak = time.perf_counter() - start, int(Path(f"{output}.peak").read_text()) / 1e3
-    print(
-        f"| {output.stem} | {seconds:.0f} s | {peak:.0f} MB | {worker / 1e6:.0f} MB | {most_tasks:,} |"
-    )
+    memory = f"{peak:.0f} MB | {worker / 1e6:.0f} MB"
+    print(f"| {output.stem} | {seconds:.0f} s | {memory} | {most_tasks:,} |", flush=True)
 
 
 def largest_difference(first, second):

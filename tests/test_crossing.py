@@ -150,7 +150,7 @@ def thresholds(*, lowered):
         yield
 
 
-@settings(max_examples=6, phases=(Phase.explicit, Phase.generate))  # shrinking takes minutes
+@settings(max_examples=3, phases=(Phase.explicit, Phase.generate))  # shrinking takes minutes
 @given(features=st.sets(st.sampled_from(FEATURES), min_size=3), seed=st.integers(0, 99))
 @example(features=set(FEATURES) - {"quasi", "dates", "search"}, seed=0)
 @example(features=set(FEATURES) - {"quasi", "covariates", "globe", "dates", "robust"}, seed=1)

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 from dask.delayed import Delayed
@@ -25,6 +24,7 @@ from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.grid import Index
 from skspline.splines.tensor_product.sector import Sector
 from skspline.support.arrays import State
+from skspline.support.caching import cached_unlocked
 from skspline.support.progress import progress
 from skspline.support.threads import slices, thread_count
 
@@ -74,7 +74,7 @@ class DaskSummed(Summed):
         self.group_of = {chunk: number for number, own in enumerate(counted) for chunk in own}
         return [stock for own in counted for stock in own.values()]
 
-    @cached_property
+    @cached_unlocked
     def _plan(self) -> Plan:
         nodes = [task("count cells", _census, self.shipped, group) for group in self.groups]
         counted = compute("count cells", self.verbose, *nodes)

@@ -107,7 +107,7 @@ def test_geojson_domain(run, degrees):
 @pytest.mark.parametrize("output", ["a.tif", "a.nc"])
 def test_large_inputs_and_grids_go_in_pieces(run, monkeypatch, output):
     run(f"grid a.xyz whole.tif {FIXED} --resolution 0.5")
-    monkeypatch.setattr("skspline.cli.job.Job.room", lambda job: None)
+    monkeypatch.setattr("skspline.cli.job.Job.room", lambda *_: None)
     monkeypatch.setattr(cli.grid, "NODES_IN_MEMORY", 1)
     monkeypatch.setattr("skspline.model.grids.lazy.AUTO_CHUNK_BYTES", 8 * 32**2)
     assert "1 partitions" in run(f"grid a.xyz {output} {FIXED} --resolution 0.5").out

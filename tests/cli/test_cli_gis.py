@@ -44,7 +44,7 @@ def test_wells_in_a_catchment(run, wells, site):
 
 
 def test_a_domain_with_points_read_in_partitions(run, monkeypatch):
-    monkeypatch.setattr("skspline.cli.job.Job.room", lambda job: None)
+    monkeypatch.setattr("skspline.cli.job.Job.room", lambda *_: None)
     Path("d.json").write_text(shapely.to_geojson(SITE))
     said = run(f"grid a.laz a.nc --classes 2 {FIXED} --domain d.json")
     assert "1 partitions" in said.out

@@ -23,9 +23,9 @@ def look(table, options="", *, header=True, lazy=False, name="s.csv"):
     table.to_csv(name, index=False, header=header) if name == "s.csv" else table.to_parquet(name)
     args = build_parser().parse_args(["grid", name, "s.nc", *options.split()])
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+        warnings.simplefilter("always", UserWarning)
         job = Job.of(args)
-        with reading(job.survey, job.room(), 0) as load:
+        with reading(job.survey, job.room(None), None, 0) as load:
             check_points(args, job, job.survey.lazy("1MB") if lazy else load())
     return " ".join(str(warning.message) for warning in caught)
 

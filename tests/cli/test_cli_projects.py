@@ -62,7 +62,7 @@ def test_a_folder_goes_through_files_to_a_raster_and_resumes(run, tiles, monkeyp
     assert np.median(abs(plain - truth)) < NOISE / 2
 
 
-@pytest.mark.parametrize(("west", "south", "n_files"), [(460, 215, 9), (120, 50, 16)])
+@pytest.mark.parametrize(("west", "south", "n_files"), [(460, 215, 9), (120, 50, 12)])
 def test_a_region_reads_its_own_files_and_those_around_its_lakes(run, tiles, west, south, n_files):
     """The second lies in the lake, which needs all its shores."""
     job = f"--spacing 0.9 --resolution 1 {PENALTY}"
@@ -114,10 +114,9 @@ def test_sheets_make_up_the_mosaic(run, monkeypatch, how):
 
 
 def test_blank_sheets_are_left_out(run, points):
-    west, south = points[:, :2].min(axis=0) // 100 * 100
-    run(
-        f"grid a.laz dem.vrt {SMALL} --sheets 500 --region {west}/{west + 2000}/{south}/{south + 90}"
-    )
+    west, south = points[:, :2].min(axis=0) // 1000 * 1000
+    region = f"{west}/{west + 3000}/{south}/{south + 998}"
+    run(f"grid a.laz dem.vrt {SMALL} --sheets 1000 --region {region}")
     assert len(list(Path("dem").iterdir())) == 1 and np.isnan(read("dem.vrt")[0][0, :, -1]).all()
 
 
@@ -130,7 +129,7 @@ def test_like_takes_the_nodes_of_another_raster(run, points, old, registration):
     assert read("new.tif")[0].shape == read(old)[0].shape
     assert_allclose(read("new.tif")[1], read(old)[1], atol=1e-6)
     with rasterio.open("new.tif") as raster:
-        assert raster.tags()["AREA_OR_POINT"] == {"node": "Point", "cell": "Area"}[registration]
+        assert (raster.tags().get("AREA_OR_POINT") == "Point") == (registration == "node")
 
 
 @pytest.mark.parametrize(

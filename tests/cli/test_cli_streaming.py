@@ -115,7 +115,7 @@ def test_a_full_disk_is_named(run, stream, monkeypatch):
 
     write_survey()
     stream()
-    monkeypatch.setattr(tempfile, "TemporaryFile", Full)
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda **_: Full())
     assert "Set TMPDIR" in run(f"grid s.csv a.nc --values z {FIXED}", status=1).err
     assert not Path("a.nc").exists()
     monkeypatch.setattr("skspline.cli.job.scratch_room", lambda: 0)  # known beforehand

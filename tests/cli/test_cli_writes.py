@@ -136,7 +136,7 @@ def test_a_log_that_cannot_be_written_does_not_fail_the_job(points, monkeypatch)
 
 
 def test_nohup_is_respected(run, monkeypatch):
-    monkeypatch.setattr(grid, "require_disk", lambda *_: signal.raise_signal(signal.SIGHUP))
+    monkeypatch.setattr(grid.raster, "require_disk", lambda *_: signal.raise_signal(signal.SIGHUP))
     usual = signal.signal(signal.SIGHUP, signal.SIG_IGN)
     try:
         run(grid_to("o.nc"))

@@ -174,12 +174,13 @@ def test_threads_and_forks(kind, rng):
 
 def test_ctrl_c_stops_the_tiles(monkeypatch, rng):
     solved, solve, threads = [], tiles.first_guess, threading.active_count()
+    interrupted = []
 
     def interrupting(stage, job):
         if stage.level == 0:
             solved.extend(job.strip)
-            if (0, 3) in job.strip:
-                _thread.interrupt_main()
+            if len(solved) > 20 and not interrupted:
+                interrupted.append(_thread.interrupt_main())
         return solve(stage, job)
 
     monkeypatch.setattr(tiles, "first_guess", interrupting)

@@ -21,6 +21,7 @@ from skspline.fitting.solver.schedule import Schedule
 from skspline.io.models import archive
 
 FIXED = {"spacing": 1.0, "smoothing": 0.05, "tension": 0.0, "anisotropy": False}
+FIXED["uncertainty"] = False
 X, Z = county()
 AXES = [np.arange(0.5, 512, 1.7), np.arange(0.5, 256, 1.7)]
 FAULT = shapely.LineString([(250, -5), (265, 130), (420, 150)])
@@ -61,7 +62,7 @@ def single_solve(**parameters):
     [
         {},
         {"smoothing": 30.0, "tension": 0.01},
-        {"bounds": (95.75, None)},
+        {"bounds": (95.71, None)},
         {"faults": FAULT, "breaklines": BREAKLINE},
         {"domain": INLET},
     ],
@@ -97,7 +98,9 @@ def test_an_anisotropic_surface_is_smooth_across_sectors(solved):
     assert abs(spline(X) - ground(*X.T)).std() < 0.6 * NOISE
 
 
-def test_slopes_outputs_and_errors_are_those_of_the_whole(solved, rng):
+def test_slopes_outputs_and_errors_are_those_of_the_whole(solved, monkeypatch, rng):
+    monkeypatch.setattr("skspline.fitting.points.summary.FEW_POINTS", 20_000)
+    monkeypatch.setattr("skspline.fitting.points.summary.SAMPLE_SITES", 2000)
     height = rng.normal(size=len(X))
     table, values = np.column_stack([X, height]), np.column_stack([Z + 2 * height, -Z])
     parameters = {"X": table, "Z": values, "covariates": [2], "uncertainty": True}

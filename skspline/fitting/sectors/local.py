@@ -4,7 +4,6 @@ import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 from skspline.fitting.problem import Problem
 from skspline.fitting.sectors.cutting import Stock, blocks_seen
@@ -16,6 +15,7 @@ from skspline.fitting.sums.cell_sums import Evidence, Sums
 from skspline.splines.tensor_product.sector import Sector
 from skspline.support.allocator import give_back_memory
 from skspline.support.arrays import State
+from skspline.support.caching import cached_unlocked
 from skspline.support.progress import progress
 from skspline.support.threads import thread_map
 
@@ -31,7 +31,7 @@ class LocalSummed(Summed):
         pieces = self.sums.pieces()
         return thread_map(lambda load: of_evidence(self.problem, load()), pieces, self.n_jobs)
 
-    @cached_property
+    @cached_unlocked
     def _pyramid(self) -> Pyramid:
         return Pyramid.of(self.problem, self.sums, self.n_jobs)
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import TypeAlias
 
 import joblib
@@ -21,6 +21,7 @@ from skspline.fitting.solver.workers import Workers
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.splines.tensor_product.sector import Sector
 from skspline.support.arrays import Array, State
+from skspline.support.caching import cached_unlocked
 from skspline.support.progress import progress
 from skspline.support.scratch import require_room
 from skspline.support.stores import STORED_BYTES, Fetch, FolderStore, Store, TemporaryStore
@@ -80,15 +81,15 @@ class Summed(ABC):
     ) -> None:
         """Call ``done`` with the number and the result of each, in any order."""
 
-    @cached_property
+    @cached_unlocked
     def _stock(self) -> Stock:
         return Stock.combined(self.take_stock(partial(Stock.of, is_checked=bool(self.store))))
 
-    @cached_property
+    @cached_unlocked
     def _sectors(self) -> list[Sector]:
         return cut(self.problem, self._stock) if may_be_cut(self.problem) else []
 
-    @cached_property
+    @cached_unlocked
     def _loose(self) -> LooseParts | None:
         problem, census = self.problem, self._stock.census
         if lines := line_evidence(problem):

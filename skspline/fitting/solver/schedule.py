@@ -135,6 +135,8 @@ class Schedule:
     def _worth_guessing(self, level: int) -> frozenset[Index]:
         """The tiles of a coarser level from which those of the finest start."""
         active, sector = self.spaces.levels[level].active, self.sector
+        if level == self.spaces.top:
+            return active
         if level == 1 and (self.problem.trial or self._coarser_level_suffices()):
             return active - self._dense(1, SETTLING_WEIGHT)
         if level == 1 and self._final:

@@ -6,13 +6,14 @@ import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
+from skspline.fitting.clouds.batches import cloud_of
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.rows import Points
 from skspline.fitting.points.summary import Summary
 from skspline.fitting.solver import banded, stencils
 from skspline.fitting.uncertainty.inverse import quadratic_forms
 from skspline.fitting.uncertainty.leverage import leverage
-from skspline.fitting.uncertainty.simulation import pyramid_of, simulate
+from skspline.fitting.uncertainty.simulation import simulate
 from skspline.splines.tensor_product.grid import Grid
 from skspline.support.arrays import mesh
 
@@ -35,8 +36,8 @@ def test_quadratic_forms_are_those_of_the_inverse(seed, cells):
 
 
 def variance(problem, points):
-    pyramid = pyramid_of(problem, points)
-    return leverage(problem, pyramid.plan, pyramid.workers(problem))
+    with cloud_of(points, 1).summed(problem) as summed:
+        return leverage(summed)
 
 
 def model(rng, tension, **options):
