@@ -116,7 +116,7 @@ class DaskSummed(Summed):
 
         def started(wave: slice) -> list[Delayed]:
             nodes = [self._node(solver, sector) for sector in sectors[wave]]
-            return client.persist(nodes) if client else nodes
+            return client.persist(nodes) if client and nodes else nodes
 
         # A cluster works on the next wave while the results of one are fetched.
         running = [started(wave) for wave in waves[:1]]

@@ -17,10 +17,9 @@ LEAST_OCCUPIED = 0.15
 # In an even cloud, each patch of two groups a side has this share of its cells occupied, and of the
 # mean weight. Chance alone keeps to that down to about one point a cell.
 EVEN_SHARE = 0.25
-# In cells: wider margins along a strip and across it, which bridge a gap of less than so many
-# groups, such as a house. Those along a strip cost little, as they do not widen its band.
+# In cells: wider margins along a strip and across it, which bridge a gap such as a house.
+# Those along a strip cost little, as they do not widen its band.
 WIDE_MARGINS = (16, 12)
-BRIDGED_GROUPS = 3
 
 
 class Density:
@@ -45,15 +44,23 @@ class Density:
         cells = 1 << GROUP_BITS * self._problem.grid.ndim
         return max(self._occupancy.weights.max(initial=0) / cells, self.typical_weight)
 
+    @property
+    def occupied_share(self) -> float:
+        """Of the cells in the blocks that have data."""
+        shares, _, judged = self._groups(GROUP_BITS, self._whole_groups)
+        return float(shares[judged].mean())
+
     def heavier_than(self, level: int, weight: float) -> frozenset[Index]:
         """Those tiles of level 0 or 1 whose windows have more than this weight everywhere."""
         if level >= len(self._least_weights):
             return frozenset()
         return frozenset(t for t, least in self._least_weights[level].items() if least > weight)
 
-    def bridged(self, weight: float) -> frozenset[Index]:
-        """The finest tiles of a plane whose wide windows have this weight but for narrow gaps."""
-        return frozenset(t for t, least in self._least_over_gaps.items() if least > weight)
+    def bridged(self, weight: float, span: int) -> frozenset[Index]:
+        """The finest tiles of a plane whose wide windows have this weight in all squares of
+        ``span`` groups a side, and so no gap as wide.
+        """
+        return frozenset(t for t, least in self._least_over_gaps(span).items() if least > weight)
 
     @cached_property
     def is_even(self) -> bool:
@@ -94,13 +101,12 @@ class Density:
         levels = range(min(problem.tiling.top, 2))
         return [self._least_around(level, lightest, problem.margin()) for level in levels]
 
-    @cached_property
-    def _least_over_gaps(self) -> dict[Index, float]:
+    def _least_over_gaps(self, span: int) -> dict[Index, float]:
         """For each finest tile, the weight in the lightest square of groups around it.
 
         Squares may reach beyond the grid, since a gap along its edge is felt twice as far.
         """
-        occupancy, span = self._occupancy, BRIDGED_GROUPS
+        occupancy = self._occupancy
         side, weights = (
             occupancy.weights.shape[1],
             np.pad(occupancy.weights, ((0, 1), (0, 0), (0, 0))),

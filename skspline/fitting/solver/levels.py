@@ -134,7 +134,13 @@ class Plan:
         cycles = Cycles(
             problem, self.spaces, workers, metric, settled, schedule.margins, keep=schedule.keeps
         )
-        correction, change = cycles.solve(cycles.residual(guess.stack), share * problem.amplitude)
+        load, tolerance = cycles.residual(guess.stack), share * problem.amplitude
+        if schedule.is_filled:
+            # The least eigenvalue of the B-splines' Gram matrix bounds the change that is due.
+            gram = (2 * (2 / np.pi) ** (2 * problem.grid.degree + 2)) ** problem.grid.ndim
+            if (abs(load[0]).max(axis=0) < tolerance * gram * self.aids.typical_weight).all():
+                return guess
+        correction, change = cycles.solve(load, tolerance)
         add(guess.stack, 1.0, correction)
         return guess if schedule.rough else _judged(guess, change)
 

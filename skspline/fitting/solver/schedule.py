@@ -7,9 +7,12 @@ from itertools import product
 from math import prod
 from typing import NamedTuple
 
+import numpy as np
+
 from skspline.fitting.problem import Problem, halo_for
 from skspline.fitting.solver.density import WIDE_MARGINS, Density
 from skspline.fitting.solver.frames import Frame, Strip, strips
+from skspline.fitting.solver.metric import MOST_STRETCH
 from skspline.fitting.solver.spaces import Spaces
 from skspline.splines.tensor_product.grid import Index
 from skspline.splines.tensor_product.sector import Sector
@@ -22,6 +25,10 @@ DETACHING_WEIGHT = 3.0
 # The smoothing over the heaviest cells' weight, from which thin margins cost only a cycle or two.
 # At a tenth of it they take four times as many.
 THIN_MARGIN_SMOOTHING = 1e-3
+# Of the cells that hold data, in a random cloud of five points a cell.
+FILLED_SHARE = 0.99
+# In groups of four cells: wide margins bridge narrower gaps than this, and with a metric than that.
+BRIDGED_GROUPS, STEERED_GROUPS = 3, 2
 # Rings of tiles around a sector that are solved with it, where its own tiles need cycles.
 SOLVED_RINGS = 2
 
@@ -74,14 +81,12 @@ class Schedule:
         halo = problem.margin() - problem.grid.degree
         if problem.trial:
             return halo >= 2
-        if self.steered:  # along a metric's stiff direction they reach further
-            return False
         return halo >= halo_for(problem.smoothing / self.density.typical_weight)
 
     def _coarser_level_suffices(self) -> bool:
         """Where the penalty outweighs even data, the coarser level is itself nearly right."""
         problem = self.problem
-        if problem.grid.ndim != 2 or problem.limits is not None or problem.trial:
+        if problem.grid.ndim != 2 or problem.limits is not None or problem.trial or self.steered:
             return False
         penalty = problem.smoothing * (1 + problem.tension)
         return SETTLING_WEIGHT * penalty >= self.density.typical_weight and self.density.is_even
@@ -94,7 +99,11 @@ class Schedule:
             return frozenset()
         if self._coarser_level_suffices() or problem.margin() > min(WIDE_MARGINS):
             return frozenset()
-        bridged = self.density.bridged(SETTLING_WEIGHT * self._penalty)
+        if self.steered:
+            return self.density.bridged(
+                MOST_STRETCH * SETTLING_WEIGHT * self._penalty, STEERED_GROUPS
+            )
+        bridged = self.density.bridged(SETTLING_WEIGHT * self._penalty, BRIDGED_GROUPS)
         return bridged - self._dense(0, SETTLING_WEIGHT)
 
     @cached_property
@@ -102,7 +111,8 @@ class Schedule:
         """The finest tiles whose first guess is final."""
         if not self.spaces.top or not self._edges_fade():
             return frozenset()
-        final = self._dense(0, SETTLING_WEIGHT) | self._bridged
+        # Along a metric's stiff direction a window's edges are felt beyond the usual margin.
+        final = self._bridged if self.steered else self._dense(0, SETTLING_WEIGHT) | self._bridged
         if self.problem.splits(0):
             frames = {tile: Frame.around(self.problem, 0, (tile,)) for tile in final}
             return frozenset(tile for tile, frame in frames.items() if not len(frame.copies))
@@ -126,6 +136,15 @@ class Schedule:
         """The finest tiles that the cycles leave alone."""
         return self._final | (self.spaces.levels[0].active - self.needed)
 
+    @cached_property
+    def is_filled(self) -> bool:
+        """Whether an isotropic fit nearly interpolates data that have several points in each cell."""
+        problem, density = self.problem, self.density
+        if self.steered or problem.trial or problem.domain is not None or problem.grid.ndim != 2:
+            return False
+        is_slight = halo_for(problem.smoothing / density.typical_weight) == np.inf
+        return is_slight and density.is_even and density.occupied_share > FILLED_SHARE
+
     @property
     def needs_cycles(self) -> bool:
         if self.sector is not None:
@@ -139,6 +158,8 @@ class Schedule:
             return active
         if level == 1 and (self.problem.trial or self._coarser_level_suffices()):
             return active - self._dense(1, SETTLING_WEIGHT)
+        if level == 1 and self.is_filled:
+            return frozenset()
         if level == 1 and self._final:
             # Final tiles are none the better for this level.
             unfinished = self.needed - self._final
@@ -162,14 +183,16 @@ class Schedule:
 
         if not problem.smoothing:
             return [treated(active, Treatment(detached=level == 0))]
-        final = self._final & self.needed
+        # Free edges spare a fit that interpolates the coarser level's error, which would ring.
+        final = self.needed if self.is_filled else self._final & self.needed
         usual = Treatment(margins=self.margins, again=self.keeps and self.needed != final)
         if level > 0:
             return [treated(self._worth_guessing(level), usual)]
 
         # A strip is not broken up for the sake of its dense tiles.
         runs = strips(final, problem.strip)
-        wide = frozenset(t for strip in runs if not self._bridged.isdisjoint(strip) for t in strip)
+        bridged = self._bridged & self._final
+        wide = frozenset(t for strip in runs if not bridged.isdisjoint(strip) for t in strip)
         detached = (final - wide) & self._dense(0, DETACHING_WEIGHT)
         flanked = _between(final, problem.tiling.counts(0)) & (wide | detached)
         between = frozenset(t for strip in runs if flanked.issuperset(strip) for t in strip)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skspline.fitting.problem import LEAST_SETTLING
 from skspline.fitting.solver import local_method
 from skspline.fitting.solver.banded import Factor
 from skspline.fitting.solver.equations import Cells, Equations
@@ -55,7 +56,9 @@ def _cells(stage: Stage, job: Job) -> tuple[Cells, tuple[slice, ...], Array]:
         sides = zip(inner, job.margins, frame.cells, strict=True)
         inner = tuple([part if margin else slice(0, count) for part, margin, count in sides])
     if job.detached:
-        cells.fade_data(inner, FADING if problem.smoothing else 0.0)
+        # With next to no smoothing, faded data would still tie the window to its rim.
+        is_slight = problem.smoothing < LEAST_SETTLING * stage.aids.typical_weight
+        cells.fade_data(inner, 0.0 if is_slight else FADING)
     return cells, inner, job.free & frame.within(low, high) & cells.reached()
 
 

@@ -108,6 +108,13 @@ def test_data_without_gaps_need_no_cycle(rng, monkeypatch, n, smoothing):
     assert departure(X, y, smoothing=smoothing) < NOISE / 10
 
 
+def test_exact_dense_data_need_no_cycle_and_noisy_ones_get_them(rng, monkeypatch):
+    X = rng.random((50_000, 2))
+    assert departure(X, rng.normal(size=len(X)), X, smoothing=1e-7) < 1e-5
+    monkeypatch.setattr(cycles.Cycles, "solve", None)
+    assert departure(X, np.sin(X[:, 0] / 9) + X[:, 1], smoothing=1e-7) < 1e-8
+
+
 def test_a_metric_leaves_no_seams_in_dense_data(rng):
     X = rng.random((50_000, 2))
     y = np.sin(5 * X[:, 0]) * X[:, 1]
