@@ -1,8 +1,9 @@
-"""Grid a folder of LAZ tiles on two workers of 1 GB, and again while one of them is killed.
+"""Grid a folder of LAZ tiles on two workers of 1 GB each.
 
-Usage: python distributed/county_run.py TILES [--kill]
+Usage: python distributed/county_run.py TILES [--kill RASTER]
 
-`skspline` and GNU `time` must be on the PATH. benchmarks/county.py makes such tiles.
+`skspline` and GNU `time` must be on the PATH. benchmarks/county.py makes such tiles, and the
+raster of a run without a cluster.
 """
 
 import argparse
@@ -46,7 +47,7 @@ def run(tiles, output, kill):
         assert job.returncode == 0 and not kill
     seconds, peak = time.perf_counter() - start, int(Path(f"{output}.peak").read_text()) / 1e3
     memory = f"{peak:.0f} MB | {worker / 1e6:.0f} MB"
-    print(f"| {output.stem} | {seconds:.0f} s | {memory} | {most_tasks:,} |", flush=True)
+    print(f"| {Path(tiles).name} | {seconds:.0f} s | {memory} | {most_tasks:,} |", flush=True)
 
 
 def largest_difference(first, second):
@@ -58,11 +59,10 @@ def largest_difference(first, second):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tiles")
-    parser.add_argument("--kill", action="store_true", help="run again, and kill a worker")
+    parser.add_argument("--kill", metavar="RASTER", help="kill a worker, and compare with this")
     args = parser.parse_args()
     print("| run | time | client | largest worker | most tasks at once |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
-        run(args.tiles, plain := Path(folder, "plain.tif"), kill=False)
+        run(args.tiles, output := Path(folder, "dem.tif"), kill=bool(args.kill))
         if args.kill:
-            run(args.tiles, killed := Path(folder, "killed.tif"), kill=True)
-            print(f"\nThe rasters differ by at most {largest_difference(plain, killed):.1e}.")
+            print(f"\nThe rasters differ by at most {largest_difference(args.kill, output):.1e}.")

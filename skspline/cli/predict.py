@@ -26,7 +26,6 @@ from skspline.estimators.fitted import model_of
 from skspline.io.readers.source import Source
 from skspline.io.readers.survey import Survey
 from skspline.io.writers.delimited import as_text
-from skspline.io.writers.layers import warn_of_unknown_shift
 from skspline.io.writers.tables import table_writer
 from skspline.support.arrays import Array
 from skspline.support.names import distinct, fold, horizontal, in_degrees
@@ -121,7 +120,6 @@ class Evaluator:
         if crs is not None and model.crs_ is not None:
             if not is_same_place(crs, model.crs_):
                 self.project = projection(crs, model.crs_)
-                warn_of_unknown_shift(crs, model.crs_, "Give each CRS by its EPSG code.")
         elif model.crs_ is not None and model.crs_.is_projected and in_degrees(survey.names):
             raise ValueError(
                 f"The model is in {model.crs_.name}, but {' and '.join(survey.names)} are degrees. "

@@ -91,16 +91,27 @@ def _lacks_datum(crs: CRS) -> bool:
     return crs.datum is not None and crs.datum.name.replace("_", " ").endswith(_NO_DATUM)
 
 
-def projection(source: CRS, target: CRS) -> Callable[[Array], Array]:
+def projection(
+    source: CRS, target: CRS, remedy: str = "Give each CRS by its EPSG code."
+) -> Callable[[Array], Array]:
     """A function from rows of (east, north, ...) in one CRS to the same in another.
 
-    Further columns are left as they are. A point that cannot be projected becomes infinite.
+    Further columns are left as they are. A point that cannot be projected becomes infinite. If
+    PROJ can only take the two datums for the same, there is a warning with the ``remedy``.
     """
     pyproj = require("pyproj", "geo", "Projecting")
     try:
         transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
     except pyproj.exceptions.ProjError:
         raise ValueError(f"There is no way to project {source.name} to {target.name}.") from None
+    try:
+        pyproj.Transformer.from_crs(source.to_2d(), target.to_2d(), allow_ballpark=False)
+    except pyproj.exceptions.ProjError:
+        first, second = (crs.datum.name if crs.datum else crs.name for crs in (source, target))
+        warn(
+            f"No shift is known from the datum {first!r} to {second!r}, so none is made, and "
+            f"positions may be off by hundreds of metres. {remedy}"
+        )
 
     def project(points: Array) -> Array:
         return np.column_stack([*transformer.transform(points[:, 0], points[:, 1]), points[:, 2:]])

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 _CRS_TEXTS = ("crs_wkt", "spatial_ref", "esri_pe_string", "epsg_code", "proj4", "proj4_params")
 # No origin lies more than once around the earth away, in metres.
 _FURTHEST_ORIGIN = 4.1e7
+# Far above the rounding of single precision.
+_SAME_DEGREES = 1e-3
 
 
 class Placement(NamedTuple):
@@ -115,7 +117,7 @@ def placement(
     numbers.sort(key=lambda name: (name not in array.dims, -array[name].ndim))
     angles = [n for n in numbers if is_degrees(n) or degrees_direction(array[n].attrs) is not None]
     angles = [name for name in angles if not _is_rotated_axis(array[name])]
-    degrees = _pair(array, angles)
+    degrees = _true_degrees(array, angles, wanted)
     plane = _pair(array, [name for name in numbers if name not in angles])
     if plane and degrees and array[degrees[0]].ndim:
         asked = [all(fold(str(name)) in wanted for name in pair) for pair in (plane, degrees)]
@@ -131,6 +133,19 @@ def placement(
     if degrees is None:
         return Placement(pair, stated) if (pair := _pair(array, numbers)) else None
     return Placement(degrees, _geographic(array, degrees, stated, expected))
+
+
+def _true_degrees(
+    array: xr.DataArray, angles: list[Hashable], wanted: Collection[str]
+) -> tuple[Hashable, Hashable] | None:
+    """The axes of an ocean model say degrees, but are only nominal where its grid bends."""
+    first = _pair(array, angles)
+    curved = _pair(array, [name for name in angles if array[name].ndim == 2])
+    if first is None or curved is None or all(fold(str(name)) in wanted for name in first):
+        return first
+    axes, true = ([decoded(array[name]).variable for name in pair] for pair in (first, curved))
+    apart = (abs((a - b + 180) % 360 - 180).max() for a, b in zip(axes, true, strict=True))
+    return curved if max(apart) > _SAME_DEGREES else first
 
 
 def _counts(axis: xr.DataArray) -> bool:

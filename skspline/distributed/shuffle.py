@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from skspline.distributed.chunks import CHUNK_BYTES, Chunking
 from skspline.distributed.graphs import task, tree
 from skspline.distributed.shipping import active_client
+from skspline.fitting.sectors.cutting import may_be_cut
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.grid import Index
@@ -29,7 +30,9 @@ def count_groups(chunking: Chunking, size: float) -> int:
     """0 stands for a tree."""
     if size <= TREE_BYTES:
         return 0
-    return int(min(prod(chunking.counts(0)), 2 * np.ceil(size / CHUNK_BYTES), MOST_GROUPS))
+    # A sector reads a few chunks, and a worker must load each one's whole group from its disk.
+    least = CHUNK_BYTES / 8 if may_be_cut(chunking.problem) else CHUNK_BYTES / 2
+    return int(min(prod(chunking.counts(0)), np.ceil(size / least), MOST_GROUPS))
 
 
 def pack(chunking: Chunking, groups: int, evidence: Evidence) -> Evidence | pd.DataFrame:

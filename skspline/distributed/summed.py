@@ -23,6 +23,7 @@ from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.grid import Index
 from skspline.splines.tensor_product.sector import Sector
+from skspline.support.allocator import give_back_memory
 from skspline.support.arrays import State
 from skspline.support.caching import cached_unlocked
 from skspline.support.progress import progress
@@ -55,7 +56,9 @@ def _solve(
 ) -> State:
     (solver, sector), problem = work.open(), chunking.problem
     evidence = [own for part in parts for own in part] or [Evidence.empty(problem.layout(0))]
-    return solver(problem, sector, merge(evidence, summing=False))
+    state = solver(problem, sector, merge(evidence, summing=False))
+    give_back_memory()  # or Dask would take it for a leak, and pause the worker
+    return state
 
 
 @dataclass

@@ -61,7 +61,7 @@ class MapMaker(ModelOwner):
         z_factor : float, optional
             One unit of the values in units of the coordinates (in metres, if these are degrees),
             for slope and curvatures: 0.3048 for feet over metres. The default follows from a CRS
-            with a vertical axis, and is otherwise 1.
+            with a vertical axis or from the values' ``units``, and is otherwise 1.
         fill_edges : bool, default=False
             Where the domain is the data's bounding box, fill every pixel that it reaches, so that
             no point is off the raster. Otherwise only nodes within the box have values.

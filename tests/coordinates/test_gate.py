@@ -149,3 +149,11 @@ def test_points_from_a_file_bring_their_labels(tmp_path, lazy):
     fitted = TwoStageEBSplineRegressor(uncertainty=False, **FIXED).fit(points[["x", "y"]], points.z)
     assert fitted.crs_ == UTM
     assert fitted.to_xarray(500).z.units == "m"
+
+
+def test_a_domain_in_a_datum_of_unknown_shift_is_projected_with_a_warning(rng):
+    points = np.column_stack([X[0] + 1000 * rng.random(50), Y[0] + 1000 * rng.random(50)])
+    around = shapely.box(X[0] - 5000, Y[0] - 5000, X[-1] + 5000, Y[-1] + 5000)
+    domain = geopandas.GeoSeries([around], crs="+proj=utm +zone=32 +ellps=bessel")
+    with pytest.warns(UserWarning, match="No shift is known"):
+        TwoStageEBSplineRegressor(**FIXED, crs=UTM, domain=domain).fit(points, rng.random(50))

@@ -140,6 +140,7 @@ def test_coefficients_on_file_predict_and_are_saved_and_loaded(solved, monkeypat
     held = fit()
     monkeypatch.setattr(Batches, "held_bytes", 0)
     monkeypatch.setattr(archive, "HELD_BYTES", 1000)
+    monkeypatch.setattr("skspline.splines.tensor_product.spline.HELD_BLOCKS", 20)
     skspline.save(filed := fit(), tmp_path / "m.skspline")
     loaded = skspline.load(tmp_path / "m.skspline")
     assert [own.spline_.is_on_file for own in (held, filed, loaded)] == [False, True, True]

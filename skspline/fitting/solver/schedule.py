@@ -138,7 +138,7 @@ class Schedule:
 
     @cached_property
     def is_filled(self) -> bool:
-        """Whether an isotropic fit nearly interpolates data that have several points in each cell."""
+        """Whether an isotropic fit nearly interpolates data with several points in each cell."""
         problem, density = self.problem, self.density
         if self.steered or problem.trial or problem.domain is not None or problem.grid.ndim != 2:
             return False

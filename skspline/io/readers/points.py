@@ -31,7 +31,7 @@ def read_points(
     Parameters
     ----------
     path : path, glob or list of them
-        The files, read in the order of their names. A folder stands for its Parquet files.
+        The files, read in the order of their names. A folder stands for its files of one kind.
     columns : sequence of str or int, optional
         The columns to read, by name in any case or by number from 0. The default is every column
         of numbers, and ``x``, ``y`` and ``z`` for LAS. Text without a header has the columns

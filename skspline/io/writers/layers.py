@@ -165,23 +165,8 @@ def _geojson_crs(crs: pyproj.CRS) -> tuple[pyproj.CRS, Callable[[Array], Array] 
     if code and pyproj.CRS(code).equals(plane, ignore_axis_order=True):
         return pyproj.CRS(code), None
     degrees = pyproj.CRS(4326)
-    project = projection(crs, degrees)
-    warn_of_unknown_shift(crs, degrees, "Write .gpkg, which keeps the CRS as it is.")
+    project = projection(crs, degrees, "Write .gpkg, which keeps the CRS as it is.")
     return degrees, project
-
-
-def warn_of_unknown_shift(source: pyproj.CRS, target: pyproj.CRS, remedy: str) -> None:
-    """Warn if PROJ can go from one CRS to the other only by taking their datums for the same."""
-    import pyproj
-
-    try:
-        pyproj.Transformer.from_crs(source.to_2d(), target.to_2d(), allow_ballpark=False)
-    except pyproj.exceptions.ProjError:
-        first, second = (crs.datum.name if crs.datum else crs.name for crs in (source, target))
-        warn(
-            f"No shift is known from the datum {first!r} to {second!r}, so none is made, and "
-            f"positions may be off by hundreds of metres. {remedy}"
-        )
 
 
 def _field_names(names: Sequence[str]) -> list[str]:

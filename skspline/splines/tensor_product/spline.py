@@ -1,7 +1,6 @@
 """The tensor-product spline: blocks of coefficients at several levels, and its evaluation."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import product
 from math import prod
 from typing import Self
 
@@ -9,24 +8,27 @@ import numpy as np
 
 from skspline.splines.base import Order, Spline
 from skspline.splines.tensor_product.basis import power_pieces
+from skspline.splines.tensor_product.blocks import HELD_BLOCKS, stitch, visible_blocks
 from skspline.splines.tensor_product.grid import Grid, Index, paste, shifted
 from skspline.splines.tensor_product.hierarchy import Hierarchy
 from skspline.splines.tensor_product.patches import Patches
 from skspline.splines.tensor_product.sector import TILE_BITS, Sector
-from skspline.support.arrays import Array, State, cell_keys, find_keys, frozen, key_cells
+from skspline.support.arrays import (
+    Array,
+    State,
+    frozen,
+    key_cells,
+    nearest_keys,
+)
 from skspline.support.compile import kernel
-from skspline.support.limits import require_memory
 from skspline.support.mapped import is_mapped, let_go
 from skspline.support.stores import Store
-from skspline.support.threads import slices
 from skspline.support.vectors import like, polynomials
 
 # Cells along a block's side, as a power of two, by dimension. Model files depend on these.
 BLOCK_BITS = (8, 5, 4, 2)
 # Cells beyond the bounds over which the edge polynomials continue.
 MARGIN = 1.0
-# Pairs of blocks that are in memory at once while sectors are joined.
-STITCHED_BLOCKS = 128
 # More than any grid has. A block's key is its number times this, plus its level.
 _LEVELS = 32
 # 2**64 over the golden ratio, which spreads neighbouring keys over a hash table.
@@ -102,7 +104,7 @@ class TensorSpline(Spline, kind="tensor"):
         """Lay ``hierarchy + offset`` out in blocks that each hold all that their cells need."""
         grid = hierarchy.tiling.grid
         side = 1 << BLOCK_BITS[grid.ndim - 1]
-        visible = _visible_blocks(hierarchy, side, sector)
+        visible = visible_blocks(hierarchy, side, sector)
         values = np.zeros((len(visible), hierarchy.n_outputs, *[side + grid.degree] * grid.ndim))
         for (level, block), target in zip(visible, np.moveaxis(values, 1, -1), strict=True):
             low = tuple(b * side for b in block)
@@ -131,7 +133,7 @@ class TensorSpline(Spline, kind="tensor"):
         values, patches = store.joined(runs(), first._values.shape[1:]), first._patches
         owners = np.arange(len(places)).repeat(list(map(len, places)))
         levels, blocks = (own.squeeze() for own in np.hsplit(np.vstack(places), [1]))
-        _stitch(first.grid, np.flatnonzero(levels == 0), blocks, owners, values)
+        stitch(first.grid, np.flatnonzero(levels == 0), blocks, owners, values)
         if patches is not None:
             tiles = key_cells(patches.map.keys, first.grid.cells) >> TILE_BITS
             patches = Patches(patches.map, np.empty((len(tiles), *patches.values.shape[1:])))
@@ -144,6 +146,29 @@ class TensorSpline(Spline, kind="tensor"):
         return is_mapped(self._values)
 
     def _evaluate(self, points: Array, order: Order, out: Array) -> None:
+        if not (len(points) and self.is_on_file):
+            return self._evaluate_together(points, order, out)
+        for rows in self._on_few_blocks(points):
+            values = np.empty_like(out[rows])
+            self._evaluate_together(frozen(points[rows]), order, values)
+            out[rows] = values
+            let_go(self._values)
+
+    def _on_few_blocks(self, points: Array) -> Sequence[Array | slice]:
+        """Groups of the points that each touch little of the file."""
+        side = self.spacing * (1 << BLOCK_BITS[self.ndim - 1])
+        if (
+            prod(np.ptp(column) / own + 2 for column, own in zip(points.T, side, strict=True))
+            <= HELD_BLOCKS
+        ):
+            return [slice(None)]
+        counts = tuple((np.ptp(self.bounds, axis=1) // side).astype(int) + 1)
+        blocks = (np.clip(points, *self.bounds.T) - self.bounds[:, 0]) // side
+        keys = nearest_keys(blocks.astype(int), counts)
+        rows = np.argsort(keys)
+        return np.split(rows, np.flatnonzero(np.diff(keys[rows]))[HELD_BLOCKS::HELD_BLOCKS] + 1)
+
+    def _evaluate_together(self, points: Array, order: Order, out: Array) -> None:
         grid, size = self.grid, self.degree + 1
         rows = 1 if grid.uneven is None else max(grid.cells)
         tables = np.zeros((grid.ndim, rows, size, size))
@@ -167,7 +192,6 @@ class TensorSpline(Spline, kind="tensor"):
             (like(1),) * (4 - grid.ndim) + (like(size),) * grid.ndim,  # spare loops run once
             out,
         )
-        let_go(self._values)
         if self._patches is not None:
             self._patches.overwrite(grid, points, order, self._margin, out)
 
@@ -204,64 +228,6 @@ class TensorSpline(Spline, kind="tensor"):
         patches = Patches.from_state(state, grid, prod(shape))
         margin = float(state.get("margin", MARGIN))
         return cls(grid, levels, state["blocks"], state["values"], shape, patches, margin)
-
-
-def _stitch(grid: Grid, finest: Array, blocks: Array, owners: Array, values: Array) -> None:
-    """A block ends with the first coefficients of the next ones. Make that hold across sectors."""
-    side, counts = 1 << TILE_BITS, tuple((n >> TILE_BITS) + 2 for n in grid.cells)
-    finest = finest[np.argsort(cell_keys(blocks[finest], counts))]
-    keys = cell_keys(blocks[finest], counts)
-    at_seam = np.zeros(len(finest), dtype=bool)
-    for step in ((0, 1), (1, 0), (1, 1)):  # the corner last, as the sides overwrite it
-        places, present = find_keys(keys, cell_keys(blocks[finest] + step, counts))
-        at_seam |= present & (owners[finest] != owners[finest[places]])
-        pairs = np.array([finest, finest[places]])[:, present & at_seam]
-        ends = tuple(slice(side, None) if s else slice(None) for s in step)
-        starts = tuple(slice(grid.degree) if s else slice(None) for s in step)
-        for run in slices(pairs.shape[1], STITCHED_BLOCKS):
-            values[pairs[0, run], :, *ends] = values[pairs[1, run], :, *starts]
-            let_go(values)
-
-
-def _visible_blocks(
-    hierarchy: Hierarchy, side: int, sector: Sector | None
-) -> list[tuple[int, Index]]:
-    """The blocks that some tile changes and that finer blocks do not hide."""
-    tiling = hierarchy.tiling
-    grid = tiling.grid
-    if grid.uneven is not None:
-        # Only level 0's knots are at hand when evaluating.
-        require_memory(
-            16.0 * hierarchy.n_outputs * prod(grid.coefficients), "These knots", "Use fewer."
-        )
-        return [(0, block) for block in product(*(range(-(-n // side)) for n in grid.cells))]
-    changed: list[set[Index]] = [set() for _ in range(tiling.top + 1)]
-    for level, tile in hierarchy.tiles:
-        ends = zip(*tiling.box(level, tile), grid.at_level(level).cells, strict=True)
-        spans = [range(max(i - grid.degree, 0) // side, -(-min(j, n) // side)) for i, j, n in ends]
-        changed[level].update(product(*spans))
-    visible: list[tuple[int, Index]] = []
-    for level, blocks in enumerate(changed):
-        finer = changed[level - 1] if level else set()
-        counts = [-(-n // side) for n in grid.at_level(max(level - 1, 0)).cells]
-        for block in sorted(blocks):
-            halves = [range(2 * b, min(2 * b + 2, n)) for b, n in zip(block, counts, strict=True)]
-            if not (finer and finer.issuperset(product(*halves))):
-                visible.append((level, block))
-    if sector is None:
-        return visible
-    hidden = {(level, block) for level, own in enumerate(changed) for block in own} - set(visible)
-
-    def within_sector(level: int, block: Index) -> Iterator[tuple[int, Index]]:
-        has_any, has_all = sector.under(level, block)
-        if has_all and (level, block) not in hidden:
-            yield level, block
-        elif has_any and not has_all:
-            for half in product(*((2 * b, 2 * b + 1) for b in block)):
-                yield from within_sector(level - 1, half)
-
-    finest = [(0, block) for block in changed[0] & sector.tiles]
-    return sorted({*finest, *(own for v in visible if v[0] for own in within_sector(*v))})
 
 
 def _hash_table(keys: Array) -> Array:

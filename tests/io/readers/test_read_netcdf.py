@@ -256,3 +256,14 @@ def test_a_plain_table(rng, names):
 def test_soundings_that_are_all_coordinates(sites):
     sites.assign(depth=("site", code(sites.lon, sites.lat).values, {"axis": "Z"})).to_netcdf("a.nc")
     assert_placed(read_points("a.nc"), 3)
+
+
+@pytest.mark.parametrize("bend", [0, 5])
+def test_nominal_degrees_give_way_to_the_true_ones(grid, bend):
+    """As on the tripolar grid of an ocean model."""
+    east, north = xr.broadcast(grid.u + bend * (grid.v > 5), grid.v)
+    true = {"geolon": (east.dims, east.values, LON), "geolat": (north.dims, north.values, LAT)}
+    grid.copy(data=code(east, north).values).assign_coords(true).to_netcdf("o.nc")
+    frame = read_points("o.nc")
+    assert frame.columns[0] == ("geolon" if bend else "u")
+    assert_array_equal(code(frame.iloc[:, 0], frame.iloc[:, 1]), frame.rain)
