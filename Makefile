@@ -4,13 +4,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST_VENV ?= $(VENV)-oldest
 
+# Thousands of short fits would otherwise spend a fifth of their time on faulting pages in again.
+KEEP_FREED_MEMORY := GLIBC_TUNABLES=glibc.malloc.trim_threshold=268435456:glibc.malloc.mmap_threshold=33554432
+
 .PHONY: demo test test-oldest lint docs check-install
 
 demo: $(VENV)/.has-all
 	$(BIN)/python examples/demo.py demo_output
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(KEEP_FREED_MEMORY) $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
 # Old libraries may have no wheels for a new Python: set PYTHON to the oldest that is allowed.
 test-oldest: $(OLDEST_VENV)/oldest.txt

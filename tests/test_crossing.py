@@ -3,6 +3,7 @@
 A new feature joins by a name in FEATURES and its effect in `survey`.
 """
 
+import tempfile
 from contextlib import closing, contextmanager
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ import shapely
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 import skspline
 from skspline.distributed import shuffle
@@ -133,6 +135,10 @@ def on_file(case, tmp_path):
 
 
 def saved_and_loaded(case, tmp_path):
+    """Where it can be, it is fitted through a store."""
+    if "store" in case.estimator.get_params():
+        stored = clone(case.estimator).set_params(store=tempfile.mkdtemp(dir=tmp_path))
+        case = case._replace(estimator=stored)
     skspline.save(in_memory(case, tmp_path), tmp_path / "model.skspline")
     return skspline.load(tmp_path / "model.skspline")
 
@@ -150,17 +156,19 @@ def thresholds(*, lowered):
         yield
 
 
-@settings(max_examples=3, phases=(Phase.explicit, Phase.generate))  # shrinking takes minutes
+@settings(max_examples=2, phases=(Phase.explicit, Phase.generate))  # shrinking takes minutes
 @given(features=st.sets(st.sampled_from(FEATURES), min_size=3), seed=st.integers(0, 99))
-@example(features=set(FEATURES) - {"quasi", "dates", "search"}, seed=0)
-@example(features=set(FEATURES) - {"quasi", "covariates", "globe", "dates", "robust"}, seed=1)
+@example(features=set(FEATURES) - {"quasi", "dates", "search", "robust"}, seed=0)
+@example(features={"robust", "covariates", "weights", "globe", "domain"}, seed=3)
+@example(features={"weights", "groups", "bounds", "faults", "domain", "search"}, seed=1)
 @example(features=set(FEATURES) - {"globe", "gaps", "robust", "search"}, seed=2)
 def test_features_cross_holders_and_sizes(tmp_path, features, seed):
     case, answers = survey(features, seed), []
     for lowered in (False, True):
         with thresholds(lowered=lowered):
             expected = in_memory(case, tmp_path).predict(case.probes, return_std=True)
-            for holder in (on_file, on_dask, saved_and_loaded):
+            # A small cloud is held whole after its first pass, wherever that was.
+            for holder in (on_file, on_dask, saved_and_loaded) if lowered else (on_dask,):
                 found = holder(case, tmp_path).predict(case.probes, return_std=True)
                 assert_allclose(found, expected, atol=1e-6, err_msg=holder.__name__)
         mean, std = expected

@@ -9,15 +9,11 @@ from skspline.fitting.tuning.search_moves import CLEAR_LOSS, Search, Step
 RESOLVED_SMOOTHING = (0.06, 0.06, 0.3, 0.3)
 # Finer cells pay only while they part sites: the occupied ones must grow so many times in number.
 LEAST_PARTING = 1.15
-# The work for each site that parting is worth: few sites gain too little to wait seconds for it.
-PARTING_WORK = 0.4
 # The shares of the budget within which moves are made. Adjusting the tension gains little. Finer
 # cells and anisotropic trials are dear. Coarser cells are cheap, and may gain much.
 TENSION_SHARE, FINER_SHARE, COARSER_SHARE = 0.3, 0.6, 1.4
 # Finer cells double the cost of all later trials, and so must gain this much.
 FINER_GAIN = 0.005
-# A loss of score by coarser cells that is lost detail, for which no smoothing makes up.
-LOST_DETAIL = 0.15
 # Below this share of a site's weight, the smoothing is all but none, as for exact data.
 SLIGHT_SMOOTHING = 1e-3
 # Correction cycles take a dense cloud several times as long. Sparing them is worth this loss.
@@ -83,8 +79,6 @@ def _coarser(search: Search, start: Step) -> Step:
         if by_trials and search.options.smoothing is None:
             # Exact data want next to no smoothing, in a valley that a walk may not reach.
             step = search.better(step, search.unsmoothed(step), limit, CLEAR_LOSS)
-        if by_trials and search.score(step) > search.score(best) + LOST_DETAIL:
-            break
         step = search.settle_smoothing(step, limit)
         best = best_with(step)
         if search.score(step, limit) > search.score(best) + CLEAR_LOSS:
@@ -145,8 +139,7 @@ def refined(search: Search, step: Step, finest: float, allowance: float) -> Step
         rings = choice.smoothing < RINGING * search.weight
         if choice.smoothing >= resolved or not (parts_sites or rings):
             break
-        worth = allowance if rings else min(allowance, PARTING_WORK * search.sites.size)
-        if not search.allows(finer) or search.judge.fit_cost(search.choice(finer)) > worth:
+        if not search.allows(finer) or search.judge.fit_cost(search.choice(finer)) > allowance:
             break
         step = finer
     return step

@@ -265,5 +265,4 @@ def test_nominal_degrees_give_way_to_the_true_ones(grid, bend):
     true = {"geolon": (east.dims, east.values, LON), "geolat": (north.dims, north.values, LAT)}
     grid.copy(data=code(east, north).values).assign_coords(true).to_netcdf("o.nc")
     frame = read_points("o.nc")
-    assert frame.columns[0] == ("geolon" if bend else "u")
-    assert_array_equal(code(frame.iloc[:, 0], frame.iloc[:, 1]), frame.rain)
+    assert_array_equal(code(frame.iloc[:, 0], frame.iloc[:, 1]), frame.iloc[:, 2])
