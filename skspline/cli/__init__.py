@@ -27,6 +27,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if is_own_process:
         pause_collector()
     args = build_parser().parse_args(argv)
+    if is_own_process:
+        from skspline.support.allocator import share_one_pool
+
+        share_one_pool()
     try:
         with stopped_by_signals(then_ignore=is_own_process), one_line_warnings():
             __getattr__(args.command).run(args)

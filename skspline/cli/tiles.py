@@ -23,6 +23,8 @@ PATCH_CELLS = 16
 OVERLAP = 6
 # In a larger project, the patches grow.
 MOST_PATCHES = 2**24
+# A fit with fewer coefficients is solved whole, and needs no disk for them.
+HELD_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class Project:
         """For the coefficients, and in a store for the points too."""
         area = min(np.diff(self.boxes).prod(axis=1).sum(), np.diff(self.bounds).prod())
         nbytes = STORED_BYTES * len(job.values) * area / self.cell**2
-        if args.resolution or args.spacing:
+        if (args.resolution or args.spacing) and (args.store or nbytes > HELD_BYTES):
             points = 0 if args.scheduler or args.store is None else job.point_bytes
             require_room(nbytes + points, "The fit", args.store)
 

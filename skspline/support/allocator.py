@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 from skspline.support.threads import SharedSetting
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's numbers for them
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # mallopt's numbers for them
 
 
 def _keep_memory() -> Callable[[], object]:
@@ -32,6 +32,12 @@ def _keep_memory() -> Callable[[], object]:
 
 
 reusing_memory = SharedSetting(_keep_memory)
+
+
+def share_one_pool() -> None:
+    """For a process of our own. With a pool for each thread, a county takes 70 MB more."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_ARENA_MAX, 1)
 
 
 def give_back_memory() -> None:

@@ -207,6 +207,27 @@ def test_the_store_of_another_job_is_neither_used_nor_emptied(tmp_path, change):
     assert before <= set(tmp_path.iterdir())
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("ndim", "parameters"),
+    [
+        (1, {}),
+        (3, {}),
+        (2, {"smoothing": 0}),
+        (2, {"weighting": "thinned"}),
+        (2, {"loss": "huber"}),
+    ],
+)
+def test_what_is_solved_whole_is_stored_whole(tmp_path, monkeypatch, rng, ndim, parameters):
+    x = 6 * rng.random((1500, ndim))
+    z, parameters = np.sin(x).sum(axis=1), parameters | {"store": tmp_path}
+    first = fit(x, z, **parameters).predict(x)
+    assert_allclose(first, fit(x, z, **parameters | {"store": None}).predict(x), atol=1e-9)
+    count = len(list(tmp_path.glob("*.npz")))
+    assert_array_equal(fit(x, z, **parameters).predict(x), first)
+    assert len(list(tmp_path.glob("*.npz"))) == count > 0
+
+
 @pytest.mark.parametrize("damage", ["cut", "flipped", "swapped"])
 def test_a_damaged_store_is_mended_with_a_word(solved, tmp_path, damage):
     expected, count = surface(fit(store=tmp_path)), len(solved)

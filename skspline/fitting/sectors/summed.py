@@ -27,6 +27,9 @@ from skspline.support.scratch import require_room
 from skspline.support.stores import STORED_BYTES, Fetch, FolderStore, Store, TemporaryStore
 from skspline.support.version import __version__
 
+# Factors that a sector keeps. A lake takes two or three cycles, which do not repay more.
+SECTOR_KEPT_BYTES = 2**25
+
 # What is made of a plan, with so many threads. It is sent to workers and named in stores, so it
 # is a function of a module, or a partial of one.
 Method: TypeAlias = Callable[[Plan, Workers, int | None], Solution]
@@ -49,8 +52,7 @@ class SectorSolver:
 
     def __call__(self, problem: Problem, sector: Sector, evidence: Evidence) -> State:
         pyramid = Pyramid.of(problem, evidence, 1, sector, self.loose)
-        # A lake takes two or three cycles, which do not repay the memory for its factors.
-        workers = pyramid.workers(problem, room=0)
+        workers = pyramid.workers(problem, room=SECTOR_KEPT_BYTES)
         return self.method(pyramid.plan, workers, 1).state()
 
 
