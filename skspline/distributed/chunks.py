@@ -8,7 +8,6 @@ from math import lcm, prod
 import numpy as np
 
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver.density import WIDE_MARGINS
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.splines.tensor_product.grid import Index, shifted, widened
 from skspline.support.arrays import key_cells, nearest_keys, rows_by_label
@@ -64,7 +63,7 @@ class Chunking:
         if level == problem.tiling.top:
             return (0,) * len(chunk), ends
         low = tuple(c * self.side for c in chunk)
-        margin = max(problem.margin(), *WIDE_MARGINS) if len(ends) == 2 else problem.margin()
+        margin = max(problem.wide_margins) if len(ends) == 2 else problem.margin()
         return widened(low, shifted(low, self.side), margin + degree, ends)
 
     def neighbours(self, level: int, chunk: Index) -> Iterator[Index]:

@@ -26,6 +26,10 @@ from skspline.support.threads import thread_map
 TILE_SIZE = (256, 32, 8, 4)
 HALO = (32, 2, 0, 0)
 
+# In cells, along a strip and across it: what a margin needs more to bridge a gap such as a house.
+# Along a strip that costs little, as it does not widen the band.
+BRIDGING = (11, 7)
+
 # Measured against single solves: the smoothings of ``halo_for`` at which ringing starts, and below
 # which only correction cycles end it.
 RINGING, LEAST_SETTLING = 0.005, 1e-4
@@ -130,6 +134,11 @@ class Problem:
         if self.smoothing == 0:
             usual = max(usual, 2 if self.grid.ndim < 4 else 0)
         return self.grid.degree + (usual if self.halo is None else self.halo)
+
+    @property
+    def wide_margins(self) -> Index:
+        """In the plane, for tiles among narrow gaps."""
+        return tuple(self.margin() + more for more in BRIDGING)
 
     def window_shape(self, level: int) -> Index:
         """The most coefficients that one solve of a level has."""

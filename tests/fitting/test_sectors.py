@@ -76,13 +76,15 @@ def test_sectors_give_the_single_solve_in_lakes_too(solved, parameters):
     assert abs(found - surface(single_solve(**parameters))).max() < 0.1 * NOISE
 
 
-def test_narrow_gaps_need_no_cycles(monkeypatch):
+@pytest.mark.parametrize("smoothing", [0.05, 5e-4], ids=["smooth", "ringing"])
+def test_wide_margins_bridge_narrow_gaps(monkeypatch, smoothing):
     land = X[:, 0] > 300
-    monkeypatch.setattr(levels, "Cycles", None)
-    found = fit(X[land], Z[land])
+    if smoothing > 0.01:  # then no tile is left to the cycles
+        monkeypatch.setattr(levels, "Cycles", None)
+    found = fit(X[land], Z[land], smoothing=smoothing)
     monkeypatch.undo()
     axes = [AXES[0][AXES[0] > 300], AXES[1]]
-    expected = single_solve(X=X[land], Z=Z[land]).spline_.on_grid(axes)
+    expected = single_solve(X=X[land], Z=Z[land], smoothing=smoothing).spline_.on_grid(axes)
     assert abs(found.spline_.on_grid(axes) - expected).max() < 0.1 * NOISE
 
 

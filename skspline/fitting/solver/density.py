@@ -17,9 +17,6 @@ LEAST_OCCUPIED = 0.15
 # In an even cloud, each patch of two groups a side has this share of its cells occupied, and of the
 # mean weight. Chance alone keeps to that down to about one point a cell.
 EVEN_SHARE = 0.25
-# In cells: wider margins along a strip and across it, which bridge a gap such as a house.
-# Those along a strip cost little, as they do not widen its band.
-WIDE_MARGINS = (16, 12)
 
 
 class Density:
@@ -123,7 +120,9 @@ class Density:
         lightest = sums.min(
             (1, 2), where=inside[:, 0, :, None] & inside[:, 1, None], initial=np.inf
         )
-        return self._least_around(0, lightest / (span << GROUP_BITS) ** 2, WIDE_MARGINS[1])
+        return self._least_around(
+            0, lightest / (span << GROUP_BITS) ** 2, self._problem.wide_margins[1]
+        )
 
     @property
     def _whole_groups(self) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skspline.fitting.problem import Problem, halo_for
-from skspline.fitting.solver.density import WIDE_MARGINS, Density
+from skspline.fitting.solver.density import Density
 from skspline.fitting.solver.frames import Frame, Strip, strips
 from skspline.fitting.solver.metric import MOST_STRETCH
 from skspline.fitting.solver.spaces import Spaces
@@ -97,7 +97,8 @@ class Schedule:
         problem = self.problem
         if problem.grid.ndim != 2 or problem.trial or problem.tile_size is not None:
             return frozenset()
-        if self._coarser_level_suffices() or problem.margin() > min(WIDE_MARGINS):
+        reach = max(problem.wide_margins) + problem.grid.degree
+        if self._coarser_level_suffices() or reach > problem.tiling.size:
             return frozenset()
         if self.steered:
             return self.density.bridged(
@@ -198,12 +199,12 @@ class Schedule:
         between = frozenset(t for strip in runs if flanked.issuperset(strip) for t in strip)
         first = (
             treated(detached - between, Treatment(detached=True))
-            | treated(wide - between, Treatment(margins=WIDE_MARGINS))
+            | treated(wide - between, Treatment(margins=problem.wide_margins))
             | treated(final - detached - wide, Treatment())
             | treated(self.needed - final, usual)
         )
         second = treated(between & detached, Treatment(True, (problem.margin(), 0)))
-        second |= treated(between & wide, Treatment(margins=(WIDE_MARGINS[0], 0)))
+        second |= treated(between & wide, Treatment(margins=(problem.wide_margins[0], 0)))
         return [first, second] if second else [first]
 
 
