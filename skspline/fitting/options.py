@@ -53,6 +53,11 @@ class Options:
     weighting: str | None = None
     subcells: int = 2
     loss: str = "squared"
+    power: float = 1.5  # of Tweedie's loss
+    quantile: float | None = None
+    period: float | None = None
+    offsets: bool = False
+    adaptive: bool | None = None  # whether the penalty varies from place to place
     tile_size: int | None = None
     halo: int | None = None
     limits: Array | None = None  # the estimators' bounds: (2, 1), or (2, n_outputs)
