@@ -5,7 +5,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from skspline.fitting.points.rows import Points
 from skspline.fitting.uncertainty.held_out import HeldOut
@@ -24,6 +24,11 @@ MOST_SCORED = 30_000
 COVERAGE = 0.95
 # The quantile needs about this many residuals to be worth more than their root mean square.
 RELIABLE_COUNT = 100
+# The chances at which the shape of the residuals is kept: from 0.00003, evenly in normal scores.
+TAIL_SCORES = np.linspace(-4, 4, 33)
+TAIL_LEVELS = ndtr(TAIL_SCORES)
+# A quantile is taken from the residuals only as far out as this many of them lie beyond it.
+LEAST_BEYOND = 5
 
 
 class Growth(NamedTuple):
@@ -41,6 +46,7 @@ class Calibration:
     noise: Array  # (pixels, n_outputs): the deviation of a measurement of the usual weight
     growth: Growth  # with arrays of shape (n_outputs,)
     weight: float  # the usual one
+    tails: Array  # (levels, n_outputs): quantiles of the residuals over their standard error
 
 
 def from_held_out(pixels: Pixels, points: Points, held: HeldOut) -> Calibration:
@@ -55,7 +61,9 @@ def from_held_out(pixels: Pixels, points: Points, held: HeldOut) -> Calibration:
     if np.ptp(points.counts):
         nuggets.append(weight / points.counts[held.rows])
 
-    def calibrate(sizes: Array) -> tuple[Array, Growth]:
+    def calibrate(residuals: Array) -> tuple[Array, Growth, Array]:
+        sizes = abs(residuals)
+
         def local(nugget: Array, growth: Growth) -> tuple[Array, Array]:
             standardised = sizes / np.sqrt(nugget + growth(variances))
             return validated_mean(pixels, numbers, standardised, counts, held)
@@ -71,11 +79,13 @@ def from_held_out(pixels: Pixels, points: Points, held: HeldOut) -> Calibration:
             )
             nugget = nuggets[number]
         everywhere, at_rows = local(nugget, growth)
-        standardised = sizes / at_rows / np.sqrt(nugget + growth(variances))
-        return everywhere * _spread(standardised, counts[held.rows]), growth
+        standardised = residuals / at_rows / np.sqrt(nugget + growth(variances))
+        spread = _spread(abs(standardised), counts[held.rows])
+        return everywhere * spread, growth, _tails(standardised / (spread or 1), counts[held.rows])
 
-    noise, growths = zip(*map(calibrate, abs(held.residuals.T)), strict=True)
-    return Calibration(np.transpose(noise), Growth(*np.transpose(growths)), weight)
+    noise, growths, tails = zip(*map(calibrate, held.residuals.T), strict=True)
+    growth = Growth(*np.transpose(growths))
+    return Calibration(np.transpose(noise), growth, weight, np.transpose(tails))
 
 
 def _best_growth(
@@ -101,3 +111,16 @@ def _spread(sizes: Array, counts: Array) -> float:
     by_squares = np.sqrt(np.average(np.minimum(sizes, 4 * quantile or np.inf) ** 2, weights=counts))
     share = counts.sum() / (counts.sum() + RELIABLE_COUNT)
     return float(share * by_quantile + (1 - share) * by_squares)
+
+
+def _tails(residuals: Array, counts: Array) -> Array:
+    """Quantiles at ``TAIL_LEVELS``: near normal ones if the residuals are few.
+
+    Beyond the last that they can show, a tail goes on in proportion to the normal one.
+    """
+    furthest = max(-ndtri(min(LEAST_BEYOND / counts.sum(), 0.5)), 1.0)
+    shown = np.clip(TAIL_SCORES, -furthest, furthest)
+    found = np.quantile(residuals, ndtr(shown), weights=counts, method="inverted_cdf")
+    found += (TAIL_SCORES - shown) * np.maximum(abs(found) / furthest, 0.5)
+    share = counts.sum() / (counts.sum() + RELIABLE_COUNT)
+    return share * found + (1 - share) * TAIL_SCORES

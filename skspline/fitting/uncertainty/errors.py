@@ -225,6 +225,7 @@ def _error_map(
         "power": np.asarray(found.growth.power),
         "weight": np.array(found.weight),
         "usual_noise": found.noise[pixels.numbers(distinct)].mean(axis=0),
+        "tails": found.tails,
         "most": MOST_ERROR * 2 * problem.amplitude,
         "reach": 2 * np.ptp(grid.bounds, axis=1) / len(distinct) ** (1 / grid.ndim),
     }

@@ -4,13 +4,15 @@ from typing import Self
 
 import numpy as np
 
-from skspline.fitting.uncertainty.calibration import Growth
+from skspline.fitting.uncertainty.calibration import TAIL_LEVELS, TAIL_SCORES, Growth
 from skspline.splines.base import Order, Spline
 from skspline.splines.nesting import part_of, prefixed
 from skspline.splines.tensor_product.spline import TensorSpline
 from skspline.support.arrays import Array, State, frozen
 
-_NUMBERS = ("factor", "power", "weight", "usual_noise", "most", "reach")
+__all__ = ["TAIL_LEVELS", "Deviations", "ErrorMap"]
+
+_NUMBERS = ("factor", "power", "weight", "usual_noise", "most", "reach", "tails", "noisy")
 # A gap in calm ground may hide rough ground: this share of the usual noise is added there, half of
 # it where the model's variance is the second figure. Without it, intervals between ship tracks
 # miss one point in seven.
@@ -22,7 +24,8 @@ class ErrorMap(Spline):
 
     ``variance`` is the model's and ``log_noise`` the logarithm of the noise. ``numbers`` are the
     ``Growth``, the usual weight and noise, the most that the surface's own error can be, and the
-    distance beyond the cells over which that error doubles.
+    distance beyond the cells over which that error doubles; and, but for early model files, the
+    `tails` and whether the noise counts.
     """
 
     _variance: TensorSpline
@@ -36,6 +39,8 @@ class ErrorMap(Spline):
         numbers: State,
         value_shape: tuple[int, ...],
     ) -> None:
+        normal = np.repeat(TAIL_SCORES[:, None], log_noise.n_outputs, axis=1)
+        numbers = {"tails": normal, "noisy": np.ones(1)} | numbers
         self._set(
             _variance=variance,
             _log_noise=log_noise,
@@ -44,6 +49,16 @@ class ErrorMap(Spline):
             spacing=variance.spacing,
             value_shape=value_shape,
         )
+
+    @property
+    def tails(self) -> Array:
+        """The quantiles at ``TAIL_LEVELS`` of residuals over their standard error, by output."""
+        return self._numbers["tails"]
+
+    def without_noise(self) -> Self:
+        """The map of the surface's own error."""
+        numbers = self._numbers | {"noisy": np.zeros(1)}
+        return type(self)(self._variance, self._log_noise, numbers, self.value_shape)
 
     def parts(self, points: Array) -> tuple[Array, Array, Array]:
         """The variances of the noise, of the surface, and of the model's surface at unit noise."""
@@ -62,7 +77,7 @@ class ErrorMap(Spline):
         if any(order):
             raise ValueError("A standard error has no derivatives.")
         noise, surface, _ = self.parts(points)
-        out[:] = np.sqrt(noise + surface)
+        out[:] = np.sqrt(self._numbers["noisy"] * noise + surface)
 
     def restrict(self, low: Array, high: Array) -> Self:
         variance = self._variance.restrict(low, high)
