@@ -19,8 +19,7 @@ from skspline.coordinates.covariates import Covariates
 from skspline.coordinates.times import MICROSECONDS
 from skspline.fitting.clouds.batches import Table
 from skspline.fitting.points.groups import group_codes
-from skspline.model.fit import fit_model
-from skspline.model.holding import open_cloud
+from skspline.model.fit import fit_table
 from skspline.model.labels import Labels
 from skspline.model.model import Model
 from skspline.model.settings import Settings
@@ -91,8 +90,7 @@ def fit(
         operator = settings_of(estimator_of(method, {}), Labels(), ndim).operator
     settings = Settings.of(parameters, labels, ndim, operator, f"--method {method}")
     table = _table_of_pile(points, job) if isinstance(points, Pile) else _lazy_table(points, job)
-    with open_cloud(table, settings) as cloud:
-        return fit_model(cloud, settings)
+    return fit_table(table, settings)
 
 
 def _table(columns: Callable[[Any], Any], job: Job) -> Table[Any]:

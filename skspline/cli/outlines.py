@@ -13,6 +13,8 @@ import shapely
 
 from skspline.cli.values import file_and_layer
 from skspline.coordinates.crs import can_be_degrees
+from skspline.coordinates.globe.outlines import east_first, moved
+from skspline.domains.barriers import each_kind, is_lake
 from skspline.domains.shapes import Polygon
 from skspline.io.readers.shapes import read_lines, read_polygons
 from skspline.support.arrays import Array
@@ -53,7 +55,8 @@ def read_shapes(
             shapes[option] = read_polygons(path, layer, crs)
         else:
             shapes[option] = read_lines(path, layer, crs, heights=option == "breaklines")
-        if option == "breaklines" and not shapes[option].has_z:
+        parts = shapely.get_parts(shapes[option])
+        if option == "breaklines" and not all(own.has_z or is_lake(own) for own in parts):
             raise ValueError(
                 f"Breaklines need a height at each vertex, and {path.name} has lines without. "
                 "For lines across which the surface may jump, use --faults."
@@ -79,16 +82,11 @@ def place(
                 and not shape.envelope.intersects(extent)
             )
         if is_degrees:
-            shape = _nearest_turn(shape, (east.min() + east.max()) / 2)
-        placed[option] = _with_xy(shape, np.fliplr) if swapped else shape
+            turn = partial(_nearest_turn, longitude=(east.min() + east.max()) / 2)
+            shape = each_kind(shape, turn) if option == "breaklines" else turn(shape)
+        swap = partial(east_first, east=int(swapped))
+        placed[option] = each_kind(shape, swap) if option == "breaklines" else swap(shape)
     return placed
-
-
-def _with_xy(shape: shapely.Geometry, change: Callable[[Array], Array]) -> shapely.Geometry:
-    def move(points: Array) -> Array:
-        return np.column_stack([change(points[:, :2]), points[:, 2:]])
-
-    return shapely.transform(shape, move, include_z=shape.has_z)
 
 
 def _nearest_turn(shape: shapely.Geometry, longitude: float) -> shapely.Geometry:
@@ -98,12 +96,12 @@ def _nearest_turn(shape: shapely.Geometry, longitude: float) -> shapely.Geometry
     turns = np.rint((longitude - (bounds[:, 0] + bounds[:, 2]) / 2) / 360)
     if not turns.any():
         return shape
-    moved = [
-        _with_xy(part, partial(np.add, np.array([360 * turn, 0])))
+    turned = [
+        moved(part, partial(np.add, np.array([360 * turn, 0])))
         for part, turn in zip(parts, turns, strict=True)
     ]
     # Halves that were cut at the date line become one again.
-    return shapely.union_all(moved) if shape.area else shapely.multilinestrings(moved)
+    return shapely.union_all(turned) if shape.area else shapely.multilinestrings(turned)
 
 
 def clip(points: Any, coordinates: list[str], domain: shapely.Geometry, on_globe: bool) -> Any:

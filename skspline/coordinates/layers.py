@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import shapely
@@ -9,6 +10,7 @@ import shapely
 from skspline.coordinates.gate import admit_shape
 from skspline.coordinates.globe.outlines import mended
 from skspline.coordinates.tables import geometries
+from skspline.domains.barriers import each_kind
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -19,11 +21,10 @@ def lines_in(layer: object, crs: CRS | None, name: str) -> shapely.Geometry:
     array = geometries(layer)[0]
     shapes, heights = _present(array), name == "breaklines"
     whole = shapely.GeometryCollection(shapes)
-    if not shapes or (heights and not shapely.has_z(shapes).all()):
-        return whole  # to be judged as any other such lines are
-    return admit_shape(
-        whole if heights else shapely.force_2d(whole), array.crs, crs, name, heights=heights
-    )
+    if not shapes:
+        return whole
+    admit = partial(admit_shape, own=array.crs, crs=crs, name=name, heights=heights)
+    return each_kind(whole if heights else shapely.force_2d(whole), admit)
 
 
 def _present(array: Any) -> list[shapely.Geometry]:

@@ -16,7 +16,7 @@ from skspline.coordinates.gate import Admitted, admit_grid
 from skspline.coordinates.globe.graticule import Graticule
 from skspline.coordinates.masks import outline_of, raster_of
 from skspline.coordinates.times import Kind, Kinds
-from skspline.domains.barriers import parse_lines
+from skspline.domains.barriers import each_kind, parse_lines
 from skspline.domains.parse import parse_domain
 from skspline.domains.shapes import Domain
 from skspline.support.arrays import Array, is_dask, parse_region
@@ -225,7 +225,7 @@ class Coordinates:
         from skspline.coordinates.globe.outlines import east_first
 
         lines = parse_lines(given, name, len(self.kinds), heights=name == "breaklines")
-        return lines and east_first(lines, east)
+        return lines and each_kind(lines, partial(east_first, east=east))
 
     def domain(self, given: Any, bounds: Array) -> Domain | str | None:
         """A shape, or the name of one to read off the points, which lie within ``bounds``."""

@@ -14,7 +14,11 @@ FROM_DATA = ("hull", "data")
 
 def parse_domain(domain: Any, bounds: Array) -> Domain | str | None:
     """A shape, or the name of one to read off the points. ``bounds`` limits a predicate."""
-    if domain is None or (isinstance(domain, str) and domain in FROM_DATA):
+    if (
+        domain is None
+        or isinstance(domain, Domain)
+        or (isinstance(domain, str) and domain in FROM_DATA)
+    ):
         return domain
     if "shapely" in sys.modules and isinstance(domain, sys.modules["shapely"].Geometry):
         return _polygon(domain, len(bounds))

@@ -13,11 +13,9 @@ from skspline.estimators.at_points import PointEvaluator
 from skspline.estimators.fitted import set_model
 from skspline.estimators.maps import MapMaker
 from skspline.model import sampled
-from skspline.model.fit import fit_model
-from skspline.model.holding import open_cloud
+from skspline.model.fit import fit_table
 from skspline.model.labels import Labels
 from skspline.model.settings import Settings
-from skspline.quasi import grids
 from skspline.quasi.operators import Operator
 from skspline.splines.base import Order, check_order
 from skspline.support.arrays import Array, parse_region
@@ -55,7 +53,9 @@ class SplineRegressor(PointEvaluator, MapMaker):
             NumPy, pandas, polars, or a Dask array or DataFrame; columns may be dates. A GeoSeries
             or GeoDataFrame of points stands for x and y, followed by its other columns.
         y : array-like of shape (n_points,) or (n_points, n_outputs)
-            The values. With several outputs, NaN marks a value that one of them lacks.
+            The values. With several outputs, NaN marks a value that one of them lacks. A
+            DataArray with further dimensions, or a frame whose columns are dates, is a series: its
+            steps are the outputs, share their parameters, and make one variable of `to_xarray`.
         sample_weight : array-like of shape (n_points,), optional
             Counts: weight 2 is the same as a repeated row, and weight 0 as none.
         groups : array-like of shape (n_points,), optional
@@ -73,10 +73,7 @@ class SplineRegressor(PointEvaluator, MapMaker):
         table, labels, ndim = inputs.table_of(
             X, y, sample_weight, groups, self.covariates, self.crs
         )
-        settings = settings_of(self, labels, ndim)
-        with open_cloud(table, settings) as cloud:
-            model = fit_model(cloud, settings)
-        set_model(self, model)
+        set_model(self, fit_table(table, settings_of(self, labels, ndim)))
         return self
 
     def fit_grid(
@@ -92,9 +89,10 @@ class SplineRegressor(PointEvaluator, MapMaker):
         Parameters
         ----------
         grid : xarray.DataArray or xarray.Dataset
-            Axes may fall or rise, and have different steps. A third dimension, or a Dataset's
-            variables, are several outputs. A Dask-backed grid is not loaded: a quasi-interpolant
-            that reads it directly refers to it, and each evaluation reads the chunks it needs.
+            Axes may fall or rise, and have different steps. A Dataset's variables are several
+            outputs, and further dimensions are the steps of a series, as in `fit`. A Dask-backed
+            grid is not loaded: a quasi-interpolant that reads it directly refers to it, and each
+            evaluation reads the chunks it needs.
             A grid with 2-D longitudes and latitudes is fitted on those, as points.
         x, y : str, optional
             The dimensions that are the first and the second coordinate. By default they are known
@@ -104,9 +102,8 @@ class SplineRegressor(PointEvaluator, MapMaker):
         -------
         self
         """
-        samples = grids.from_xarray(grid, x, y, self.crs)
-        settings = settings_of(self, Labels.of_grid(samples, self.crs), 2)
-        set_model(self, sampled.fit_grid(samples, settings))
+        samples, labels = sampled.samples_of(grid, x, y, self.crs)
+        set_model(self, sampled.fit_grid(samples, settings_of(self, labels, 2)))
         return self
 
     def fit_function(self, f: Callable[[Array], ArrayLike], region: ArrayLike) -> Self:

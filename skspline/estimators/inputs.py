@@ -11,6 +11,7 @@ from sklearn.utils.validation import validate_data
 
 from skspline.coordinates import tables
 from skspline.coordinates.covariates import Covariates, columns_at
+from skspline.coordinates.series import in_order_of, split_values
 from skspline.estimators.fitted import ModelOwner, model_of
 from skspline.fitting.clouds.batches import Table
 from skspline.fitting.points.groups import group_codes
@@ -27,8 +28,9 @@ def table_of(
     """The inputs of a fit, what they say of themselves, and the number of coordinates."""
     warn_of_reordering(X, y, weight, groups)
     y, covariates = tables.plain_values(y), Covariates.of(covariate_columns, X)
+    y, series = split_values(X, y)
     X, values = (X, None) if covariates is None else covariates.split(X)
-    labels = Labels.of_points(X, y, crs)._replace(covariates=covariates)
+    labels = Labels.of_points(X, y, crs)._replace(covariates=covariates).in_steps(series)
     if tables.is_layer(X) or labels.kinds:
         X = labels.system(len(labels.coordinates or "xy")).numbers(X)
     X, seen = _checked(X, least_rows=1)
@@ -73,11 +75,22 @@ def rows_for(estimator: ModelOwner, X: object) -> object:
     return X if covariates is None else covariates.joined(X, values)
 
 
+def further_table(estimator: ModelOwner, X: object, y: object, weight: object) -> Table[object]:
+    """More rows for a fitted estimator, in its columns and its CRS."""
+    y = values_for(model_of(estimator), X, tables.plain_values(y))
+    rows = rows_for(estimator, X)
+    if isinstance(rows, np.ndarray) and not any(map(is_dask, (y, weight))):
+        y, weight = check_targets(y, weight, len(rows))
+    return Table(rows, y, weight)
+
+
 def values_for(model: Model, X: object, y: Any) -> object:
     """Values to compare with the surface, their columns in the order of its outputs."""
     if y is None:
         raise ValueError("y, the values to compare with the surface, is None.")
     warn_of_reordering(X, y)
+    if model.labels.series is not None:
+        return in_order_of(model.labels.series, y)
     names, columns = model.labels.values or [], getattr(y, "columns", ())
     has_the_names = len(set(names)) > 1 and sorted(map(str, columns)) == sorted(set(names))
     return y[names] if has_the_names else y
@@ -137,8 +150,10 @@ def score_known(y: object, predicted: Array, sample_weight: object) -> float:
     if values.shape != predicted.shape or predicted.shape[1:] < (2,) or not np.isnan(values).any():
         return float(r2_score(y, predicted, sample_weight=sample_weight))
     weight = check_targets(values, sample_weight, len(values))[1]
+    is_known = ~np.isnan(values.T) & ~np.isnan(predicted.T).all(axis=1, keepdims=True)
     scores = [
         r2_score(true[known], own[known], sample_weight=None if weight is None else weight[known])
-        for true, own, known in zip(values.T, predicted.T, ~np.isnan(values.T), strict=True)
+        for true, own, known in zip(values.T, predicted.T, is_known, strict=True)
+        if known.sum() > 1
     ]
     return float(np.mean(scores))

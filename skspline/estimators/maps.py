@@ -31,6 +31,7 @@ class MapMaker(ModelOwner):
         fill_edges: bool = False,
         std: bool = False,
         covariates: object = None,
+        count: bool = False,
     ) -> "xr.Dataset":
         """Evaluate the surface on a grid, with NaN outside the domain.
 
@@ -71,11 +72,15 @@ class MapMaker(ModelOwner):
             For a model with covariates, a grid or a number for each. Without ``spacing``,
             ``region`` and ``like``, the result is on the first one's nodes. To other nodes they
             are interpolated linearly, and where one is NaN or ends the result is NaN.
+        count : bool, default=False
+            Add the variable "count": how many of the fitted rows lie in the cell about each node.
+            After a fit of more than 200,000 rows this reads X again, which a saved model cannot.
 
         Returns
         -------
         xarray.Dataset
             With dimensions ``(y, x)`` and the variable "value", unless X and y had names.
+            The further dimensions of a series come first.
         """
         return (
             model_of(self)
@@ -91,6 +96,7 @@ class MapMaker(ModelOwner):
                 z_factor=z_factor,
                 fill_edges=fill_edges,
                 std=std,
+                count=count,
                 covariates=covariates,
                 n_jobs=self.n_jobs,
             )

@@ -1,8 +1,13 @@
 """The main estimator."""
 
 import os
+from typing import Self
 
-from skspline.estimators.base import SplineRegressor
+from skspline.estimators import inputs
+from skspline.estimators.base import SplineRegressor, settings_of
+from skspline.estimators.fitted import model_of, set_model
+from skspline.model.holding import open_cloud
+from skspline.model.updates import updated
 
 
 class TwoStageEBSplineRegressor(SplineRegressor):
@@ -34,7 +39,8 @@ class TwoStageEBSplineRegressor(SplineRegressor):
     faults : shapely or GeoPandas lines, optional
         In 2-D, lines across which the surface may jump. They may end, cross and close.
     breaklines : shapely or GeoPandas lines with heights, optional
-        In 2-D and for one output, lines that the surface follows with a crease.
+        In 2-D and for one output, lines that the surface follows with a crease. A polygon without
+        heights is a lake: level at the height of its shore, with the points on it left out.
     bounds : (least, greatest), optional
         The surface stays within these values everywhere, and stays smooth. None is no limit. With
         several outputs, one pair for all or one for each.
@@ -174,3 +180,43 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         self.store = store
         self.n_jobs = n_jobs
         self.verbose = verbose
+
+    def partial_fit(self, X: object, y: object, sample_weight: object = None) -> Self:
+        """Add rows to the fit, without those of earlier calls.
+
+        The model keeps the sums of its crowded cells, the rows of the others and a small sample,
+        and is saved with them. The bounding box or the hull grows with the rows. With fixed
+        parameters and ``origin``, the result is that of one `fit` of all rows. Automatic ones stay
+        as the first call chose them.
+
+        It refuses a ``loss`` other than "squared", ``offsets``, ``period``, ``covariates``,
+        ``knots``, ``store``, ``adaptive=True``, ``smoothing=0``, a ``weighting`` by subcells,
+        ``domain="data"``, lakes, a geographic ``crs`` and a series.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_points, n_features)
+            The coordinates, as in `fit`.
+        y : array-like of shape (n_points,) or (n_points, n_outputs)
+            The values.
+        sample_weight : array-like of shape (n_points,), optional
+            Counts, as in `fit`.
+
+        Returns
+        -------
+        self
+        """
+        if y is None:
+            raise ValueError("partial_fit requires y to be passed, but the target y is None.")
+        model = model_of(self) if self.__sklearn_is_fitted__() else None
+        if model is None:
+            table, labels, ndim = inputs.table_of(
+                X, y, sample_weight, None, self.covariates, self.crs
+            )
+        else:
+            labels, ndim = model.labels, model.surface.spline.ndim
+            table = inputs.further_table(self, X, y, sample_weight)
+        settings = settings_of(self, labels, ndim)
+        with open_cloud(table, settings) as cloud:
+            set_model(self, updated(model, cloud, settings))
+        return self

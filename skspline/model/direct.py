@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skspline.coordinates.series import Series
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import Box
 from skspline.fitting.clouds.cloud import Cloud
@@ -51,6 +52,8 @@ def _has_cells_of(samples: grids.Samples, operator: Operator, settings: Settings
 def of_cloud(cloud: Cloud, settings: Settings) -> Model | None:
     """If the points are the nodes of a complete grid, and no fit is asked for."""
     operator = _operator_of(settings)
+    if (series := settings.labels.series) and series.is_long:
+        return None
     if operator is None or any(cloud.summary.gaps) or not (samples := gathering.grid_of(cloud)):
         return None
     is_large_enough = min(samples.values.shape[:2]) >= operator.least_samples
@@ -85,11 +88,23 @@ def _applied(samples: grids.Samples, operator: Operator, settings: Settings) -> 
 
         spline = lattice.of_grid(operator, samples)
     else:
-        values, footprint = grids.survey(samples)
+        values, footprint = _survey(samples, settings.labels.series)
         spline = fits.of_grid(operator, samples, settings.n_jobs)
     bounds = samples.bounds + np.outer(operator.margin * samples.step, (1, -1))
     model = _model(spline, bounds, values, footprint, settings)
     return replace(model, uncertainty=Uncertainty(lack=READ_DIRECTLY))
+
+
+def _survey(samples: grids.Samples, series: Series | None) -> tuple[Array, Footprint]:
+    """``grids.survey``, where some steps of a series may be empty."""
+    if series is None:
+        return grids.survey(samples)
+    ends = grids.value_range(samples.values)
+    is_empty = np.isnan(ends[0])
+    if is_empty.any() and not is_empty.all():
+        series.warn_of_empty(np.flatnonzero(is_empty).tolist())
+        samples = replace(samples, values=samples.values[:, :, ~is_empty])
+    return ends, grids.survey(samples)[1]
 
 
 def of_function(

@@ -8,6 +8,7 @@ from skspline.coordinates.attributes import Attributes
 from skspline.coordinates.covariates import Covariates
 from skspline.coordinates.crs import chosen_crs, parse_crs
 from skspline.coordinates.gate import check_axis_units
+from skspline.coordinates.series import Series
 from skspline.coordinates.system import Coordinates, crs_of_points
 from skspline.coordinates.times import Kinds
 from skspline.quasi.grids import Samples
@@ -26,6 +27,7 @@ class Labels(NamedTuple):
     overridden: Any = None  # the data's own CRS, if the estimator's replaced it
     covariates: Covariates | None = None
     attributes: Attributes = Attributes()
+    series: Series | None = None  # if the outputs are its steps
 
     @classmethod
     def of_points(cls, X: Any, y: Any, crs: Any) -> Self:
@@ -52,6 +54,12 @@ class Labels(NamedTuple):
         chosen = chosen_crs(crs, self.crs)
         check_axis_units(self.attributes, chosen)
         return self._replace(crs=chosen, overridden=overridden)
+
+    def in_steps(self, series: Series | None) -> Self:
+        if series is None:
+            return self
+        attributes = self.attributes._replace(outputs=series.output_attrs)
+        return self._replace(values=None, attributes=attributes, series=series)
 
     def system(self, ndim: int) -> Coordinates:
         kinds = self.kinds or (None,) * ndim

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 from skspline.coordinates.crs import chosen_crs
 from skspline.coordinates.system import Coordinates
 from skspline.domains.footprint import Footprint
+from skspline.fitting.ledger import Ledger
 from skspline.fitting.trend import Trend
 from skspline.model.chosen import Chosen
+from skspline.model.grids.counts import Rows, Sites, counted
 from skspline.model.grids.covariates import covariate_fields
 from skspline.model.grids.dataset import Fields, labelled_grid
 from skspline.model.grids.labelled import LabelledGrid
@@ -42,6 +44,8 @@ class Model:
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
     trend: Trend | None = None
     faults: "Geometry | None" = None
+    counted: Sites | Rows | None = None  # what a grid's count is made from
+    ledgers: tuple[Ledger, ...] = ()  # of each output, if rows can be added
 
     @classmethod
     def stacked(cls, parts: Sequence[Self], has_gaps: bool) -> Self:
@@ -94,6 +98,7 @@ class Model:
         crs: object = None,
         max_distance: object = None,
         std: bool = False,
+        count: bool = False,
         covariates: object = None,
         n_jobs: int | None = -1,
         **layout: Any,
@@ -117,6 +122,8 @@ class Model:
             max_distance=system.steps(max_distance, "max_distance"),
             error=self.standard_error(n_jobs).of_spline.spline if std else None,
             fields=fields,
+            series=self.labels.series,
+            counter=partial(counted, self.counted) if count else None,
             **layout,
         )
 

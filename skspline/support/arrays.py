@@ -113,3 +113,9 @@ def distinct(rows: Array) -> tuple[Array, Array]:
     shape = tuple(rows.max(axis=0, initial=0) + 1)
     keys, which = np.unique(cell_keys(rows, shape), return_inverse=True)
     return key_cells(keys, shape), which
+
+
+def spread_over(numbers: list[int], count: int) -> list[int]:
+    """At most ``count`` of some numbers, evenly far apart among them."""
+    places = (np.arange(count) + 0.5) * len(numbers) // count
+    return [numbers[place] for place in np.unique(places.astype(int))]

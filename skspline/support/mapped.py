@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from skspline.support.arrays import Array
-from skspline.support.scratch import explained
+from skspline.support.scratch import explained, require_room
 from skspline.support.threads import slices
 
 # Of a mapped array, so much is read before its pages are let go.
@@ -28,6 +28,14 @@ def mapped(runs: Iterable[Array], row_shape: tuple[int, ...], folder: Path | Non
             file.write(np.ascontiguousarray(run, dtype=float).data)
         file.flush()
         return np.frombuffer(_FileMap(file.fileno(), 0)).reshape(-1, *row_shape)
+
+
+def mapped_zeros(count: int, dtype: type[np.generic]) -> Array:
+    """Zeros that can be written to, in such a file."""
+    require_room(count * np.dtype(dtype).itemsize, "The counts", None)
+    with explained(None), tempfile.TemporaryFile() as file:
+        file.truncate(count * np.dtype(dtype).itemsize)
+        return np.frombuffer(_FileMap(file.fileno(), 0), dtype)
 
 
 def _file_map(array: Array) -> _FileMap | None:

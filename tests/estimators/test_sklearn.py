@@ -62,6 +62,9 @@ class TwoColumns:
     """Checks all the columns, but fits two."""
 
     def fit(self, X, y, sample_weight=None):
+        return self.narrowed(super().fit, X, y, sample_weight)
+
+    def narrowed(self, fit, X, y, sample_weight):
         widths, table_of = [], inputs.table_of
 
         def narrow(*arguments):
@@ -70,7 +73,7 @@ class TwoColumns:
             return table._replace(X=two_columns(table.X)), labels, 2
 
         with patch.object(inputs, "table_of", narrow):
-            super().fit(X, y, sample_weight)
+            fit(X, y, sample_weight)
         self.n_features_in_ = widths[0]
         return self
 
@@ -79,7 +82,16 @@ class TwoColumns:
 
 
 class NarrowTwoStage(TwoColumns, TwoStageEBSplineRegressor):
-    pass
+    def partial_fit(self, X, y, sample_weight=None):
+        if not hasattr(self, "spline_"):
+            return self.narrowed(super().partial_fit, X, y, sample_weight)
+        table, width = inputs.further_table(self, X, y, sample_weight), self.n_features_in_
+        with patch.object(
+            inputs, "further_table", lambda *_: table._replace(X=two_columns(table.X))
+        ):
+            super().partial_fit(X, y, sample_weight)
+        self.n_features_in_ = width
+        return self
 
 
 class NarrowPowellSabin(TwoColumns, PowellSabinQI):

@@ -114,7 +114,7 @@ def test_an_undecoded_fill_value_is_missing(QI):
         (GRID[:2], "too small.* 2 x 17"),
         (GRID[:, :1], "too small"),
         (GRID[0], "two dimensions"),
-        (GRID.expand_dims(a=2, b=2), "one dimension, for several outputs"),
+        (GRID.expand_dims(a=2, b=0), "'b' is empty"),
         (GRID.where(GRID < 1, np.inf), "infinity"),
         (GRID * np.nan, "no finite value"),
         (GRID * 1j, "real numbers"),

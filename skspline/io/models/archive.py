@@ -23,7 +23,7 @@ from skspline.support.mapped import RUN_BYTES, is_mapped, mapped, runs_of
 from skspline.support.optional import require
 
 FORMAT = "skspline-model"
-VERSION = 2
+VERSION = 3
 DOCUMENT = "model.json"
 # Coefficients of more than this are loaded into a temporary file, and read from there.
 HELD_BYTES = 2**27

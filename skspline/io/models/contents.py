@@ -10,15 +10,19 @@ from skspline.coordinates.globe.domains import Charted, Drawn
 from skspline.coordinates.globe.spline import GlobeSpline
 from skspline.domains.footprint import Footprint
 from skspline.domains.shapes import STORABLE, Domain
+from skspline.fitting.ledger import Ledger
 from skspline.fitting.trend import Trend
 from skspline.fitting.uncertainty.errors import Errors
+from skspline.io.models.series import series_from, series_state
 from skspline.model.chosen import Chosen
 from skspline.model.globe_surface import GlobeSurface
+from skspline.model.grids.counts import Sites
 from skspline.model.labels import Labels
 from skspline.model.model import Model
 from skspline.model.parameters import limits_from
 from skspline.model.surface import Surface
 from skspline.model.uncertainty import NOT_SAVED, Uncertainty
+from skspline.splines import blank  # noqa: F401  it joins KINDS
 from skspline.splines.base import KINDS, Spline
 from skspline.splines.nesting import spline_from, state_with_kind
 from skspline.splines.powell_sabin import spline as powell_sabin  # noqa: F401  it joins KINDS
@@ -54,6 +58,9 @@ def contents_of(model: Model, n_jobs: int | None) -> Contents:
         "faults": model.faults,
         "errors": errors,
         "covariates": _covariates_state(model, "parts" in errors),
+        "series": series_state(labels.series),
+        "counted": _counted_state(model),
+        "ledgers": [ledger.state() for ledger in model.ledgers],
     }
 
 
@@ -80,7 +87,9 @@ def model_from(contents: Contents) -> Model:
     has_gaps = contents.get("has_gaps", True)
     chosen = Chosen(np.array(contents["spacing"]), **contents["fitted"], has_gaps=has_gaps)
     footprint = _footprint_from(contents["footprint"])
-    return Model(labels, surface, chosen, footprint, uncertainty, trend, faults)
+    counted = _counted_from(contents.get("counted"), footprint)
+    ledgers = tuple(map(Ledger.from_state, contents.get("ledgers", ())))
+    return Model(labels, surface, chosen, footprint, uncertainty, trend, faults, counted, ledgers)
 
 
 def _labels_from(contents: Contents, spline: Spline) -> Labels:
@@ -99,6 +108,7 @@ def _labels_from(contents: Contents, spline: Spline) -> Labels:
         kinds,
         contents.get("overridden_crs"),
         attributes=Attributes(**contents.get("attributes", {})),
+        series=series_from(contents.get("series"), spline.n_outputs),
     )
 
 
@@ -157,6 +167,21 @@ def _covariates_from(
         raise ValueError("its covariates do not fit its spline")
     trend = Trend(state["slopes"], state["covariances"], smooths)
     return Covariates(state["positions"], state["names"]), trend
+
+
+def _counted_state(model: Model) -> Contents | None:
+    """Positions that the footprint has are not written twice."""
+    sites, footprint = model.counted, model.footprint
+    if not isinstance(sites, Sites):
+        return None
+    is_known = isinstance(footprint, Footprint) and np.array_equal(footprint.corners, sites.X)
+    return {"X": None if is_known else sites.X, "steps": sites.steps}
+
+
+def _counted_from(state: Contents | None, footprint: object) -> Sites | None:
+    if state is not None and state["X"] is None and isinstance(footprint, Footprint):
+        return Sites(footprint.corners, state["steps"])
+    return None if state is None else Sites(**state)
 
 
 def _footprint_state(footprint: Footprint | list[Footprint] | None) -> object:

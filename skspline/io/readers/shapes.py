@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from shapely.geometry import shape
 from skspline.coordinates.crs import can_be_degrees, parse_crs
 from skspline.coordinates.gate import admit_grid, admit_shape
 from skspline.coordinates.masks import outline_of
+from skspline.domains.barriers import each_kind, is_lake
 from skspline.io.files import open_binary
 from skspline.io.readers.formats import format_of, open_raster
 from skspline.io.readers.layers import CONTENT, Layer
@@ -43,15 +45,23 @@ def read_polygons(path: Path, layer: str | None, crs: CRS | None) -> shapely.Geo
 
 
 def read_lines(path: Path, layer: str | None, crs: CRS | None, heights: bool) -> shapely.Geometry:
-    """A layer's lines and the outlines of its polygons, with any ``heights``, in ``crs``."""
+    """A layer's lines and the outlines of its polygons, with any ``heights``, in ``crs``.
+
+    Where heights are wanted, polygons without them are lakes, and stay polygons.
+    """
     shapes, own = _read(path, layer, LINES, crs)
     parts = _single_parts(shapes)
+    admit = partial(admit_shape, own=own, crs=crs, name=path.name, heights=heights)
+    if heights and any(map(is_lake, parts)):
+        return each_kind(
+            shapely.geometrycollections(parts[shapely.get_dimensions(parts) > 0]), admit
+        )
     is_polygon = shapely.get_dimensions(parts) == POLYGONS
     parts[is_polygon] = shapely.boundary(parts[is_polygon])
     lines = _of_dimension(parts, LINES, path)
     if not (heights and shapely.has_z(lines).all()):
         lines = shapely.force_2d(lines)
-    return admit_shape(shapely.multilinestrings(lines), own, crs, path.name, heights=heights)
+    return admit(shapely.multilinestrings(lines))
 
 
 def _single_parts(shapes: Array) -> Array:

@@ -14,6 +14,7 @@ from skspline.coordinates.crs import compass
 from skspline.coordinates.gate import check_axis_units
 from skspline.coordinates.globe.domains import Charted
 from skspline.coordinates.placement import crs_of
+from skspline.coordinates.series import Series
 from skspline.coordinates.system import Coordinates
 from skspline.coordinates.times import from_days
 from skspline.domains.footprint import Footprint
@@ -21,10 +22,12 @@ from skspline.domains.shapes import Box
 from skspline.fitting.trend import Trend
 from skspline.model.grids import cf, units
 from skspline.model.grids.axes import matching_dims, regular_axes, template
+from skspline.model.grids.counts import COUNT_ATTRS, Bins, chunked_as
 from skspline.model.grids.covariates import at_nodes, leading_grid
 from skspline.model.grids.descriptions import STD, described, step_units
-from skspline.model.grids.labelled import LabelledGrid, Variable
+from skspline.model.grids.labelled import COUNT, LabelledGrid, Variable
 from skspline.model.grids.layers import LETTERS, Recipe, parse_layers
+from skspline.model.grids.series import by_variable, split_chunks, with_further_axes
 from skspline.model.surface import Surface
 from skspline.splines.base import Spline
 from skspline.support.arrays import Array, describe_size, is_dask, per_axis
@@ -63,6 +66,8 @@ def labelled_grid(
     fill_edges: bool = False,
     error: Spline | None = None,
     fields: Fields | None = None,
+    series: Series | None = None,
+    counter: Callable[[Bins], Array] | None = None,
 ) -> LabelledGrid:
     """The work behind ``to_xarray``, which documents the arguments. Here times are in days."""
     spline = surface.spline
@@ -116,6 +121,7 @@ def labelled_grid(
     heights = system.attributes.outputs if any(isinstance(own, str) for own in layers) else ()
     z_factor = units.height_factor(z_factor, crs, system.metres, heights)
     recipe = Recipe(layers, roles, max_distance, ellipsoid, z_factor, surface.atlas, compass(crs))
+    chunks, step_chunks = split_chunks(chunks, series, spline.ndim)
     if isinstance(chunks, Mapping):
         if unknown := [dim for dim in chunks if dim not in dims]:
             raise ValueError(f"chunks names {unknown}, but the dimensions are {dims}.")
@@ -137,6 +143,8 @@ def labelled_grid(
             at,
             lambda own: evaluate(plain, Surface(own, surface.domain), None),
         )
+    if series is not None:
+        by_output, value_names = by_variable(by_output, series, step_chunks), series.names
     data = [variable for own in by_output for variable in own]
 
     coords = {}
@@ -149,17 +157,25 @@ def labelled_grid(
         elif like is not None and not crs.is_geographic and "units" in inherited[axis]:
             attrs["units"] = inherited[axis]["units"]
         coords[dims[axis]] = Variable(coordinates[axis], attrs)
+    if series is not None:
+        coords = with_further_axes(coords, series)
     # In the attributes, unlike in the encoding, it survives arithmetic.
     pointer = {} if crs is None else {"grid_mapping": cf.GRID_MAPPING}
     outputs = value_names or (
         [f"value_{i}" for i in range(spline.n_outputs)] if spline.value_shape else ["value"]
     )
     lengths = step_units(system, crs)
+    stated = series.attrs if series else map(system.attributes.output, range(len(outputs)))
     labelled = [
-        described(name, system.attributes.output(number), layer, lengths, len(outputs) > 1)
-        for number, name in enumerate(outputs)
+        described(name, own, layer, lengths, len(outputs) > 1)
+        for name, own in zip(outputs, stated, strict=True)
         for layer in layers
     ]
+    if counter is not None:
+        step = None if spacing is None else per_axis(spacing, spline.ndim, "spacing")
+        bins = Bins(axes, roles[::-1], system.globe and system.globe.east, series, step)
+        data.append(chunked_as(data[0], counter(bins)))
+        labelled.append((COUNT, COUNT_ATTRS))
     taken = [*coords, *pointer.values()]
     names = distinct([*taken, *(cf.storable(name) for name, _ in labelled)])[len(taken) :]
     variables = {

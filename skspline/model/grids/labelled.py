@@ -11,6 +11,8 @@ from skspline.support.deferred import xr
 if TYPE_CHECKING:
     from pyproj import CRS
 
+COUNT = "count"
+
 
 class Variable(NamedTuple):
     """An array, NumPy's or Dask's, and its attributes."""
@@ -43,7 +45,9 @@ class LabelledGrid(NamedTuple):
     @property
     def has_values(self) -> bool:
         """Whether any node is not NaN. A lazy grid is computed only up to its first value."""
-        for values, _ in self.variables.values():
+        for values, attrs in self.variables.values():
+            if attrs.get("standard_name") == "number_of_observations":
+                continue
             blocks = values.blocks.ravel() if is_dask(values) else [values]
             if any(np.isfinite(np.asarray(block)).any() for block in blocks):
                 return True

@@ -127,7 +127,7 @@ def test_the_file_is_plain_and_repeatable(tmp_path, model):
         skspline.save(model, tmp_path / name)
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
     with np.load(tmp_path / "a", allow_pickle=False) as members:
-        assert json.loads(members["model.json"])["version"] == 2
+        assert json.loads(members["model.json"])["version"] == 3
         assert all(members[name].dtype.kind in "biuf" for name in set(members) - {"model.json"})
 
 
@@ -159,7 +159,7 @@ def edited(model, folder, name, change):
 @pytest.mark.parametrize(
     ("entries", "message"),
     [
-        ({"version": 3, "spline": {"$type": "future"}}, r"version 3 .* Upgrade skspline"),
+        ({"version": 4, "spline": {"$type": "future"}}, r"version 4 .* Upgrade skspline"),
         ({"format": "other"}, "not a skspline model"),
         ({"estimator": "load"}, "estimator 'load' is unknown"),
         ({"feature_names": ["x"]}, "do not fit together"),
