@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import product
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,13 @@ class Calibration:
     growth: Growth  # with arrays of shape (n_outputs,)
     weight: float  # the usual one
     tails: Array  # (levels, n_outputs): quantiles of the residuals over their standard error
+
+
+def from_dispersion(pixels: Pixels, points: Points, dispersion: float) -> Calibration:
+    """The model's own errors, for weights that are inverse variances."""
+    weight, ones = float(np.median(points.counts)), np.ones(points.y.shape[1])
+    noise = np.outer(np.full(prod(pixels.grid.cells), np.sqrt(dispersion / weight)), ones)
+    return Calibration(noise, Growth(ones, 0 * ones), weight, np.outer(TAIL_SCORES, ones))
 
 
 def from_held_out(pixels: Pixels, points: Points, held: HeldOut) -> Calibration:

@@ -65,9 +65,15 @@ class Errors:
         return domain.domain if isinstance(domain, Land) else domain
 
     @classmethod
-    def of(cls, cloud: Cloud, solution: Mosaic, footprint: Footprint) -> Self:
-        """A small cloud is kept, and nothing is computed yet. A large one is read now."""
-        fitted, occupancy, drawn = solution.problem, solution.occupancy, draw(cloud)
+    def of(
+        cls, cloud: Cloud, solution: Mosaic, footprint: Footprint, dispersion: float | None = None
+    ) -> Self:
+        """A small cloud is kept, and nothing is computed yet. A large one is read now.
+
+        With a ``dispersion``, the known variance of a value of weight 1, nothing is held out.
+        """
+        fitted, occupancy = solution.problem, solution.occupancy
+        drawn = draw(cloud) if dispersion is None or cloud.summary.points else cloud.summary.rows
         weight = float(occupancy.weights.sum())
         if fitted.weighting != "uniform":
             weight = cloud.reduce(Reduction("add weights", _weight, sum))
@@ -75,11 +81,13 @@ class Errors:
         if plain.smoothing == problem.smoothing and plain.weighting == problem.weighting:
             plain = problem
         if cloud.summary.points or _lack(drawn):
-            return cls(problem, drawn, partial(_of_few, plain, problem, drawn, cloud.value_shape))
+            make = partial(_of_few, plain, problem, drawn, cloud.value_shape, dispersion)
+            return cls(problem, drawn, make)
         sites = partial(_occupied_cells, footprint, occupancy, fitted.grid, weight)
         # The cells spare a pass, unless they are too many to hold.
         weights = cloud if solution.sectors else _weights_of(sites().weighted(), cloud.n_jobs)
-        return cls(problem, sites, _error_map(plain, problem, cloud, drawn, weights), footprint)
+        errors = _error_map(plain, problem, cloud, drawn, weights, dispersion)
+        return cls(problem, sites, errors, footprint)
 
     def map(self, n_jobs: int | None = 1) -> ErrorMap:
         """The standard deviation of a new measurement."""
@@ -205,26 +213,37 @@ def _of_few(
     problem: Problem,
     points: Points,
     value_shape: tuple[int, ...],
+    dispersion: float | None,
     n_jobs: int | None,
 ) -> ErrorMap:
-    if lack := _lack(points):
+    if dispersion is None and (lack := _lack(points)):
         raise ValueError(lack)
     cloud = replace(cloud_of(points, n_jobs), value_shape=value_shape)
-    return _error_map(fitted, problem, cloud, points, _weights_of(points.merged(), n_jobs))
+    weights = _weights_of(points.merged(), n_jobs)
+    return _error_map(fitted, problem, cloud, points, weights, dispersion)
 
 
 def _error_map(
-    fitted: Problem, problem: Problem, cloud: Cloud, drawn: Points, weights: Cloud
+    fitted: Problem,
+    problem: Problem,
+    cloud: Cloud,
+    drawn: Points,
+    weights: Cloud,
+    dispersion: float | None,
 ) -> ErrorMap:
     """The model's variance for ``weights``, scaled by how folds of the cloud miss those drawn."""
     grid, distinct = problem.grid, drawn.merged().X
     pixels = Pixels.over(column_ranges(distinct, "X").T, grid.step, len(distinct))
-    found = calibration.from_held_out(pixels, drawn, hold_out(fitted, problem, cloud, drawn))
+    if dispersion is None:
+        found = calibration.from_held_out(pixels, drawn, hold_out(fitted, problem, cloud, drawn))
+    else:
+        found = calibration.from_dispersion(pixels, drawn, dispersion)
     numbers = {
         "factor": np.asarray(found.growth.factor),
         "power": np.asarray(found.growth.power),
         "weight": np.array(found.weight),
-        "usual_noise": found.noise[pixels.numbers(distinct)].mean(axis=0),
+        # Where the noise is known to be the same everywhere, a gap hides none that is greater.
+        "usual_noise": found.noise[pixels.numbers(distinct)].mean(axis=0) * (dispersion is None),
         "tails": found.tails,
         "most": MOST_ERROR * 2 * problem.amplitude,
         "reach": 2 * np.ptp(grid.bounds, axis=1) / len(distinct) ** (1 / grid.ndim),
