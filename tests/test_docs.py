@@ -33,7 +33,7 @@ def test_reference_lists_every_public_name(module):
     assert not {f"{module.__name__}.{name}" for name in module.__all__} - set(listed)
 
 
-@pytest.mark.parametrize("command", ["grid", "predict"])
+@pytest.mark.parametrize("command", ["grid", "predict", "check"])
 def test_every_option_is_documented(capsys, command):
     with pytest.raises(SystemExit):
         cli.main([command, "--help"])

@@ -11,7 +11,7 @@ from skspline.io.staging import WriteError
 
 __all__ = ["METHODS", "main"]
 
-COMMANDS = ("grid", "predict")
+COMMANDS = ("grid", "predict", "check")
 
 
 def __getattr__(name: str) -> ModuleType:

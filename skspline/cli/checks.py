@@ -136,9 +136,9 @@ def check_value(name: str, least: float, greatest: float) -> None:
 
 def z_factor_from_names(values: Sequence[str], east: str, crs: CRS | None) -> float | None:
     """The factor that names such as "elev_ft" and "x (m)" imply, where the CRS does not tell."""
-    heights = {_unit(name) for name in values}
+    heights = {unit_in_name(name) for name in values}
     if crs is None:
-        plane = _unit(east)
+        plane = unit_in_name(east)
     elif crs.is_compound:
         return None
     else:
@@ -147,7 +147,7 @@ def z_factor_from_names(values: Sequence[str], east: str, crs: CRS | None) -> fl
     return height / plane if height and plane and abs(height / plane - 1) > 1e-5 else None
 
 
-def _unit(name: str) -> float | None:
+def unit_in_name(name: str) -> float | None:
     """Metres in the unit that a name ends with."""
     ending = re.search(r"(?<!per)[ _(\[]([a-z]+)[)\]]?$", fold(name))
     return _METRES.get(ending[1]) if ending else None

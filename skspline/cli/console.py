@@ -18,11 +18,20 @@ def reporter(args: argparse.Namespace) -> Callable[[str], None]:
     return lambda line: None if args.quiet else _print(line, sys.stdout)
 
 
+def show(line: str) -> None:
+    """Print a result. Unlike a report, it must arrive."""
+    print(_printable(line, sys.stdout), flush=True)
+
+
+def _printable(line: str, stream: TextIO) -> str:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return line.encode(encoding, "backslashreplace").decode(encoding)
+
+
 def _print(line: str, stream: TextIO) -> None:
     """A line that cannot be shown must neither stop the work nor make a finished job fail."""
-    encoding = getattr(stream, "encoding", None) or "utf-8"
     try:
-        print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+        print(_printable(line, stream), file=stream, flush=True)
     except OSError:  # the terminal is gone, or the log's disk is full
         atexit.register(_mute, stream)  # or Python would try the line again, and fail the job
 

@@ -37,7 +37,8 @@ def write_contours(model: Model, grid: xr.Dataset, args: argparse.Namespace, pat
     interval, names = args.contours[0], model.labels.values or []
     swapped = horizontal(model.labels.coordinates or ()) == (1, 0)
     # Each output's value comes first among its variables.
-    surfaces = list(grid.data_vars.values())[:: len(grid.data_vars) // len(names)]
+    layers = list(grid.data_vars.values())[: -1 if args.count else None]
+    surfaces = layers[:: len(layers) // len(names)]
     count = 0
 
     def features() -> Features:

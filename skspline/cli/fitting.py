@@ -4,27 +4,25 @@ from __future__ import annotations
 
 import argparse
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import skspline
 from skspline.cli.arguments import METHODS
+from skspline.cli.columns import Conversion
 from skspline.cli.job import Job
 from skspline.coordinates.attributes import Attributes
 from skspline.coordinates.covariates import Covariates
-from skspline.coordinates.times import MICROSECONDS
-from skspline.fitting.clouds.batches import Table
-from skspline.fitting.points.groups import group_codes
 from skspline.model.fit import fit_table
 from skspline.model.labels import Labels
 from skspline.model.model import Model
 from skspline.model.settings import Settings
 from skspline.support.arrays import Array
-from skspline.support.pile import Pile, Selection
+from skspline.support.pile import Pile
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -60,7 +58,7 @@ def parameters_of(args: argparse.Namespace, job: Job) -> dict[str, object]:
 
 def least_spacing(args: argparse.Namespace, job: Job, sample: Array) -> Array | None:
     """Ask for no finer cells than the raster can show, unless something else would show them."""
-    in_one_unit = not job.survey.columns.dates and not job.on_globe
+    in_one_unit = not job.dates and not job.on_globe
     if not (args.resolution and in_one_unit) or args.spacing or args.save_model or args.contours:
         return None
     steps = np.minimum(args.resolution, np.ptp(sample, axis=1).max() / CHEAP_CELLS)
@@ -73,13 +71,15 @@ def estimator_of(method: str, parameters: Mapping[str, object]) -> SplineRegress
 
 
 def fit(
-    points: Pile | dd.DataFrame, job: Job, method: str, parameters: Mapping[str, object]
+    points: Pile | dd.DataFrame, convert: Conversion, method: str, parameters: Mapping[str, object]
 ) -> Model:
-    """A pile is used up."""
+    """Of points that have been converted. A pile is used up, unless it is to be kept."""
+    job = convert.job
     ndim, attributes = len(job.coordinates), job.survey.attributes
     stated = ([attributes.get(name, {}) for name in own] for own in (job.coordinates, job.values))
     labels = Labels(job.coordinates, job.values, attributes=Attributes(*stated)).under(job.crs)
-    if dates := job.survey.columns.dates:
+    labels = labels.in_steps(convert.series)
+    if dates := job.dates:
         labels = labels._replace(kinds=tuple("date" if a in dates else None for a in range(ndim)))
     if names := list(job.covariates):
         labels = labels._replace(covariates=Covariates([*range(ndim, ndim + len(names))], names))
@@ -89,42 +89,7 @@ def fit(
 
         operator = settings_of(estimator_of(method, {}), Labels(), ndim).operator
     settings = Settings.of(parameters, labels, ndim, operator, f"--method {method}")
-    table = _table_of_pile(points, job) if isinstance(points, Pile) else _lazy_table(points, job)
-    return fit_table(table, settings)
-
-
-def _table(columns: Callable[[Any], Any], job: Job) -> Table[Any]:
-    """``columns`` selects by one name or by a list of names."""
-    X = columns([*job.coordinates, *job.covariates])
-    y = columns(job.values if len(job.values) > 1 else job.values[0])
-    weights, groups = (columns(name) if name else None for name in (job.weights, job.groups))
-    return Table(X, y, weights, groups, len(job.covariates))
-
-
-def _table_of_pile(pile: Pile, job: Job) -> Table[Selection]:
-    place = job.survey.names.index
-
-    def in_days_and_codes(values: Array) -> Array:
-        for column in job.survey.columns.dates:
-            days, rest = np.divmod(values[column], MICROSECONDS)
-            values[column] = days + rest / MICROSECONDS
-        if job.groups:
-            values[place(job.groups)] = group_codes(values[place(job.groups)])
-        return values
-
-    def select(names: str | list[str]) -> Selection:
-        return Selection(pile, place(names) if isinstance(names, str) else list(map(place, names)))
-
-    if job.survey.columns.dates or job.groups:
-        pile.rewrite(in_days_and_codes)
-    return _table(select, job)
-
-
-def _lazy_table(frame: dd.DataFrame, job: Job) -> Table[dd.DataFrame]:
-    from skspline.estimators.inputs import table_of
-
-    X, y, weights, groups, _ = _table(frame.__getitem__, job)
-    return table_of(X, y, weights, groups, list(job.covariates), job.crs)[0]
+    return fit_table(convert.table(points), settings)
 
 
 def describe(model: Model, job: Job) -> Iterator[str]:
@@ -132,18 +97,23 @@ def describe(model: Model, job: Job) -> Iterator[str]:
     chosen = model.chosen
     spacings = np.atleast_2d(model.coordinates.shown_steps(chosen.spacing))
     penalties = map(np.atleast_1d, (chosen.smoothing, chosen.tension, chosen.anisotropy))
-    for name, spacing, smoothing, tension, is_steered in zip(
-        job.values, spacings, *penalties, strict=False
-    ):
-        yield (f"{name}: " if len(spacings) > 1 else "") + (
+    n_steps = series.n_steps if (series := model.labels.series) else 1
+    each = [own[::n_steps] for own in (spacings, *penalties)]
+    for name, spacing, smoothing, tension, is_steered in zip(job.values, *each, strict=False):
+        yield (f"{name}: " if len(each[0]) > 1 else "") + (
             f"spacing {_numbers(spacing)}; smoothing {smoothing:.4g}; "
             f"tension {tension:.4g}; {'anisotropic' if is_steered else 'isotropic'}"
         )
     if model.trend is not None:
-        for value, slopes in zip(job.values, model.trend.slopes, strict=True):
-            yield f"slope of {value} on {', '.join(job.covariates)}: {_numbers(slopes)}"
+        by_step = model.trend.slopes.reshape(len(job.values), n_steps, -1)
+        for value, slopes in zip(job.values, np.median(by_step, axis=1), strict=True):
+            yield (
+                "median " * (n_steps > 1)
+                + f"slope of {value} on {', '.join(job.covariates)}: {_numbers(slopes)}"
+            )
     if chosen.cv_error is not None:
-        yield f"estimated error (held-out RMSE): {_numbers(chosen.cv_error)}"
+        errors = np.sqrt(np.nanmean(chosen.cv_error.reshape(-1, n_steps) ** 2, axis=1))
+        yield f"estimated error (held-out RMSE): {_numbers(errors)}"
 
 
 def _numbers(values: ArrayLike) -> str:

@@ -22,7 +22,9 @@ from skspline.cli.job import Job
 from skspline.cli.picture import draw, new_figure, sample_to_plot, save_figure
 from skspline.cli.stopping import drafts_of
 from skspline.cli.tiles import Project
-from skspline.io.writers.rasters import raster_writer
+from skspline.fitting import losses
+from skspline.io.writers.bands import as_bands
+from skspline.io.writers.rasters import TIFFS, raster_writer
 from skspline.io.writers.sheets import write_sheets
 from skspline.support.arrays import Array, describe_size, per_axis
 from skspline.support.pile import Pile
@@ -42,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
     like, sheets = raster.take_nodes_of_like(args, job), raster.sheets_folder(args)
     inputs = [source.path for source in job.survey.sources] + ([like] if like else [])
     named = [args.output, sheets, args.plot, args.save_model, args.contours and args.contours[1]]
-    outputs = [Path(path) for path in named if path]
+    outputs = [Path(path) for path in (*named, args.rejected) if path]
     _claim_store(args, outputs)
     job, origin = _of_needed_files(args, job, report)
     survey, ndim = job.survey, len(job.coordinates)
@@ -53,18 +55,19 @@ def run(args: argparse.Namespace) -> None:
             reading(survey, room, args.store, _shows_progress(args))
         )
         # All that can be refused before a long fit is refused now.
-        write = raster_writer(args.output, ndim, survey.columns.dates, args.cog)
-        from skspline.cli import fitting  # while the points are being read
+        write = raster_writer(args.output, ndim, job.dates, args.cog)
+        from skspline.cli import columns, fitting, rejected  # while the points are being read
 
         fitting.check_method(args)
-        nodes.check_options(args, job.coordinates, survey.columns.dates)
+        _check_extras(args, job)
+        nodes.check_options(args, job.coordinates, job.dates)
         figure = new_figure(args.plot, ndim, args.std) if args.plot else None
         shapes = _read_shapes(args, job, inputs, outputs)
         fields = covariates.load(job.covariates, job.crs)
         if args.contours:
             from skspline.cli import contours
 
-            contours.check_request(args.contours[1], ndim, bool(survey.columns.dates))
+            contours.check_request(args.contours[1], ndim, bool(job.dates))
         drafts = stack.enter_context(drafts_of(outputs, sheets))
         if args.scheduler:
             stack.enter_context(_connect(args.scheduler))
@@ -78,22 +81,35 @@ def run(args: argparse.Namespace) -> None:
             points, shapes = _place_shapes(shapes, points, sample, job)
         parameters = fitting.parameters_of(args, job) | shapes
         plotted = sample_to_plot(points, survey) if figure is not None else None
-        report(
-            f"fitting {', '.join(job.values)} over {', '.join(job.coordinates)}: {_size(points)}"
-        )
+        convert = columns.Conversion.of(job)
+        points, series = convert.converted(points), convert.series
+        steps = f", in {series.n_steps:,} steps of {', '.join(job.by)}" if series else ""
+        subject = f"{', '.join(job.values)} over {', '.join(job.coordinates)}"
+        report(f"fitting {subject}: {_size(points)}{steps}")
+        if isinstance(points, Pile):
+            points.is_kept = args.count or _is_robust(args)
         least, verbose = fitting.least_spacing(args, job, sample), _shows_progress(args)
         own: dict[str, object] = {"least_spacing": least, "verbose": verbose, "store": args.store}
         if origin is not None and (least is not None or args.spacing):
             own["origin"] = origin
-        model = fitting.fit(points, job, args.method, parameters | own)
+        model = fitting.fit(points, convert, args.method, parameters | own)
         for line in fitting.describe(model, job):
             report(line)
+        if args.rejected or (_is_robust(args) and not args.quiet):
+            judge = rejected.Judge(model, convert)
+            if args.rejected:
+                count = rejected.write_rejected(judge, args.rejected, drafts[args.rejected])
+            else:
+                count = rejected.count_rejected(judge, points)
+            report(f"rejected {count:,} points as outliers")
 
-        pixels = nodes.pixels_to_keep(survey, ndim, fields)
+        pixels = nodes.pixels_to_keep(job, fields)
         layers = {"z_factor": _z_factor(args, job, report), "covariates": fields}
         with raster.evaluated_where_written(args):
-            grid = nodes.to_grid(model, args, survey, pixels, layers, NODES_IN_MEMORY)
+            grid = nodes.to_grid(model, args, pixels, layers, NODES_IN_MEMORY)
             stored = grid.as_type(args.dtype)._replace(verbose=verbose)
+            if args.output.suffix.lower() in TIFFS:
+                stored = as_bands(stored)
             raster.require_writable(stored, args, drafts[args.output].parent)
             if sheets:
                 write_sheets(stored, args.sheets, sheets.name, drafts[args.output], drafts[sheets])
@@ -115,6 +131,31 @@ def run(args: argparse.Namespace) -> None:
         f"wrote {', '.join(map(str, outputs))}: {size} nodes, "
         f"{job.crs.name if job.crs else 'no CRS'}, {time.perf_counter() - started:.1f} s"
     )
+
+
+def _is_robust(args: argparse.Namespace) -> bool:
+    from skspline.fitting.robust import RobustLoss
+
+    return args.loss is not None and isinstance(losses.named(args.loss), RobustLoss)
+
+
+def _check_extras(args: argparse.Namespace, job: Job) -> None:
+    """Refuse further outputs that this job cannot give."""
+    for option in ("plot", "contours") if job.by else ():
+        if getattr(args, option):
+            raise ValueError(
+                f"--{option} shows one map, and there is one for each {', '.join(job.by)}. Choose "
+                "one with --where or --layer."
+            )
+    if args.rejected:
+        from skspline.cli.rejected import LAYER
+        from skspline.io.writers.tables import table_writer
+
+        if not _is_robust(args):
+            raise ValueError(
+                "--rejected lists what a robust fit ignores. Add --loss huber or tukey."
+            )
+        table_writer(args.rejected, LAYER)
 
 
 def _claim_store(args: argparse.Namespace, outputs: list[Path]) -> None:
@@ -180,7 +221,7 @@ def _read_shapes(
     from skspline.cli import outlines
 
     require_separate(inputs + [path for path, _ in outlines.shape_files(args).values()], outputs)
-    if job.survey.columns.dates:
+    if job.dates:
         raise ValueError("Shapes from a file need coordinates in the plane, and not dates.")
     return outlines.read_shapes(args, job.coordinates, job.crs)
 

@@ -11,6 +11,7 @@ from skspline.io.readers.formats import ReadOptions, open_sources
 from skspline.io.readers.las import LasSource
 from skspline.io.readers.source import Source
 from skspline.io.readers.survey import Survey
+from skspline.io.readers.where import column_names
 from skspline.support.limits import MAX_DIMENSIONS
 from skspline.support.names import direction, fold, horizontal
 from skspline.support.warn import warn
@@ -27,7 +28,8 @@ def open_inputs(
     options = ReadOptions(
         args.classes, args.layer, args.encoding, delimiter, args.decimal, args.crs
     )
-    sources = open_sources(args.input, wanted, options)
+    tested = column_names(args.where) if args.where else []
+    sources = open_sources(args.input, [*wanted, *tested], options)
     for source in sources:
         if all_classes and isinstance(source, LasSource) and source.classes is None:
             source.classes = range(256)
@@ -67,10 +69,12 @@ def columns_to_fit(
     values: list[Any] | None,
     numbers: list[str],
     labels: list[str],
+    tested: Sequence[str] = (),
 ) -> tuple[list[Any], list[Any]]:
     """The coordinates and the values: as given, or else where the file leaves no doubt.
 
-    ``numbers`` and ``labels`` are the columns that other options have taken.
+    ``numbers`` and ``labels`` are the columns that other options have taken. Those that are
+    ``tested`` by a condition are passed over if that leaves no doubt.
     """
     if columns:
         spelt_out = list(source.columns_for(columns))
@@ -79,13 +83,18 @@ def columns_to_fit(
         elif spelt_out != columns:  # a layout, whose elevation gives way to the values
             columns = spelt_out[:2]
     else:
-        taken = [source.find(name) for name in (*(values or ()), *numbers, *labels)]
-        columns, rest = _evident_columns(source, taken, needs_value=not values)
+        taken = [source.find_label(name) for name in (*(values or ()), *numbers, *labels)]
+        aside = [i for i, name in enumerate(source.names) if fold(name) in map(fold, tested)]
+        try:
+            columns, rest = _evident_columns(source, taken, needs_value=not values)
+        except ValueError:
+            aside = [i for i in aside if fold(source.names[i]) not in ("x", "y", "z")]
+            columns, rest = _evident_columns(source, taken + aside, needs_value=not values)
         values = values or rest
     if not 1 <= len(columns) <= MAX_DIMENSIONS:
         raise ValueError(f"--columns needs 1 to {MAX_DIMENSIONS} coordinates, then the value.")
     for name in (*values, *numbers):
-        if source.find(name) in source.dates:
+        if source.find_label(name) in source.dates:
             raise ValueError(f"Column {name!r} holds dates, which can only be a coordinate.")
     return columns, values
 
@@ -95,8 +104,7 @@ def _evident_columns(
 ) -> tuple[list[int], list[int]]:
     """Two coordinates, and the one column that is left for the value if that is needed."""
     _refuse_doubtful_order(source)
-    aside = {*taken, *source.incidental}
-    free = [i for i in source.numeric if i not in aside and not _is_label(source.names[i], i)]
+    free = free_numbers(source, taken)
     if not source.named:  # as GMT reads them
         free.sort(key=lambda i: source.names[i] not in ("x", "y", "z"))
         free = free[: 3 if needs_value else 2]
@@ -118,6 +126,12 @@ def _evident_columns(
     if not is_evident:
         raise ValueError(f"Name {request}. {source.describe()}")
     return columns, rest
+
+
+def free_numbers(source: Source, taken: list[int]) -> list[int]:
+    """The columns that may hold a coordinate or a value."""
+    aside = {*taken, *source.incidental}
+    return [i for i in source.numeric if i not in aside and not _is_label(source.names[i], i)]
 
 
 def _is_label(name: str, place: int) -> bool:

@@ -11,6 +11,7 @@ from skspline.cli.inputs import columns_to_fit, crs_of_points, east_and_north, o
 from skspline.io.readers.las import LasSource
 from skspline.io.readers.source import Gridded, Source
 from skspline.io.readers.survey import Survey
+from skspline.io.readers.where import column_names
 from skspline.support.limits import memory_limit
 from skspline.support.scratch import scratch_room
 
@@ -27,6 +28,8 @@ class Job(NamedTuple):
     coordinates: list[str]
     values: list[str]
     weights: str | None
+    sigma: str | None
+    by: list[str]  # the columns that tell the steps of a series apart
     groups: str | None
     covariates: dict[str, Gridded | float]
     crs: Any
@@ -36,24 +39,38 @@ class Job(NamedTuple):
         if args.std and args.uncertainty is False:
             raise ValueError("--std needs the errors that --no-uncertainty leaves out.")
         grids = covariates.parse(args)
-        numbers = [*grids, *([args.weights] if args.weights else [])]
-        labels = [args.groups] if args.groups else []
-        sources = open_inputs(args, [*(args.columns or ()), *(args.values or ()), *numbers])
-        coordinates, values = columns_to_fit(sources[0], args.columns, args.values, numbers, labels)
+        numbers = [*grids, *filter(None, [args.weights, args.sigma])]
+        groups, by = [args.groups] if args.groups else [], args.by or []
+        sources = open_inputs(args, [*(args.columns or ()), *(args.values or ()), *numbers, *by])
+        first, tested = sources[0], column_names(args.where) if args.where else []
+        values = args.values or (None if args.columns or not by else first.main_values())
+        coordinates, values = columns_to_fit(
+            first, args.columns, values, numbers, by + groups, tested
+        )
+        wanted = [*coordinates, *values, *numbers, *by]
+        by = by + first.dimensions_of_steps(list(map(first.find_label, wanted)))
         ndim, end = len(coordinates), len(coordinates) + len(values)
-        wanted = [*coordinates, *values, *numbers]
-        survey = Survey.of(sources, wanted, "drop", args.nodata, ndim, outputs=range(ndim, end))
-        survey = survey.with_labels(args.groups) if args.groups else survey
+        wanted, steps = [*coordinates, *values, *numbers, *by, *groups], end + len(numbers)
+        is_dated = [first.find_label(name) in first.dates for name in by] + [False] * len(groups)
+        labels = [place for place, own in enumerate(is_dated, steps) if not own]
+        survey = Survey.of(sources, wanted, "drop", args.nodata, ndim, range(ndim, end), labels)
         names = survey.names
         return cls(
-            survey,
+            survey.selecting(args.where),
             names[:ndim],
             names[ndim:end],
-            names[len(wanted) - 1] if args.weights else None,
+            names[end + len(grids)] if args.weights else None,
+            names[steps - 1] if args.sigma else None,
+            names[steps : steps + len(by)],
             names[-1] if args.groups else None,
             dict(zip(names[end:], grids.values(), strict=False)),
             crs_of_points(args.crs, survey, ndim),
         )
+
+    @property
+    def dates(self) -> list[int]:
+        """The coordinates that hold dates."""
+        return [axis for axis in self.survey.columns.dates if axis < len(self.coordinates)]
 
     def position(self) -> tuple[int, int] | None:
         return east_and_north(self.survey, len(self.coordinates))

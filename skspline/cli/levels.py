@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -67,8 +67,8 @@ def _means(values: Array, labels: Array) -> Array:
 def check_levels(job: Job, pile: Pile, sample: Array) -> None:
     """Warn if the rows at each site are no replicates. ``sample`` is the pile, evenly thinned."""
     names, source = job.survey.names, job.survey.sources[0]
-    # Rows that a covariate tells apart are not averaged.
-    keys = [names.index(name) for name in (*job.coordinates, *job.covariates)]
+    # Rows that a covariate or a step tells apart are not averaged.
+    keys = [names.index(name) for name in (*job.coordinates, *job.covariates, *job.by)]
     count = min(len(pile), SEARCHED_ROWS)
     in_strip = _strip(sample[0, : sample.shape[1] * count // len(pile) + 1], count)
     starts = range(0, count, ROWS_AT_ONCE)
@@ -120,7 +120,9 @@ def _column_of_levels(
     unread = [i for i in kinds if i not in taken and not pa.types.is_nested(kinds[i])]
     parts = [part for part in survey.parts(PEEKED_BYTES) if part.source.names == first.names]
     numbers, cells, count = [], [], 0
-    for batch in (b for p in parts if unread for b in p.source.read(p.piece, used, unread)):
+    labels = [place for place, column in enumerate(columns) if column in survey.labels]
+    parts = [replace(part, columns=used, labels=labels) for part in parts]
+    for batch in (batch for part in parts if unread for batch in part.read(unread)):
         rows = np.flatnonzero(in_strip(batch.values[0]))
         numbers.append(batch.values[:, rows])
         cells.append([np.asarray(own.take(rows)).astype(str) for own in batch.others])
@@ -166,8 +168,10 @@ def _has_flat_means(values: Array, sites: Sites) -> bool:
 
 def _remedy(job: Job, source: Source, column: int) -> str:
     name = source.names[column]
+    quoted = f'"{name}"' if " " in name else name
+    choices = f"Keep the rows of one with --where, map each with --by {quoted}"
     if column not in (*source.numeric, *source.dates) or len(job.coordinates) > 3:
-        return "Keep the rows of one, or give each its own column and name those with --values."
+        return f"{choices}, or give each its own column and name those with --values."
     names = [*job.coordinates, name, *["--values"] * (len(job.values) > 1), *job.values]
     words = " ".join(f'"{word}"' if " " in word else word for word in names)
-    return f"Keep the rows of one, or grid them all to netCDF with --columns {words}"
+    return f"{choices}, or grid them all to netCDF with --columns {words}"

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from skspline.cli.job import Job
 from skspline.coordinates.gate import admit_grid
 from skspline.io.readers.source import Gridded, Pixels, pixels_of
-from skspline.io.readers.survey import Survey
 from skspline.model.grids.labelled import LabelledGrid
 from skspline.support.arrays import parse_region, per_axis
 from skspline.support.deferred import xr
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 # Of all variables together, in a chunk of a large grid: 8 MB.
 CHUNK_VALUES = 2**20
+# A series may hold so many times more, as small maps do not repay a task for each step.
+HELD_STEPS = 8
 
 
 def check_options(args: argparse.Namespace, coordinates: list[str], dates: Sequence[int]) -> None:
@@ -68,16 +70,15 @@ def wants_terrain(args: argparse.Namespace) -> bool:
     return any(name in TERRAIN for name in args.derivatives or ())
 
 
-def pixels_to_keep(
-    survey: Survey, ndim: int, covariates: dict[str, xr.DataArray | float] | None
-) -> Pixels | None:
+def pixels_to_keep(job: Job, covariates: dict[str, xr.DataArray | float] | None) -> Pixels | None:
     """The default step and region of the grid: those of an input raster, or of a covariate's."""
+    survey, ndim = job.survey, len(job.coordinates)
     source, *others = survey.sources
     is_plane = not others and survey.positions[0][:ndim] == [0, 1]
     if isinstance(source, Gridded) and is_plane and (pixels := source.pixels()):
         return pixels
     grids = [own for own in (covariates or {}).values() if not isinstance(own, float)]
-    if not grids or ndim != 2 or survey.columns.dates:
+    if not grids or ndim != 2 or job.dates:
         return None
     pixels = pixels_of(admit_grid(grids[0], None))
     if pixels and horizontal(survey.names[:ndim]) == (1, 0):
@@ -88,7 +89,6 @@ def pixels_to_keep(
 def to_grid(
     model: Model,
     args: argparse.Namespace,
-    survey: Survey,
     pixels: Pixels | None,
     layers: dict[str, Any],
     most_in_memory: int,
@@ -100,7 +100,7 @@ def to_grid(
     resolution, region, registration = args.resolution, args.region, args.registration
     if pixels and not (resolution or region or registration):
         (resolution, region), registration = pixels, "cell"
-    if args.region and not survey.columns.dates and not model.coordinates.globe:
+    if args.region and not any(model.coordinates.kinds) and not model.coordinates.globe:
         _require_overlap(parse_region(args.region), model.region)
 
     def evaluate(chunks: object) -> LabelledGrid:
@@ -112,19 +112,22 @@ def to_grid(
             chunks=chunks,
             registration=registration or "node",
             std=args.std,
+            count=args.count,
             fill_edges=args.domain is None and bool(resolution or region),
             **layers,
         )
 
-    n_variables = model.surface.spline.n_outputs * (1 + args.std + len(args.derivatives or ()))
-    if n_variables * _count_nodes(model, resolution, region) <= most_in_memory:
+    ndim, n_steps = model.surface.spline.ndim, own.n_steps if (own := model.labels.series) else 1
+    n_layers = 1 + bool(args.std) + len(args.derivatives or ())
+    n_variables = model.surface.spline.n_outputs // n_steps * n_layers + args.count
+    size = n_variables * _count_nodes(model, resolution, region) * max(n_steps / HELD_STEPS, 1)
+    if size <= most_in_memory:
         return evaluate(None)
-    ndim = model.surface.spline.ndim
     grid = evaluate(side := 2 ** int(np.log2(max(CHUNK_VALUES / n_variables, 1)) / ndim))
-    if args.output.suffix.lower() not in (".tif", ".tiff") or not (rest := grid.shape[0] % side):
+    if args.output.suffix.lower() not in (".tif", ".tiff") or not (rest := grid.shape[-2] % side):
         return grid
     # A TIFF's tiles count from the north, and one that is written in parts is stored twice.
-    return evaluate(((rest, *[side] * (grid.shape[0] // side)), side))
+    return evaluate(((rest, *[side] * (grid.shape[-2] // side)), side))
 
 
 def _count_nodes(model: Model, resolution: list[Any] | None, region: list[Any] | None) -> float:

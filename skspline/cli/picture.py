@@ -54,7 +54,7 @@ def draw(
 ) -> None:
     from skspline.plotting import ResidualDisplay, SurfaceDisplay
 
-    left, right, *spare = figure.subplots(1, 2 + args.std)
+    left, right, *spare = figure.subplots(1, 2 + bool(args.std))
     view = {"region": args.region, "max_distance": args.max_distance, "covariates": covariates}
     SurfaceDisplay.from_estimator(model, ax=left, **view)
     if args.std:

@@ -35,7 +35,7 @@ def take_nodes_of_like(args: argparse.Namespace, job: Job) -> Path | None:
         return None
     if args.resolution or args.region or args.registration:
         raise ValueError("--like sets the nodes: leave out --resolution, --region, --registration.")
-    if len(job.coordinates) != 2 or job.survey.columns.dates:
+    if len(job.coordinates) != 2 or job.dates:
         raise ValueError("--like needs two coordinates, and no dates.")
     raster = open_raster(*file_and_layer(args.like))
     name, crs = raster.path.name, parse_crs(raster.crs)

@@ -176,7 +176,7 @@ def _report(job: Job, body: Body, strays: Array, rows: Array | None) -> str:
     where = f"at {_some([f'({place})' for place in dict.fromkeys(places)])}"
     # Only in one table does a row's number lead to it.
     has_rows = not (isinstance(source, LasSource) or getattr(source, "has_lines", False))
-    if rows is not None and len(survey.sources) == 1 and has_rows:
+    if rows is not None and len(survey.sources) == 1 and has_rows and not survey.filters:
         numbers = _some([str(row + 1) for row in rows[: LISTED_ROWS + 1]])
         where = f"data row{'s' * (count > 1)} {numbers}, {where}"
     slips = body.slips(strays)

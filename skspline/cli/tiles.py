@@ -80,9 +80,9 @@ class Project:
             return tuple(slice(int(low), int(high)) for low, high in ends)
 
         def marks(number: int) -> tuple[Array, ...]:
-            source, found = self.survey.sources[number], [np.empty((2, 0), int)]
-            for part in source.parts(8 * BYTES_PER_TASK):
-                for batch in source.read(part, [0, 1]):
+            found = [np.empty((2, 0), int)]
+            for part in self.survey.of_files([number]).parts(8 * BYTES_PER_TASK):
+                for batch in replace(part, columns=[0, 1], labels=()).read():
                     places = ((batch.values - self.bounds[:, :1]) // patch).astype(int)
                     keys = np.unique(np.ravel_multi_index(tuple(places), shape, "clip"))
                     found.append(np.array(np.unravel_index(keys, shape)))

@@ -121,7 +121,7 @@ def admit_shape(
     if own is None or crs is None:
         return shape
     if heights and shape.has_z:
-        factors = np.array([1, 1, _height_factor(own, crs, name)])
+        factors = np.array([1, 1, height_factor(own, crs, name, "the points")])
         shape = shapely.transform(shape, lambda points: points * factors, include_z=True)
     if is_same_place(own, crs):
         return shape
@@ -136,13 +136,14 @@ def admit_shape(
     return shape
 
 
-def _height_factor(own: CRS, crs: CRS, name: str) -> float:
+def height_factor(own: CRS, crs: CRS, name: str, other: str) -> float:
+    """The unit of heights in ``own``, in that of ``crs``. The names are for a warning."""
     theirs, ours = height_unit(own), height_unit(crs)
     if theirs and ours:
         datums = [c.sub_crs_list[-1].datum if c.is_compound else None for c in (own, crs)]
         if datums[0] != datums[1]:
             warn(
-                f"The heights of {name} are in {own.name} and those of the points in {crs.name}. "
+                f"The heights of {name} are in {own.name} and those of {other} in {crs.name}. "
                 "Their unit is converted, but they are not shifted to the other vertical datum."
             )
         return theirs / ours
@@ -151,7 +152,7 @@ def _height_factor(own: CRS, crs: CRS, name: str) -> float:
     if differ and (theirs or not is_same_place(own, crs)) and (theirs or not own.is_geographic):
         warn(
             f"The heights of {name}, in {own.name}, may have another unit or sign than those of "
-            f"the points, in {crs.name}. They are used as they are. To have them converted, give "
+            f"{other}, in {crs.name}. They are used as they are. To have them converted, give "
             "both a CRS with a vertical axis, such as 'EPSG:26910+5703'."
         )
     return 1.0

@@ -41,6 +41,7 @@ class Pile:
     def __init__(self, width: int, room: float = np.inf, folder: Path | None = None) -> None:
         self.width, self.room, self._stored, self._folder = width, room, 0, folder
         self.pieces: list[Piece] = []
+        self.is_kept = False  # whether the rows are read again after a fit has given them up
         self.scratch: Scratch | None = None
         self._given_up: Counter[int] = Counter()  # rows, by piece
         # By piece: for each time that rows were dropped from it, a bit for each row that stayed.
@@ -124,7 +125,7 @@ class Pile:
     def give_up(self, rows: slice) -> None:
         """Let others use the room in the file of rows that will not be read again."""
         with self._lock:
-            for number, _, count in self._overlaps(rows):
+            for number, _, count in () if self.is_kept else self._overlaps(rows):
                 self._given_up[number] += count
                 if self._given_up[number] == self.pieces[number].size:
                     self._free(self.pieces[number])

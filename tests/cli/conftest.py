@@ -1,3 +1,5 @@
+import shlex
+
 import numpy as np
 import pytest
 from surveys import write_las
@@ -18,7 +20,7 @@ def points(tmp_path, monkeypatch):
 def run(capsys):
     def run(command, status=0):
         try:
-            returned = cli.main(command.split())
+            returned = cli.main(shlex.split(command))
         except SystemExit as stop:
             returned = stop.code
         said = capsys.readouterr()

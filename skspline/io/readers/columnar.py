@@ -68,6 +68,14 @@ class ColumnarSource(Source, Generic[Part]):
             self._admit_text(index)
         return index
 
+    def find_label(self, column: str | int) -> int:
+        with suppress(ValueError):
+            return self.find(column)
+        return super().find(column)
+
+    def has_numbers(self, column: int) -> bool:
+        return column in self.readable or pa.types.is_boolean(self.types[column])
+
     def _admit_text(self, index: int) -> None:
         """Let a column of text be read if it begins with numbers or dates."""
         kind = getattr(self.types[index], "value_type", self.types[index])  # of categories

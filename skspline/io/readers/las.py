@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,24 +19,44 @@ from skspline.support.arrays import Array
 from skspline.support.optional import require
 from skspline.support.threads import slices
 
+if TYPE_CHECKING:
+    from laspy import LasHeader
+
 NOISE_CLASSES = (7, 18)  # low and high
 _NOISE = "are classed as noise (7 or 18) and were left out. Name the classes to keep them"
 _ASTRAY = "lie far outside the extent in the header. The file may be damaged"
+
+# Among the other columns of a batch, the points' whole records.
+RECORDS = -1
 
 
 class LasSource(Source):
     """The points of the wanted classes, or all but noise, less those flagged as withheld."""
 
     position = (0, 1)
+    keeps_withheld = False
 
     def __init__(self, path: Path, classes: Sequence[int] | None) -> None:
         self.path, self.classes = path, classes
         with self._open() as (header, stream):
             self.crs, notes = crs_of_las(header, stream, path.name)
             self.notes = notes + self._check_count(header)
-        scalars = [d.name for d in header.point_format.dimensions if d.num_elements == 1]
         # laspy's X, Y and Z are the stored integers; x, y and z are scaled.
-        self.names = ["x", "y", "z", *scalars[3:]]
+        self.names, self.elements = ["x", "y", "z"], dict[str, tuple[str, int]]()
+        self.whole: list[int] = []  # the columns of integers
+        dimensions, no_data = list(header.point_format.dimensions)[3:], _no_data(header)
+        for own in sorted(dimensions, key=lambda own: own.num_elements > 1):
+            names = [own.name]
+            if own.num_elements > 1:
+                names = [f"{own.name}_{k}" for k in range(own.num_elements)]
+                self.elements |= {name: (own.name, k) for k, name in enumerate(names)}
+            if not (own.kind.name == "FloatingPoint" or own.is_scaled or own.name in no_data):
+                self.whole += (
+                    range(len(self.names), len(self.names) + len(names))
+                    if own.num_bits < 64
+                    else ()
+                )
+            self.names += names
         self.numeric = [0, 1, 2]
         self.count, self.record_size = header.point_count, header.point_format.size
         self.box = np.column_stack([header.mins[:2], header.maxs[:2]])
@@ -54,6 +74,18 @@ class LasSource(Source):
                 raise ValueError(
                     f"{self.path.name} is a truncated or damaged LAS file: {error}"
                 ) from None
+
+    def header(self) -> "LasHeader":
+        with self._open() as (header, _):
+            return header
+
+    def own_columns(self) -> dict[int, object]:
+        import pyarrow as pa
+
+        return {i: pa.int64() if i in self.whole else pa.float64() for i in range(len(self.names))}
+
+    def has_numbers(self, column: int) -> bool:
+        return True
 
     def _check_count(self, header: Any) -> list[str]:
         """Refuse a file with fewer points than its header says; a warning if it has more."""
@@ -96,10 +128,11 @@ class LasSource(Source):
     def read(self, part: slice, columns: list[int], others: Sequence[int] = ()) -> Iterator[Batch]:
         from laspy import ScaleAwarePointRecord
 
-        names = [self.names[i] for i in (*columns, *others)]
+        names = [self.names[i] for i in (*columns, *others) if i != RECORDS]
+        only_position = set(names) <= {"x", "y", "z"} and RECORDS not in others
         with self._open() as (header, stream):
             form, no_data = header.point_format, _no_data(header)
-            for data in self._records(header, stream, part, set(names) <= {"x", "y", "z"}):
+            for data in self._records(header, stream, part, only_position):
                 array = np.frombuffer(data, form.dtype())
                 points = ScaleAwarePointRecord(array, form, header.scales, header.offsets)
                 values = np.empty((len(names), len(array)))
@@ -108,6 +141,9 @@ class LasSource(Source):
                         axis = "xyz".index(name)
                         np.multiply(array[name.upper()], header.scales[axis], out=row)
                         row += header.offsets[axis]
+                    elif name in self.elements:
+                        dimension, element = self.elements[name]
+                        row[:] = np.asarray(points[dimension])[:, element]
                     else:
                         row[:] = np.asarray(points[name])
                     if name in no_data:
@@ -116,11 +152,14 @@ class LasSource(Source):
                 if not keep.all():
                     values = values.compress(keep, axis=1)
                 remarks = {_NOISE: n_noise, _ASTRAY: _count_astray(header, names, values)}
-                yield Batch(values[: len(columns)], list(values[len(columns) :]), remarks)
+                rest = list(values[len(columns) :])
+                if RECORDS in others:
+                    rest.insert(list(others).index(RECORDS), array[keep])
+                yield Batch(values[: len(columns)], rest, remarks)
 
     def _wanted(self, points: Any) -> tuple[Array, int]:
         """Which points to keep, and how many are left out as noise."""
-        keep = np.asarray(points["withheld"]) == 0
+        keep = np.asarray(points["withheld"]) <= self.keeps_withheld
         listed = np.isin(np.arange(256), NOISE_CLASSES if self.classes is None else self.classes)
         is_listed = listed[np.asarray(points["classification"])]
         if self.classes is not None:

@@ -118,6 +118,9 @@ class NetcdfSource(Gridded):
         usual = ["x", "y", *([f"band{n + 1}" for n in range(count)] if count > 1 else ["z"])]
         return [n if self.find(n) == i else i for n, i in zip(usual, self.numeric, strict=True)]
 
+    def main_values(self) -> list[int] | None:
+        return [self.main] if self.layout.is_grid else None
+
     def own_columns(self) -> dict[int, pa.DataType]:
         texts = [i for i, (name, _) in enumerate(self.columns) if _is_text(self.dataset[name])]
         types = dict.fromkeys(self.numeric, pa.float64())
@@ -151,13 +154,27 @@ class NetcdfSource(Gridded):
         advice = f"{array.name!r} varies with {steps}. Choose by the layer, as in {example!r}."
         return advice if texts else ""
 
+    def has_numbers(self, column: int) -> bool:
+        return not _is_text(self._array(column))
+
+    def dimensions_of_steps(self, columns: Sequence[int]) -> list[int]:
+        lacking = [(own, dim) for own in columns for dim in self._lacking(own, columns)]
+        rulers = dict.fromkeys(ruler(self._array(own), dim) for own, dim in lacking)
+        is_series = self.layout.plane and not self.layout.is_grid
+        known = [
+            str(name) for name in rulers if name in self.names and self.dataset[name].ndim == 1
+        ]
+        return list(map(self.names.index, known)) if is_series and len(known) == len(rulers) else []
+
     def describe(self) -> str:
         return f"{super().describe()} {self._advice(self.main)}".strip()
 
     def check_columns(self, columns: Sequence[int]) -> None:
         for column in columns:
             if advice := self._advice(column, columns):
-                raise ValueError(f"In {self.path.name}, {advice} Or add that to the columns.")
+                raise ValueError(
+                    f"In {self.path.name}, {advice} Or add that to the columns, or to --by."
+                )
 
     # Grids
 

@@ -12,6 +12,7 @@ import numpy as np
 from skspline.coordinates.attributes import kept
 from skspline.io.files import compression, open_binary
 from skspline.io.readers.source import Batch, Gridded, Pixels, choose_layer
+from skspline.support.arrays import Array
 from skspline.support.deferred import xr
 from skspline.support.limits import require_memory
 from skspline.support.names import distinct
@@ -96,12 +97,18 @@ class RasterSource(Gridded):
                 f"{self.path.name} must have one band of at least 2 x 2 pixels, and not be rotated."
             )
         require_memory(24.0 * self.n_rows, f"Reading {self.path.name}", "Crop or coarsen it.")
-        with self._open() as raster:
-            values = raster.read(1, masked=True).astype(float).filled(np.nan)
-            values = values * raster.scales[0] + raster.offsets[0]
+        (values,) = self.windows(0, [(slice(0, height), slice(0, width))])
         x = step.c + step.a * (np.arange(width) + 0.5)
         y = step.f + step.e * (np.arange(height) + 0.5)
         return xr.DataArray(values, {"y": y, "x": x}, ("y", "x"), attrs={"crs": self.crs})
+
+    def windows(self, band: int, windows: Sequence[tuple[slice, slice]]) -> Iterator[Array]:
+        """Of a band from 0, the values in some rows and columns, with NaN for no value."""
+        with self._open() as raster:
+            for down, across in windows:
+                window = (down.start, down.stop), (across.start, across.stop)
+                values = raster.read(band + 1, window=window, masked=True).astype(float)
+                yield values.filled(np.nan) * raster.scales[band] + raster.offsets[band]
 
     def parts(self, size: int) -> list[slice]:
         height, width = self.shape

@@ -63,6 +63,10 @@ class Source(ABC):
         """The columns to read if none are named."""
         return self.numeric
 
+    def main_values(self) -> list[int] | None:
+        """The column of a gridded variable with all its dates or levels."""
+        return None
+
     def attributes(self, column: int) -> dict[str, str]:
         """A column's units, its longer names and its date, where the file states them."""
         return {}
@@ -91,6 +95,17 @@ class Source(ABC):
         elif 0 <= column < len(self.names):
             return int(column)
         raise ValueError(f"{self.path.name} has no column {column!r}. {self.describe()}")
+
+    def find_label(self, column: str | int) -> int:
+        """As `find`, for a column that need not hold numbers."""
+        return self.find(column)
+
+    def has_numbers(self, column: int) -> bool:
+        return column in self.numeric
+
+    def dimensions_of_steps(self, columns: Sequence[int]) -> list[int]:
+        """The columns along which these have a series of values at each station, if they do."""
+        return []
 
     def _matches(self, column: str) -> list[int]:
         exact = [i for i, name in enumerate(self.names) if name == column]

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -13,9 +13,13 @@ from skspline.coordinates.attributes import Attrs, metres_in
 from skspline.io.readers.crs import common_crs
 from skspline.io.readers.las import LasSource
 from skspline.io.readers.missing import Columns
+from skspline.io.readers.parts import Part, labels_of
+from skspline.io.readers.selection import RowFilter
 from skspline.io.readers.source import Batch, Source
 from skspline.io.readers.stand_ins import StandIns
+from skspline.io.readers.where import Condition
 from skspline.support.arrays import Array
+from skspline.support.deferred import pd
 from skspline.support.limits import require_memory
 from skspline.support.names import direction, distinct, horizontal
 from skspline.support.pile import Piece, Pile
@@ -28,41 +32,6 @@ MOST_NOTES = 5  # a thousand tiles may have the same fault
 
 
 @dataclass(frozen=True)
-class Part:
-    """One task's share of a file."""
-
-    source: Source
-    piece: Any
-    columns: list[int]
-    label: str
-    has_labels: bool = False  # whether the last column is one of labels
-
-    def read(self) -> Iterator[Batch]:
-        if self.has_labels:
-            return self._read_with_labels()
-        return self.source.read(self.piece, self.columns)
-
-    def _read_with_labels(self) -> Iterator[Batch]:
-        for batch in self.source.read(self.piece, self.columns[:-1], self.columns[-1:]):
-            values = np.vstack([batch.values, _label_numbers(batch.others[0])])
-            yield replace(batch, values=values, others=())
-
-
-def _label_numbers(labels: Any) -> Array:
-    """A number for each label, which is the same in every part; NaN for a blank."""
-    import pandas as pd
-
-    from skspline.fitting.points.groups import group_codes
-
-    column = pd.Series(labels if isinstance(labels, np.ndarray) else labels.to_pandas())
-    if pd.api.types.is_string_dtype(column):
-        column = column.str.strip().replace("", None)
-    known, numbers = column.notna().to_numpy(), np.full(len(column), np.nan)
-    numbers[known] = group_codes(column[known])
-    return numbers
-
-
-@dataclass(frozen=True)
 class Survey:
     """The chosen columns of some files."""
 
@@ -71,7 +40,8 @@ class Survey:
     columns: Columns
     crs: str | None
     attributes: dict[str, Attrs]  # of the columns that have any
-    has_labels: bool = False
+    labels: Sequence[int] = ()  # the columns of any type, which are read as a code for each label
+    filters: Mapping[Source, RowFilter] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -82,6 +52,7 @@ class Survey:
         nodata: Any = None,
         n_coordinates: int = 0,
         outputs: Sequence[int] = (),
+        labels: Sequence[int] = (),
     ) -> Self:
         """The first ``n_coordinates`` columns are coordinates, and names may tell of others."""
         if missing not in ("drop", "keep", "raise"):
@@ -92,7 +63,7 @@ class Survey:
         )
         if not wanted:
             raise ValueError(f"No columns of numbers to read from {first.path.name}.")
-        found = [first.find(column) for column in wanted]
+        found = _found(first, wanted, labels)
         if len(set(found)) < len(found):
             raise ValueError(f"A column is asked for twice in {wanted}.")
         # The caller's spelling is kept, so that frame[name] works whatever the file's case.
@@ -104,8 +75,8 @@ class Survey:
         notes = [note for source in sources for note in source.notes][:MOST_NOTES]
         for note in filter(None, [doubt, *notes]):
             warn(note)
-        dates = [i for i, position in enumerate(found) if position in first.dates]
-        positions = [found, *(_same_columns(first, found, names, other) for other in sources[1:])]
+        dates = [i for i, own in enumerate(found) if own in first.dates and i not in labels]
+        positions = [found, *(_same_columns(first, found, names, o, labels) for o in sources[1:])]
         for source, own in zip(sources, positions, strict=True):
             source.check_columns(own)
         coordinates = [
@@ -122,21 +93,33 @@ class Survey:
             for name, own in zip(rules.names, zip(*positions, strict=True), strict=True)
             if (attrs := _common_attributes(name, sources, own, bool(dates)))
         }
-        return cls(sources, positions, rules, crs, described)
+        return cls(sources, positions, rules, crs, described, labels)
 
-    def with_labels(self, column: str) -> Self:
-        """With a last column that holds a number for each label of a column of any type."""
-        first = self.sources[0]
-        place = first.find(column)
-        names = distinct([*self.names, first.names[place]])
-        if place in self.positions[0]:
-            raise ValueError(f"Column {column!r} cannot label groups, as it has another use.")
-        positions = [
-            [*own, *_same_columns(first, [place], [first.names[place]], source)]
-            for source, own in zip(self.sources, self.positions, strict=True)
-        ]
-        columns = replace(self.columns, names=names)
-        return replace(self, positions=positions, columns=columns, has_labels=True)
+    def selecting(self, condition: Condition | None) -> Self:
+        """With only the rows that meet a condition."""
+        filters = {own: RowFilter.of(condition, own) for own in self.sources} if condition else {}
+        return replace(self, filters=filters)
+
+    def distinct(self, column: int, most: int) -> tuple[Array, Array]:
+        """The sorted numbers that a column of dates or labels is read as, and any label of each."""
+        found: dict[float, object] = {}
+        for part in self.parts(BYTES_PER_TASK):
+            own, is_label = part.columns[column], column in self.labels
+            # A reader needs a column of numbers, and the values might hide an empty step.
+            alone = replace(part, columns=[part.columns[0], own], labels=[1] * is_label)
+            for batch in alone.read([own] * is_label):
+                codes, rows = np.unique(batch.values[1], return_index=True)
+                labels = labels_of(batch.others[0]).to_numpy()[rows] if is_label else codes
+                found |= {
+                    code: own for code, own in zip(codes, labels, strict=True) if not np.isnan(code)
+                }
+                if len(found) > most:
+                    raise ValueError(
+                        f"{self.names[column]!r} of {self.label} has more than {most:,} different "
+                        "entries, which are too many for steps or classes."
+                    )
+        codes = np.array(sorted(found))
+        return codes, np.array([found[code] for code in codes], dtype=object)
 
     def of_files(self, numbers: Sequence[int]) -> Self:
         sources, positions = (
@@ -165,7 +148,9 @@ class Survey:
             for number, piece in enumerate(pieces, 1):
                 where = f" (part {number} of {len(pieces)})" * (len(pieces) > 1)
                 label = source.path.name + where
-                parts.append(Part(source, piece, columns, label, self.has_labels))
+                parts.append(
+                    Part(source, piece, columns, label, self.labels, self.filters.get(source))
+                )
         return parts
 
     def load(self, n_jobs: int | None) -> Any:
@@ -214,7 +199,7 @@ class Survey:
             pile.pieces += pieces
             counts[part.source] += sum(piece.size for piece in pieces)
         for source, count in counts.items():
-            if source.stated_rows not in (None, count):
+            if source.stated_rows not in (None, count) and not self.filters:
                 warn(
                     f"The first line of {source.path.name} announces {source.stated_rows:,} "
                     f"points, but it has {count:,}."
@@ -233,6 +218,8 @@ class Survey:
         first = self.sources[0]
         if n_missing:
             return " Every row has a missing value."
+        if self.filters:
+            return " No row meets --where."
         if isinstance(first, LasSource) and first.count:
             return f" The classes in {first.path.name} are {first.present_classes()}."
         return ""
@@ -241,7 +228,7 @@ class Survey:
         """Small pandas DataFrames, each with its file and the arrays of that file's ``others``."""
         parts, witnesses = self.parts(BYTES_PER_TASK), self._witnesses()
         for part in parts:
-            for batch in part.source.read(part.piece, part.columns, others.get(part.source, ())):
+            for batch in part.read(others.get(part.source, ())):
                 frame = _frame([batch], self.columns, part.label, witnesses)
                 yield frame, part.source, batch.others
 
@@ -284,10 +271,16 @@ class Survey:
         return frame
 
 
-def _same_columns(first: Source, found: list[int], names: list[str], other: Source) -> list[int]:
+def _found(source: Source, wanted: Sequence[str | int], labels: Sequence[int]) -> list[int]:
+    return [(source.find_label if k in labels else source.find)(w) for k, w in enumerate(wanted)]
+
+
+def _same_columns(
+    first: Source, found: list[int], names: list[str], other: Source, labels: Sequence[int]
+) -> list[int]:
     """Where another file has the columns. Files with headers may order them differently."""
     by_name = other.named and first.named and other.names != first.names
-    positions = [other.find(column) for column in (names if by_name else found)]
+    positions = _found(other, names if by_name else found, labels)
     for name, here, there in zip(names, found, positions, strict=True):
         is_dated = here in first.dates, there in other.dates
         if is_dated[0] != is_dated[1] and (here in first.numeric or there in other.numeric):
@@ -352,10 +345,19 @@ def _warn_of(remarks: Counter[str], label: str) -> None:
         warn(f"{count:,} points of {label} {remark}.")
 
 
+def as_values(frame: "pd.DataFrame") -> Array:
+    """The inverse of `as_frame`, as a copy."""
+    values = np.empty(frame.shape[::-1])
+    for out, (_, column) in zip(values, frame.items(), strict=True):
+        own = column.to_numpy()
+        if own.dtype.kind == "M":
+            own = np.where(np.isnat(own), np.nan, own.astype("datetime64[us]").astype(float))
+        out[:] = own
+    return values
+
+
 def as_frame(values: Array, columns: Columns) -> Any:
     """Values of shape (n_columns, n_rows) as a pandas DataFrame, without a copy."""
-    import pandas as pd
-
     frame = pd.DataFrame(values.T, columns=columns.names, copy=False)
     for i in columns.dates:
         frame[columns.names[i]] = values[i].astype("datetime64[us]")  # NaN becomes NaT

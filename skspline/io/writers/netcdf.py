@@ -36,7 +36,8 @@ def write_netcdf(grid: LabelledGrid, path: Path) -> None:
 
 def _fill(file: netCDF4.Dataset, grid: LabelledGrid) -> None:
     def add(name: str, own: Variable, dims: tuple[str, ...], fill: float | None = None) -> None:
-        stored = file.createVariable(name, own.data.dtype, dims, fill_value=fill)
+        kind = str if own.data.dtype.kind == "O" else own.data.dtype
+        stored = file.createVariable(name, kind, dims, fill_value=fill)
         stored.setncatts(own.attrs)
         stored.set_auto_maskandscale(False)
         if name not in grid.variables:
@@ -73,5 +74,7 @@ def _stored_axis(axis: Variable, registration: str) -> Variable:
     if nodes.dtype.kind in "Mm":
         encoded = xr.conventions.encode_cf_variable(xr.Variable("time", nodes, attrs))
         return Variable(encoded.values, encoded.attrs)
+    if nodes.dtype.kind in "Ub":
+        return Variable(nodes.astype(str).astype(object), attrs)
     margin = (registration == "cell") * np.ptp(nodes) / max(len(nodes) - 1, 1) / 2
     return Variable(nodes, attrs | {"actual_range": [nodes.min() - margin, nodes.max() + margin]})
