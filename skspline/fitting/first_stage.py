@@ -132,7 +132,7 @@ def _settled(cloud: Cloud, objectives: Sequence[Objective]) -> Iterator[_Output]
 
 def _on_enough_cells(output: _Output) -> _Output | None:
     """With the best choice on more cells, if its own are too few and may be changed."""
-    objective, (cloud, choice, _) = output.objective, output.working
+    objective, (cloud, choice, *_) = output.objective, output.working
     options, land = objective.options, objective.land
     extent = np.ptp(cloud.summary.bounds if land is None else land.bounds, axis=1)
     lacking = LEAST_CELLS[len(extent) - 1] / max((extent / choice.spacing).max(), 1)
@@ -175,6 +175,8 @@ class _Ending:
     def stages(self, group: Sequence[_Output]) -> Iterator[tuple[int, FirstStage]]:
         """Solve outputs that share a matrix. Each stage has the number of its first output."""
         joint = _joined(group)
+        if (iteration := joint.working.iteration) is not None:
+            joint = joint._replace(working=iteration.finish(joint.objective, joint.working.choice))
         solved, footprint = self._solve(joint)
         if solved.solution.tally.pressed and any(finer := [_on_enough_cells(own) for own in group]):
             ending = replace(self, value_shape=None) if len(group) > 1 else self
@@ -193,7 +195,7 @@ class _Ending:
             yield own.number, replace(stage, n_fallbacks=0) if column else stage
 
     def _solve(self, output: _Output) -> tuple[Solved, Footprint]:
-        objective, (cloud, choice, _) = output.objective, output.working
+        objective, (cloud, choice, *_) = output.objective, output.working
         points, grid = cloud.summary.points, objective.problem(cloud, choice).grid
         raster = None if points else shapes_of_data.footprint_grid(grid)
         beside = [shapes_of_data.presence(raster)] if raster else []

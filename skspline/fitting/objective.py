@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple
 
 from skspline.domains.shapes import Domain
 from skspline.fitting.clouds.cloud import Cloud, Reduction
+from skspline.fitting.measurements import Measurement
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.problem import Problem
 from skspline.fitting.sectors.mosaic import Mosaic
@@ -25,6 +26,17 @@ class Working(NamedTuple):
     cloud: Cloud  # with the working weights and responses
     choice: Choice
     threshold: Threshold | None = None  # beyond which a point is an outlier, if any is
+    slopes: Array | None = None  # (1, n_covariates): rough ones, which the responses are less
+    iteration: "Iteration | None" = None  # if there is one, the cloud is still the data's own
+    dispersion: float | None = None  # the variance of a response of weight 1, if it is known
+    measurement: Measurement | None = None
+
+
+class Iteration(ABC):
+    """What is left of a loss whose working weights depend on the domain and the cells."""
+
+    @abstractmethod
+    def finish(self, objective: "Objective", choice: Choice) -> Working: ...
 
 
 class Solved(NamedTuple):
@@ -47,6 +59,8 @@ class Loss(ABC):
 
     # Whether the working weights and responses are the data's own, so that outputs can share them.
     is_quadratic: ClassVar[bool] = False
+    # Whether it finds the slopes itself. Otherwise it gets the values less a rough trend.
+    fits_covariates: ClassVar[bool] = False
 
     @abstractmethod
     def settle(self, objective: "Objective", cloud: Cloud) -> Working:

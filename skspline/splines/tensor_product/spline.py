@@ -206,6 +206,17 @@ class TensorSpline(Spline, kind="tensor"):
         patches = self._patches and self._patches.within(self.grid, first, last)
         return type(self)(self.grid, *parts, self.value_shape, patches, self._margin)
 
+    def combined(self, share: float, other: Self, other_share: float) -> Self | None:
+        """A weighted sum, unless the two differ in their blocks or are too large to copy."""
+        own, others = self.state(), other.state()
+        summed = [name for name in own if name.endswith("values")]
+        if self.is_on_file or own.keys() != others.keys():
+            return None
+        if not all(np.array_equal(own[name], others[name]) for name in own.keys() - summed):
+            return None
+        sums = {name: share * own[name] + other_share * others[name] for name in summed}
+        return self.from_state(own | sums)
+
     def state(self) -> State:
         return {
             **self.grid.state(),

@@ -1,0 +1,64 @@
+"""What a loss says of one point, once it is scaled to the data."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from skspline.fitting.clouds.cloud import Cloud
+from skspline.fitting.likelihood.predictor import Predictor
+from skspline.fitting.measurements import Measurement
+from skspline.support.arrays import Array
+
+
+class Fitted(NamedTuple):
+    """Some rows, and what the fit and a fit without them make of them, on the link's scale."""
+
+    y: Array
+    weight: Array
+    within: Array
+    held_out: Array
+
+
+class Family(ABC):
+    """A convex loss of the linear predictor, with a curvature of about 1 at a typical point.
+
+    So a smoothing means much the same as it does for least squares, in any unit of y.
+    """
+
+    start: float  # the best constant
+    unit: float = 1.0  # a change of the linear predictor over which the curvature changes
+
+    @abstractmethod
+    def pull(self, y: Array, linear: Array) -> Array:
+        """The slope of the loss downhill."""
+
+    @abstractmethod
+    def newton(self, y: Array, linear: Array) -> tuple[Array, Array]:
+        """The working response and weight of a step, whose product with the step is the pull."""
+
+    def scoring(self, y: Array, linear: Array) -> tuple[Array, Array]:
+        """The same for a last, small step, with weights that are the information in the points."""
+        return self.newton(y, linear)
+
+    @abstractmethod
+    def deviance(self, y: Array, weight: Array, linear: Array) -> float:
+        """The mean, by which held-out predictions are compared."""
+
+    @abstractmethod
+    def mean(self, linear: Array) -> Array:
+        """The inverse of the link."""
+
+    def shift(self, cloud: Cloud, predictor: Predictor, fitted: Fitted) -> float:
+        """What is added to the minimum, to undo a bias of the whole."""
+        return 0.0
+
+    @abstractmethod
+    def dispersion(self, fitted: Fitted) -> float:
+        """The variance of a working response of weight 1."""
+
+    def measurement(self, fitted: Fitted) -> Measurement | None:
+        """How a new measurement scatters about the mean, if the loss tells."""
+        return None
+
+    def stages(self) -> "list[Family]":
+        """Losses that are minimised in turn, each from the minimum of the one before."""
+        return [self]

@@ -1,0 +1,45 @@
+"""Counts over their exposure, which may scatter more than Poisson's."""
+
+import numpy as np, os
+from scipy.optimize import minimize_scalar
+from scipy.spatial import KDTree
+from scipy.special import betaln
+
+from skspline.fitting.clouds.cloud import Cloud
+from skspline.fitting.likelihood.amounts import LogLinear
+from skspline.fitting.likelihood.loss import Likelihood
+from skspline.fitting.likelihood.regions import Regions, bounds_of
+from skspline.fitting.objective import Objective
+from skspline.fitting.points.rows import Points
+from skspline.support.arrays import in_unit_box
+
+
+class Poisson(Likelihood):
+    def family(self, objective: Objective, cloud: Cloud, regions: Regions) -> LogLinear:
+        excess = _excess(Points.joined(regions.scales[0]).merged())
+        if os.environ.get("V"): print("excess", excess)
+        return LogLinear.of(cloud, regions.scales[-1][0], 1.0, excess * float(os.environ.get("EX", 1)))
+
+
+def _excess(sites: Points) -> float:
+    """The negative binomial's, from how nearest neighbours share their total count.
+
+    That share is beta-binomial whatever their mean is, so no fit is needed.
+    """
+    if sites.size < 2 or not sites.y.any():
+        return 0.0
+    X = in_unit_box(sites.X, bounds_of(sites))
+    other = KDTree(X, balanced_tree=False).query(X, [2])[1][:, 0]
+    exposure, counts = sites.counts, sites.counts * sites.y[:, 0]
+
+    def cost(logarithm: float) -> float:
+        size = exposure / np.exp(logarithm)
+        both = betaln(counts + size, (counts + size)[other]) - betaln(size, size[other])
+        return -float(both.sum())
+
+    # From an excess that is lost in the scatter of the greatest count, to one that swamps all.
+    ends = np.log([1e-3 / sites.y.max(), 1e2 * np.median(exposure)])
+    return float(np.exp(minimize_scalar(cost, bounds=np.sort(ends), options={"xatol": 1e-3}).x))
+
+
+LOSS = Poisson()
