@@ -17,6 +17,7 @@ from skspline.fitting.objective import Objective, Solved
 from skspline.fitting.options import Choice
 from skspline.fitting.points.rows import Points, column_ranges
 from skspline.fitting.points.summary import Summary, spanning
+from skspline.fitting.predictor import Predictor
 from skspline.fitting.problem import Problem
 from skspline.fitting.sectors.mosaic import Mosaic
 from skspline.fitting.solver.levels import Plan
@@ -51,7 +52,7 @@ def _less_trend(slopes: Array, points: Points) -> Points:
 def rough_slopes(objective: Objective, cloud: Cloud) -> Array:
     """For one output, from the rows at hand: near enough to choose parameters and find outliers."""
     summary, options = cloud.summary, objective.options
-    rows, slopes = summary.rows, _slopes_of_plane(summary, objective.loss.is_quadratic)
+    rows, slopes = summary.rows, slopes_of_plane(summary, objective.loss.is_quadratic)
     if options.spacing is not None and rows.size < summary.size:
         spacing = options.spacing * (summary.size / rows.size) ** (1 / len(options.spacing))
         objective = replace(objective, options=replace(options, spacing=spacing, knots=None))
@@ -71,7 +72,7 @@ def rough_slopes(objective: Objective, cloud: Cloud) -> Array:
     return slopes
 
 
-def _slopes_of_plane(summary: Summary, is_quadratic: bool) -> Array:
+def slopes_of_plane(summary: Summary, is_quadratic: bool) -> Array:
     """Those of a plane in the coordinates and the covariates."""
     rows, ranges = summary.rows, summary.covariate_range
     assert rows.covariates is not None
@@ -103,6 +104,14 @@ def solve_with_trend(
     # These are no least squares with a penalty, so the slopes need a pass of their own.
     first = _solve_together(objective, cloud, replace(choice, anisotropy=False))
     return objective.solve(first.cloud, choice, beside)._replace(trend=first.trend)
+
+
+def predictor_of(objective: Objective, cloud: Cloud, choice: Choice) -> Predictor:
+    """The least-squares fit of one output, with the slopes of any covariates."""
+    solve = partial(solve_with_trend, objective) if objective.covariates else objective.solve
+    solved = solve(cloud, choice, ())
+    spline = solved.solution.spline((), cloud.n_jobs)
+    return Predictor(0.0, ((1.0, spline),), solved.trend and solved.trend.slopes)
 
 
 def _solve_together(

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,15 @@ from skspline.fitting import covariates, losses
 from skspline.fitting.clouds import shapes_of_data
 from skspline.fitting.clouds.cloud import Cloud
 from skspline.fitting.gaps import Corridor, in_gaps, tamed
+from skspline.fitting.likelihood.search import on_cells
+from skspline.fitting.measurements import Measurement
 from skspline.fitting.objective import Objective, Solved, Working
+from skspline.fitting.offsets import Offsets, levelled
 from skspline.fitting.options import Choice, Options
+from skspline.fitting.predictor import Predictor
 from skspline.fitting.problem import Problem
 from skspline.fitting.sectors.mosaic import Tally
+from skspline.fitting.solver.solution import Solution
 from skspline.fitting.trend import Trend
 from skspline.fitting.tuning.outliers import Threshold
 from skspline.fitting.uncertainty.errors import Errors
@@ -48,6 +54,8 @@ class FirstStage:
     outlier_threshold: Threshold | None = None
     errors: Errors | None = None
     trend: Trend | None = None
+    offsets: Offsets | None = None
+    measurement: Measurement | None = None
 
 
 class _Output(NamedTuple):
@@ -56,14 +64,14 @@ class _Output(NamedTuple):
     number: int
     objective: Objective
     working: Working  # its cloud has the values less what the slopes explain
-    slopes: Array | None  # (1, n_covariates): rough ones
     family: Cloud  # the outputs that have the same rows
     column: int  # among those
+    offsets: Offsets | None
 
     def sharing_key(self) -> Hashable:
         """Outputs with the same key have the same matrix."""
         choice = self.working.choice
-        if choice.anisotropy or not self.objective.loss.is_quadratic:
+        if choice.anisotropy or self.offsets or not self.objective.loss.is_quadratic:
             return self.number
         return id(self.family), choice.key
 
@@ -119,15 +127,21 @@ def _settled(cloud: Cloud, objectives: Sequence[Objective]) -> Iterator[_Output]
         family = cloud.of_outputs(numbers)
         covariates.require_varying(family.summary, objectives[0].covariates)
         for column, number in enumerate(numbers):
-            objective, own, slopes = objectives[number], family.of_outputs([column]), None
-            if objective.covariates:
+            objective, own, offsets = objectives[number], family.of_outputs([column]), None
+            options = objective.loss.admitted(objective.options, own.summary)
+            objective = replace(objective, options=options)
+            if options.offsets:
+                own, offsets = levelled(objective, own)
+            if objective.covariates and not objective.loss.fits_covariates:
                 slopes = covariates.rough_slopes(objective, own)
-                own = covariates.less_trend(own, slopes)
-            working = objective.settle(own)
+                working = objective.settle(covariates.less_trend(own, slopes))
+                working = working._replace(slopes=slopes)
+            else:
+                working = objective.settle(own)
             if objective.covariates and objective.options.smoothing is None:
                 choice = covariates.with_least_smoothing(working.choice, own.summary)
                 working = working._replace(choice=choice)
-            yield _Output(number, objective, working, slopes, family, column)
+            yield _Output(number, objective, working, family, column, offsets)
 
 
 def _on_enough_cells(output: _Output) -> _Output | None:
@@ -138,6 +152,10 @@ def _on_enough_cells(output: _Output) -> _Output | None:
     lacking = LEAST_CELLS[len(extent) - 1] / max((extent / choice.spacing).max(), 1)
     if options.spacing is not None or options.smoothing == 0 or lacking <= 1 + 1e-9:
         return None
+    if output.working.iteration is not None:  # its cloud is no least-squares problem yet
+        return output._replace(
+            working=output.working._replace(choice=on_cells(choice, 1 / lacking))
+        )
     finer = replace(objective, options=replace(options, spacing=choice.spacing / lacking))
     return output._replace(
         working=output.working._replace(choice=finer.choose(cloud, estimate=True))
@@ -150,13 +168,13 @@ def _joined(group: Sequence[_Output]) -> _Output:
     if len(group) == 1:
         return first
     cloud = first.family.of_outputs([own.column for own in group])
-    if (slopes := _side_by_side([own.slopes for own in group], axis=0)) is not None:
+    if (slopes := _side_by_side([own.working.slopes for own in group], axis=0)) is not None:
         cloud = covariates.less_trend(cloud, slopes)
     limits = _side_by_side([own.objective.options.limits for own in group], axis=1)
     objective = replace(first.objective, options=replace(first.objective.options, limits=limits))
     errors = _side_by_side([own.working.choice.cv_error for own in group], axis=0)
-    working = Working(cloud, replace(first.working.choice, cv_error=errors))
-    return first._replace(objective=objective, working=working, slopes=slopes)
+    working = Working(cloud, replace(first.working.choice, cv_error=errors), slopes=slopes)
+    return first._replace(objective=objective, working=working)
 
 
 def _side_by_side(parts: Sequence[Array | None], axis: int) -> Array | None:
@@ -190,7 +208,9 @@ class _Ending:
             yield joint.number, stage
             return
         for column, own in enumerate(group):
-            stage = self._stage(own, solved.of_output(column), footprint, ())
+            stage = self._stage(
+                own if len(group) > 1 else joint, solved.of_output(column), footprint, ()
+            )
             assert stage is not None
             yield own.number, replace(stage, n_fallbacks=0) if column else stage
 
@@ -203,7 +223,7 @@ class _Ending:
             solved = covariates.solve_with_trend(objective, cloud, choice, beside)
         else:
             is_read_again = self.uncertainty or objective.options.limits is not None
-            if self.value_shape is not None and not is_read_again:
+            if self.value_shape is not None and not (is_read_again or output.working.clearance):
                 cloud = replace(cloud, holder=cloud.holder.for_last_pass())
             solved = objective.solve(cloud, choice, beside)
         if points:
@@ -216,15 +236,21 @@ class _Ending:
         self, output: _Output, solved: Solved, footprint: Footprint, value_shape: tuple[int, ...]
     ) -> FirstStage | None:
         """None if there are several outputs, and one must be tamed, which would change the rest."""
-        options, choice = output.objective.options, output.working.choice
+        options, working, trend = output.objective.options, output.working, solved.trend
+        choice = working.choice
+        if trend is not None and working.slopes is not None:
+            trend = replace(trend, slopes=working.slopes + trend.slopes)
         cloud, solution = replace(solved.cloud, value_shape=value_shape), solved.solution
         spline, values = (
             solution.spline(value_shape, cloud.n_jobs),
             options.value_range(cloud.summary),
         )
-        corridor = Corridor.of(values, solution.problem)
+        if working.clearance is not None:
+            lift = working.clearance(Predictor(0.0, ((1.0, spline),), trend and trend.slopes))
+            spline = solution.map(partial(_raised, lift)).spline(value_shape, cloud.n_jobs)
+        corridor = working.corridor or Corridor.of(values, solution.problem)
         # Only without tension is the surface meant to go on like a plane.
-        may_tame = choice.smoothing and options.tension != 0
+        may_tame = choice.smoothing and options.tension != 0 and not working.clearance
         strays = corridor.strays(spline, self.domain) if may_tame else np.empty(0)
         # Between the points, parameters that were all given mean just what they say.
         if len(strays) and (
@@ -235,13 +261,12 @@ class _Ending:
             if cloud.n_outputs > 1:
                 return None
             choice = replace(choice, tension=choice.tension or TOKEN_TENSION)
-            spline = tamed(solution, spline, corridor, self.domain, footprint, choice.cv_error)
+            error = None if output.objective.loss.link else choice.cv_error
+            spline = tamed(solution, spline, corridor, self.domain, footprint, error)
 
-        errors, trend = None, solved.trend
+        errors = None
         if self.uncertainty or (self.uncertainty is None and cloud.summary.points):
             errors = Errors.of(cloud, solution, footprint)
-        if trend is not None:
-            trend = replace(trend, slopes=output.slopes + trend.slopes)
         return FirstStage(
             spline,
             self.domain,
@@ -250,10 +275,16 @@ class _Ending:
             choice,
             solution.problem,
             solution.tally.n_fallbacks,
-            output.working.threshold,
+            working.threshold,
             errors,
             trend,
+            output.offsets,
+            working.measurement,
         )
+
+
+def _raised(lift: float, solution: Solution) -> Solution:
+    return replace(solution, stack=[values + lift for values in solution.stack])
 
 
 def warn_of_doubts(tally: Tally) -> None:

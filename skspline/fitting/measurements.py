@@ -59,9 +59,21 @@ class Counts(Measurement):
                 odds = np.exp(logs[0]) + np.exp(logs[1]) * mean / usual
                 size = exposure * mean / odds + 1e-300
                 each = counts * np.log(odds) - (size + counts) * np.log1p(odds)
-                return -float(np.mean(each - special.betaln(size, counts + 1) - np.log(size + counts)))
+                return -float(
+                    np.mean(each - special.betaln(size, counts + 1) - np.log(size + counts))
+                )
 
-            found = minimize(cost, np.zeros(2), method="Nelder-Mead", bounds=[(-9, 25)] * 2, options={"initial_simplex": [[-2, -2], [1, -2], [-2, 1]], "xatol": 0.05, "fatol": 1e-5})
+            found = minimize(
+                cost,
+                np.zeros(2),
+                method="Nelder-Mead",
+                bounds=[(-9, 25)] * 2,
+                options={
+                    "initial_simplex": [[-2, -2], [1, -2], [-2, 1]],
+                    "xatol": 0.05,
+                    "fatol": 1e-5,
+                },
+            )
             return np.asarray(found.x)
 
         clumping, excess = _between(fit, within, held_out)
@@ -71,7 +83,11 @@ class Counts(Measurement):
         return _widened(mean * (1 + self.clumping + self.excess * mean), mean, error)
 
     def _size_and_odds(self, mean: Array, error: Array) -> tuple[Array, Array]:
-        odds = self.clumping + self.excess * mean + _widened(np.zeros(1), mean, error) / (mean + 1e-300)
+        odds = (
+            self.clumping
+            + self.excess * mean
+            + _widened(np.zeros(1), mean, error) / (mean + 1e-300)
+        )
         return mean / odds + 1e-300, odds
 
     def quantile(self, mean: Array, error: Array, level: Array) -> Array:

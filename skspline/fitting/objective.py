@@ -1,15 +1,18 @@
 """What a fit minimises: a loss at the points, and a penalty on a domain, within any bounds."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, NamedTuple
 
 from skspline.domains.shapes import Domain
 from skspline.fitting.clouds.cloud import Cloud, Reduction
+from skspline.fitting.gaps import Corridor
 from skspline.fitting.measurements import Measurement
 from skspline.fitting.options import Choice, Options
+from skspline.fitting.points.summary import Summary
+from skspline.fitting.predictor import Predictor
 from skspline.fitting.problem import Problem
 from skspline.fitting.sectors.mosaic import Mosaic
 from skspline.fitting.sectors.summed import least_squares
@@ -17,6 +20,7 @@ from skspline.fitting.trend import Trend
 from skspline.fitting.tuning.choose import choose
 from skspline.fitting.tuning.outliers import Threshold
 from skspline.splines.base import Spline
+from skspline.splines.links import Rising
 from skspline.support.arrays import Array
 
 
@@ -30,6 +34,9 @@ class Working(NamedTuple):
     iteration: "Iteration | None" = None  # if there is one, the cloud is still the data's own
     dispersion: float | None = None  # the variance of a response of weight 1, if it is known
     measurement: Measurement | None = None
+    corridor: Corridor | None = None  # if not that around the responses
+    # For an envelope: what to add to a spline, with these slopes, so that no point crosses it.
+    clearance: Callable[[Predictor], float] | None = None
 
 
 class Iteration(ABC):
@@ -61,6 +68,11 @@ class Loss(ABC):
     is_quadratic: ClassVar[bool] = False
     # Whether it finds the slopes itself. Otherwise it gets the values less a rough trend.
     fits_covariates: ClassVar[bool] = False
+    link: ClassVar[Rising | None] = None
+
+    def admitted(self, options: Options, summary: Summary) -> Options:
+        """One output's options on the link's scale. Refuse what does not suit the loss."""
+        return options
 
     @abstractmethod
     def settle(self, objective: "Objective", cloud: Cloud) -> Working:

@@ -4,13 +4,18 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import os
 
 from skspline.fitting.clouds.cloud import Cloud, Reduction
+from skspline.fitting.gaps import Corridor
 from skspline.fitting.likelihood.family import Family, Fitted
-from skspline.fitting.likelihood.predictor import Predictor
+from skspline.fitting.likelihood.loss import Likelihood
+from skspline.fitting.likelihood.regions import Regions
 from skspline.fitting.measurements import Amounts, Counts, Measurement
+from skspline.fitting.options import Options
 from skspline.fitting.points.rows import Points
+from skspline.fitting.points.summary import Summary
+from skspline.fitting.predictor import Predictor
+from skspline.splines.links import Log
 from skspline.support.arrays import Array
 
 # The mean where all values are zero.
@@ -24,6 +29,8 @@ LONGEST_STEP = 1e3
 LEAST_WEIGHT = 1e-7
 # A linear predictor is read as at most this far from the mean's, which keeps its powers finite.
 WIDEST = 100.0
+# In gaps the mean then stays below twice the greatest value, and six times the greatest fitted.
+CORRIDOR_WIDTH = 2.0
 
 
 @dataclass(frozen=True)
@@ -35,24 +42,24 @@ class LogLinear(Family):
     """
 
     power: float
-    scale: float
     floor: float  # added to every value, in that unit
     greatest: float  # likewise
     excess: float = 0.0  # likewise
 
     @classmethod
-    def of(cls, cloud: Cloud, rows: Points, power: float, excess: float = 0.0) -> "LogLinear":
+    def of(cls, cloud: Cloud, regions: Regions, power: float, excess: float = 0.0) -> "LogLinear":
+        rows, count = regions.sample, regions.n_sites
         y, (least, greatest) = rows.y[:, 0], cloud.summary.y_range[:, 0]
         if greatest == 0:
-            return cls(power, NEXT_TO_NOTHING, 1.0, 1.0)
-        count = cloud.summary.n_sites if cloud.summary.points is None else rows.merged().size
+            return cls(np.log(NEXT_TO_NOTHING), 1.0, power, 1.0, 1.0)
         scale = float(np.average(y, weights=rows.counts)) or greatest / count
         floor = PRIOR_COUNT * y.min(initial=greatest, where=y > 0) / count if least == 0 else 0.0
-        return cls(power, scale, min(floor / scale, 1e-3), greatest / scale, excess * scale)
+        floor = min(floor / scale, 1e-3)
+        return cls(np.log(scale), 1.0, power, floor, greatest / scale, excess * scale)
 
     @property
-    def start(self) -> float:  # type: ignore[override]
-        return float(np.log(self.scale))
+    def scale(self) -> float:
+        return float(np.exp(self.start))
 
     def mean(self, linear: Array) -> Array:
         return np.exp(np.minimum(linear, self.start + WIDEST))
@@ -106,7 +113,6 @@ class LogLinear(Family):
 
     def shift(self, cloud: Cloud, predictor: Predictor, fitted: Fitted) -> float:
         """That which makes the fitted total the observed one."""
-        if os.environ.get("NOSHIFT"): return 0.0
         totals = Reduction("add totals", partial(self._totals, predictor), partial(np.sum, axis=0))
         observed, expected = cloud.reduce(totals)
         return float(np.log(observed / expected))
@@ -114,6 +120,12 @@ class LogLinear(Family):
     def _totals(self, predictor: Predictor, points: Points) -> Array:
         y, mean = self._scaled(points.y[:, 0], predictor(points))
         return np.array([points.counts @ y, points.counts @ mean])
+
+    def corridor(self, fitted_range: Array, value_range: Array) -> Corridor:
+        """A mean that falls away does no harm."""
+        (low,), (high,) = fitted_range
+        high = np.clip(self.start + np.log(self.greatest), high, high + 1)
+        return Corridor(np.array([[low - WIDEST], [high]]), np.array([CORRIDOR_WIDTH]))
 
     def dispersion(self, fitted: Fitted) -> float:
         y, mean = self._scaled(fitted.y, fitted.within)
@@ -127,3 +139,14 @@ class LogLinear(Family):
         if self.power == 1:
             return Counts.likeliest(fitted.y, fitted.weight, *means)
         return Amounts.likeliest(self.power, fitted.y, fitted.weight, *means)
+
+
+class LogLoss(Likelihood):
+    link = Log()
+
+    def admitted(self, options: Options, summary: Summary) -> Options:
+        if (least := summary.y_range[0, 0]) < 0:
+            raise ValueError(
+                f"loss={options.loss!r} takes no negative values, but y has {least:g}."
+            )
+        return super().admitted(options, summary)

@@ -1,11 +1,14 @@
 """What a loss says of one point, once it is scaled to the data."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from skspline.fitting.clouds.cloud import Cloud
-from skspline.fitting.likelihood.predictor import Predictor
+from skspline.fitting.gaps import Corridor
 from skspline.fitting.measurements import Measurement
+from skspline.fitting.predictor import Predictor
 from skspline.support.arrays import Array
 
 
@@ -18,6 +21,7 @@ class Fitted(NamedTuple):
     held_out: Array
 
 
+@dataclass(frozen=True)
 class Family(ABC):
     """A convex loss of the linear predictor, with a curvature of about 1 at a typical point.
 
@@ -25,7 +29,7 @@ class Family(ABC):
     """
 
     start: float  # the best constant
-    unit: float = 1.0  # a change of the linear predictor over which the curvature changes
+    unit: float  # a change of the linear predictor over which the curvature changes
 
     @abstractmethod
     def pull(self, y: Array, linear: Array) -> Array:
@@ -57,6 +61,14 @@ class Family(ABC):
 
     def measurement(self, fitted: Fitted) -> Measurement | None:
         """How a new measurement scatters about the mean, if the loss tells."""
+        return None
+
+    @abstractmethod
+    def corridor(self, fitted_range: Array, value_range: Array) -> Corridor:
+        """What the spline may do in gaps, from its range at some rows and that of the values."""
+
+    def clearance(self, cloud: Cloud) -> Callable[[Predictor], float] | None:
+        """See `Working`."""
         return None
 
     def stages(self) -> "list[Family]":

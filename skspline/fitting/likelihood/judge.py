@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 
 from skspline.fitting.likelihood import newton
 from skspline.fitting.likelihood.family import Family
-from skspline.fitting.likelihood.predictor import Predictor
 from skspline.fitting.likelihood.regions import bounds_of
 from skspline.fitting.options import Choice
 from skspline.fitting.points.rows import Points, site_hash
+from skspline.fitting.predictor import Predictor
+from skspline.fitting.problem import Problem
 from skspline.fitting.solver.levels import Pyramid
 from skspline.fitting.sums.merging import merge
 from skspline.fitting.tuning.folds import PARTS, Fold, count_groups, make_folds
@@ -18,56 +20,75 @@ from skspline.fitting.tuning.judge import Judge, Setting, Verdict, fit_work
 from skspline.support.arrays import Array
 from skspline.support.threads import thread_map
 
-import os
-# Sites that the folds hold out, if there are enough.
-HELD_SITES = int(os.environ.get("HELD", 4000))
+# Sites that the first folds hold out, if there are enough.
+HELD_SITES = 2000
 # A trial starts from the best so far, and takes about so many steps to a change this small.
-USUAL_STEPS, MOST_STEPS, TOLERANCE = 2, 12, float(os.environ.get("TOL", 0.2))
+USUAL_STEPS, MOST_STEPS, TOLERANCE = 2, 12, 0.1
+# The work of a step beside its solve; see `tuning.judge`.
+WORK_PER_STEP, WORK_PER_ROW = 1.0, 2e-4
 
 
-def folds_of(regions: Sequence[Points], bounds: Array) -> list[Fold]:
-    """Folds of unmerged rows, in a whole cloud with these bounds or in windows into one."""
-    folds = []
-    for rows in regions:
-        own = bounds if len(regions) == 1 else bounds_of(rows)
-        # Groups that are too few to spare one would leave nothing to fit.
-        rows = rows if count_groups(rows) > 1 else rows._replace(groups=None)
-        sites = rows.merged_in_groups()
-        count = -(-HELD_SITES * PARTS // (sites.size * len(regions)))
-        for fold in make_folds(sites, own, None, count if sites.groups is None else PARTS // len(regions)):
-            held = fold.held[0]
-            if rows.groups is None:
-                hidden = np.isin(site_hash(rows.X), site_hash(held.X))
-            else:
-                hidden = np.isin(rows.groups, np.asarray(held.groups))
-            if not hidden.all():
-                folds.append(Fold(rows.take(~hidden), (rows.take(hidden),), own))
+def _folds(rows: Points, bounds: Array) -> list[Fold]:
+    """Of unmerged rows."""
+    if count_groups(rows) < 2:  # to spare the only group would leave nothing to fit
+        rows = rows._replace(groups=None)
+    keys, folds = _keys(rows), []
+    for fold in make_folds(rows.merged_in_groups(), bounds, None, PARTS):
+        hidden = np.isin(keys, _keys(fold.held[0]))
+        if not hidden.all():
+            folds.append(Fold(rows.take(~hidden), (rows.take(hidden),), bounds))
     return folds
 
 
+def _keys(rows: Points) -> Array:
+    """What rows that are held out together share."""
+    return site_hash(rows.X) if rows.groups is None else rows.groups
+
+
+def _pyramid(problem: Problem, rows: Points) -> Pyramid:
+    return Pyramid.of(problem, merge([problem.evidence([rows])]))
+
+
 class Deviance(Judge):
-    """Minimises the loss on each fold's training rows, with the slopes of ``start`` held fixed."""
+    """Minimises the loss on each fold's training rows, with the slopes of ``start`` held fixed.
+
+    ``windows`` are into a cloud, unless there is one, which is all of it.
+    """
 
     def __init__(
-        self, setting: Setting, family: Family, folds: Sequence[Fold], start: Predictor
+        self, setting: Setting, family: Family, windows: Sequence[Points], start: Predictor
     ) -> None:
-        self.setting, self.family, self.folds = setting, family, folds
-        self.held = Points.joined([fold.held[0] for fold in folds])
-        self.n_held = len(np.unique(site_hash(self.held.X)))
-        self.extent = np.max([np.ptp(fold.bounds, axis=1) for fold in folds], axis=0)
-        self._starts, self._best = [start] * len(folds), np.inf
-        self._costs: dict[bytes, float] = {}
+        self.setting, self.family, self.is_whole = setting, family, len(windows) == 1
+        boxes = [setting.summary.bounds] if self.is_whole else list(map(bounds_of, windows))
+        turns = zip_longest(*map(_folds, windows, boxes))
+        self._all_folds = [fold for turn in turns for fold in turn if fold]
+        self.extent = np.ptp(boxes, axis=2).max(axis=0)
+        self._starts, self._costs = [start] * len(self._all_folds), dict[bytes, float]()
+        self._n_held = np.cumsum([fold.held[0].merged().size for fold in self._all_folds])
+        self.folds: Sequence[Fold] = []
+        self.use_folds(max(self.folds_for(HELD_SITES), len(windows)))
 
-    def rough_axes(self, choice: Choice) -> Sequence[int]:
-        return ()
+    def folds_for(self, n_sites: int) -> int:
+        """How many folds hold out so many sites."""
+        return int(self._n_held.searchsorted(n_sites)) + 1
+
+    def use_folds(self, count: int) -> bool:
+        """Whether that adds any."""
+        if min(count, len(self._all_folds)) <= len(self.folds):
+            return False
+        self.folds, self._best = self._all_folds[:count], np.inf
+        self.held = Points.joined([fold.held[0] for fold in self.folds])
+        self.n_held = int(self._n_held[len(self.folds) - 1])
+        return True
 
     def fit_cost(self, choice: Choice) -> float:
+        """Of one step."""
         key, fold = choice.spacing.tobytes(), self.folds[0]
         if key not in self._costs:
             try:
                 problem = self.setting.problem(choice, fold.bounds)
-                pyramid = Pyramid.of(problem, merge([problem.evidence([fold.train])]))
-                self._costs[key] = fit_work(problem, pyramid)
+                solve = fit_work(problem, _pyramid(problem, fold.train))
+                self._costs[key] = solve + WORK_PER_STEP + WORK_PER_ROW * fold.train.size
             except ValueError:  # past a size limit
                 self._costs[key] = np.inf
         return self._costs[key]
@@ -75,30 +96,24 @@ class Deviance(Judge):
     def cost(self, choice: Choice) -> float:
         return USUAL_STEPS * len(self.folds) * self.fit_cost(choice)
 
-    def fit(self, number: int, choice: Choice) -> Predictor:
-        """The minimum for one fold."""
+    def _fit(self, number: int, choice: Choice) -> Predictor:
         rows, start = self.folds[number].train, self._starts[number]
         problem, trend = self.setting.problem(choice, self.folds[number].bounds), start.trend(rows)
         problem = replace(problem, offset=np.array([self.family.start - trend.mean()]))
 
         def solve(_: Predictor, linear: Array) -> Predictor:
             response, weight = self.family.newton(rows.y[:, 0], linear)
-            working = Points.of(rows.X, response - trend, weight * rows.counts)
-            pyramid = Pyramid.of(problem, merge([problem.evidence([working])]))
-            workers = pyramid.workers(problem)
-            solution = pyramid.plan.solve(problem, workers, None)
-            if choice.anisotropy:
-                solution = pyramid.plan.solve(problem, workers, solution)
+            pyramid = _pyramid(problem, Points.of(rows.X, response - trend, weight * rows.counts))
+            solution = pyramid.plan.solve(problem, pyramid.workers(problem), None)
             return Predictor(0.0, ((1.0, solution.spline(())),), start.slopes)
 
-        m = newton.minimise(self.family, solve, start, rows, TOLERANCE, MOST_STEPS)
-        self.steps = m.n_steps
-        return m.predictor
+        return newton.minimise(self.family, solve, start, rows, TOLERANCE, MOST_STEPS).predictor
 
     def fits(self, choice: Choice) -> list[Predictor]:
+        """The minimum for each fold."""
         # Small solves hold the GIL for most of their time.
-        n_jobs = self.setting.n_jobs if self.fit_cost(choice) > 3 else 1
-        return thread_map(lambda number: self.fit(number, choice), range(len(self.folds)), n_jobs)
+        n_jobs = self.setting.n_jobs if self.fit_cost(choice) > 4 else 1
+        return thread_map(lambda number: self._fit(number, choice), range(len(self.folds)), n_jobs)
 
     def at_held(self, fits: Sequence[Predictor]) -> Array:
         pairs = zip(fits, self.folds, strict=True)
@@ -111,8 +126,8 @@ class Deviance(Judge):
         except ValueError:  # a failed solve, or a fold past a size limit
             return Verdict(np.inf)
         deviance = self.family.deviance(self.held.y[:, 0], self.held.counts, self.at_held(fits))
+        # On the scale of the logarithm of an RMSE, which is what the moves of a search expect.
         score = float(np.log(deviance + 1e-12) / 2)
-        if os.environ.get("V"): print(choice.spacing, f"{choice.smoothing:.3g} {choice.tension:.3g} {choice.anisotropy} {score:.4f} steps {self.steps} spent {self.spent:.0f}")
         if score < self._best:
-            self._starts, self._best = fits, score
+            self._starts[: len(fits)], self._best = fits, score
         return Verdict(score, score)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skspline.fitting.likelihood.family import Family
-from skspline.fitting.likelihood.predictor import Predictor
 from skspline.fitting.points.rows import Points
+from skspline.fitting.predictor import Predictor
 from skspline.support.arrays import Array
 
 # A step is taken whole unless the loss curves this many times more along it than was expected.

@@ -1,8 +1,8 @@
 """The search for cell size, smoothing and tension by deviance."""
 
-import os
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -13,101 +13,135 @@ from skspline.fitting.tuning import density, search_order
 from skspline.fitting.tuning.search_moves import STRIDE, TRIFLE, Search, Step
 from skspline.support.arrays import Array
 
-# By dimension, the work of a search, and that up to which the last fit takes finer cells.
-BUDGET = (400, int(os.environ.get("BUDGET", 900)), 3000, 8000)
-LAST_FIT_WORK = (200, 400, 800, 1500)
-TRIALS = 10
+# By dimension, the work of a search, and that up to which a step of the last fit takes finer cells.
+BUDGET = (600, 1200, 3000, 8000)
+LAST_FIT_WORK = (100, 200, 600, 1500)
+# Trials that the budget should afford on the first cells and folds, and then on more folds.
+TRIALS, LATER_TRIALS = 20, 14
 # The finest cells, as a power of two of those that hold about two sites each.
 FINEST = -1.0
+# Cells resolve a surface if they are at most so many times its reach, and so many span the sites.
+CELL_REACHES, LEAST_CELLS = 2.0, 8
 # Powers of two in the units of the cells at hand. These data are noisier than terrain.
 USUAL_STIFFNESS, USUAL_TENSION, MOST_TENSION = -1.0, 0.0, 4.0
-# A link magnifies an overshoot, and without tension classes that a line separates have no
-# minimum. So the surface levels off at least over this share of the cloud's width.
-LONGEST_REACH = 0.25
-# A window shows what smoothing is right if it is this many times wider than what that evens out.
-WINDOW_REACHES = 16
+# A link magnifies an overshoot. So in a gap, a surface levels off within this share of the width.
+LONGEST_RUN = 0.25
+# Windows show what smoothing is right only if it is clearly better than so many strides more.
+MUCH_STIFFER, CLEAR_GAIN = 3, 0.005
 
 
 class DevianceSearch(Search):
-    """A search that starts stiff and taut, where Newton's method is quick."""
+    """It starts stiff and taut, where Newton's method is quick.
+
+    Noise decides the smoothing here, and the cells need only be fine enough to show the result.
+    """
+
+    judge: Deviance
+
+    @classmethod
+    def of(cls, judge: Deviance, sites: Points, shape: Array, tick: Callable[[], object]) -> Self:
+        reference = density.size_for_cells(sites.X, shape, sites.size / 2)
+        return cls(judge, judge.setting.options, reference, sites, BUDGET[len(shape) - 1], tick)
+
+    @property
+    def width(self) -> float:
+        """Of the judge's regions, in reference cells."""
+        return max(float((self.judge.extent / self.reference).max()), 1.0)
 
     def usual(self, size: float) -> Step:
         ndim, above = len(self.reference), max(size, 0)
         return Step((size,) * ndim, USUAL_STIFFNESS + above * (4 - ndim), USUAL_TENSION - 2 * above)
 
-    def settle_tension(self, step: Step) -> Step:
-        if not self.tension_is_free:
-            return step
-        least = -2 * np.log2(LONGEST_REACH * max((self.judge.extent / self.reference).max(), 4))
-        most = MOST_TENSION - 2 * min(step.mean_size, 0)
+    def first(self) -> Step:
+        return search_order.first_step(self, 0.0, TRIALS)
 
-        def move(step: Step, sign: int) -> Step:
-            tension = float(np.clip(step.tension + 1.5 * sign * STRIDE, least, most))
-            # The waves that the penalty just halves stay so.
-            waves = self.reach(step) ** -2
-            kept = (waves + 2.0**step.tension) / (1 + 2.0**step.tension / 2)
-            kept /= (waves + 2.0**tension) / (1 + 2.0**tension / 2)
-            stiffness = step.stiffness + round(4 * np.log2(kept)) / 4
-            return step._replace(tension=tension, stiffness=stiffness)
+    def sees_detail(self) -> bool:
+        """Whether the judge's regions hold more than noise about a slope."""
+        step = self.first()
+        if self.options.smoothing is not None:
+            return True
+        stiffer = step._replace(stiffness=step.stiffness + MUCH_STIFFER * STRIDE)
+        gain = self.score(stiffer, np.inf) - self.score(step)
+        return gain > CLEAR_GAIN and self.width > 4 * LEAST_CELLS * self.reach(step)
 
-        moved = self.walk(step, move, gain=TRIFLE / 8)
-        return step if moved == step else self.settle_smoothing(moved)
+    def settle(self) -> Choice:
+        step, is_free = self.first(), self.options.smoothing is None
+        # Coarser cells may show the same surface, and leave work for more folds.
+        size = min(self._resolving_size(step) - 0.5, np.inf if self.target is None else self.target)
+        if is_free and size > step.mean_size:
+            step = step.resized(size - step.mean_size)
+        each = self.judge.cost(self.choice(step)) / len(self.judge.folds)
+        if self.judge.use_folds(int((self.budget - self.judge.spent) / (LATER_TRIALS * each))):
+            self.verdicts.clear()
+        step = self._settle_tension(self.settle_smoothing(step))
+        if self.target is not None:
+            step = step.resized(self.target - step.mean_size)
+        elif is_free:
+            step = self._resolved(step)
+        else:
+            step = self.walk(step, lambda step, sign: step.resized(sign / 2))
+        return self.choice(step._replace(anisotropy=bool(self.options.anisotropy)))
 
     def reach(self, step: Step) -> float:
         """In reference cells, one over the wave number that the penalty halves."""
         choice = self.choice(step)
         ratio = self.weight * self.crowding(step) / choice.smoothing
-        waves = np.sqrt(choice.tension**2 / 4 + ratio) - choice.tension / 2
-        return float((choice.spacing / self.reference).mean() / np.sqrt(max(waves, 1e-12)))
+        squared = ratio / (np.sqrt(choice.tension**2 / 4 + ratio) + choice.tension / 2)
+        return float((choice.spacing / self.reference).mean() / np.sqrt(squared))
+
+    def _settle_tension(self, step: Step) -> Step:
+        """Walk down or else up, with the best smoothing for each tension."""
+        if not self.tension_is_free:
+            return step
+        least, most = -2 * np.log2(max(LONGEST_RUN * self.width, 1)), MOST_TENSION
+
+        def settled(step: Step, sign: int) -> Step:
+            tension = float(np.clip(step.tension + 2 * sign * STRIDE, least, most))
+            # Start from the smoothing that has the same reach.
+            waves = self.reach(step) ** -2
+            old, new = ((waves + 2.0**own) / (1 + 2.0**own / 2) for own in (step.tension, tension))
+            stiffness = step.stiffness + round(4 * np.log2(old / new)) / 4
+            return self.settle_smoothing(step._replace(tension=tension, stiffness=stiffness))
+
+        for sign in (-1, 1):
+            start = step
+            while (moved := self.better(step, settled(step, sign), gain=TRIFLE / 20)) != step:
+                step = moved
+            if step != start:
+                break
+        return step
+
+    def _resolving_size(self, step: Step) -> float:
+        size = min(CELL_REACHES * self.reach(step), self.width / LEAST_CELLS)
+        return float(np.floor(2 * np.log2(size)) / 2)
+
+    def _resolved(self, step: Step) -> Step:
+        """The same penalty on finer cells, until they resolve it or the fit costs too much."""
+        # Finer cells than were tried would take a large cloud most of its time.
+        finest = FINEST if self.judge.is_whole else 0.0
+        wanted = max(self._resolving_size(step), finest)
+        allowance = LAST_FIT_WORK[len(self.reference) - 1]
+        while step.mean_size > wanted + 1e-6:
+            finer = step.resized(-0.5)
+            if not self.allows(finer) or self.judge.fit_cost(self.choice(finer)) > allowance:
+                break
+            step = finer
+        return step
 
 
-def cell_shape(sites: Points, spacing: Array | None, searching: Callable[[Array], Search]) -> Array:
-    """Square cells, or if that validates better, cells shaped like the sites' box."""
-    if spacing is not None:
-        return spacing
+def cell_shape(sites: Points, searching: Callable[[Array], DevianceSearch]) -> Array:
+    """Square cells, or if the sites' box is long and that validates better, cells of its shape."""
     extent = np.ptp(sites.X, axis=0)
     square = np.full(len(extent), extent.max() or 1.0)
+    # An extent that is only rounding is no axis to stretch.
     oblong = np.where(extent > 1e-12 * abs(sites.X).max(axis=0), extent, square)
     if oblong.max() < 4 * oblong.min():
         return square
     scores = []
-    for shape in (square, oblong):
-        search = searching(shape)
-        search.budget /= 3
-        scores.append(search.score(search_order.first_step(search, 0.0, TRIALS)))
+    for search in map(searching, (square, oblong)):
+        search.budget /= 2
+        scores.append(search.score(search.first()))
     return oblong if scores[1] < scores[0] - TRIFLE else square
-
-
-def search_of(judge: Deviance, sites: Points, shape: Array, effort: float, tick: Callable[[], object]) -> DevianceSearch:
-    reference = density.size_for_cells(sites.X, shape, sites.size / 2)
-    budget = BUDGET[len(shape) - 1] * effort
-    return DevianceSearch(judge, judge.setting.options, reference, sites, budget, tick)
-
-
-def settle(search: DevianceSearch) -> tuple[Choice, bool]:
-    """The best choice, and whether the judge's regions were wide enough to tell."""
-    step = search.settle_tension(search_order.first_step(search, 0.0, TRIALS))
-    if search.target is not None:
-        step = step.resized(search.target - step.mean_size)
-    elif search.options.smoothing is None:
-        allowance = LAST_FIT_WORK[len(search.reference) - 1]
-        step = _resolved(search, step, allowance)
-    else:
-        step = search.walk(step, lambda step, sign: step.resized(sign / 2))
-    step = step._replace(anisotropy=bool(search.options.anisotropy))
-    width = (search.judge.extent / search.reference).max()
-    return search.choice(step), width > WINDOW_REACHES * search.reach(step)
-
-
-def _resolved(search: DevianceSearch, step: Step, allowance: float) -> Step:
-    """The same penalty on cells about as large as the least detail that it lets through."""
-    wanted = np.floor(2 * np.log2(float(os.environ.get("RES", 1.4)) * search.reach(step))) / 2
-    while step.mean_size > max(wanted, FINEST) + 1e-6:
-        finer = step.resized(-0.5)
-        if not search.allows(finer) or search.judge.fit_cost(search.choice(finer)) > allowance:
-            break
-        step = finer
-    return step
 
 
 def on_cells(choice: Choice, factor: float) -> Choice:
@@ -115,3 +149,8 @@ def on_cells(choice: Choice, factor: float) -> Choice:
     smoothing = choice.smoothing * factor ** (len(choice.spacing) - 4)
     tension = choice.tension * factor**2
     return replace(choice, spacing=choice.spacing * factor, smoothing=smoothing, tension=tension)
+
+
+def with_least_tension(choice: Choice, bounds: Array) -> Choice:
+    run = max(LONGEST_RUN * (np.ptp(bounds, axis=1) / choice.spacing).max(), 1)
+    return replace(choice, tension=max(choice.tension, float(run**-2)))

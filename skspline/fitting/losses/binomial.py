@@ -6,12 +6,16 @@ import numpy as np
 from scipy.special import expit, logit
 
 from skspline.fitting.clouds.cloud import Cloud
+from skspline.fitting.gaps import Corridor
 from skspline.fitting.likelihood.amounts import LEAST_WEIGHT, LONGEST_STEP, PRIOR_COUNT
 from skspline.fitting.likelihood.family import Family, Fitted
 from skspline.fitting.likelihood.loss import Likelihood
 from skspline.fitting.likelihood.regions import Regions
 from skspline.fitting.measurements import Measurement, Trials
 from skspline.fitting.objective import Objective
+from skspline.fitting.options import Options
+from skspline.fitting.points.summary import Summary
+from skspline.splines.links import Logit
 from skspline.support.arrays import Array
 
 
@@ -21,10 +25,6 @@ class Logistic(Family):
 
     share: float
     floor: float
-
-    @property
-    def start(self) -> float:  # type: ignore[override]
-        return float(logit(self.share))
 
     def mean(self, linear: Array) -> Array:
         return expit(linear)
@@ -45,6 +45,10 @@ class Logistic(Family):
         each = np.logaddexp(0, linear) - self._miss(y, np.zeros(1)) * linear
         return float(np.average(each, weights=weight))
 
+    def corridor(self, fitted_range: Array, value_range: Array) -> Corridor:
+        """A gap is little surer than any place with data."""
+        return Corridor(fitted_range, np.maximum(np.ptp(fitted_range, axis=0), 4))
+
     def dispersion(self, fitted: Fitted) -> float:
         chance = expit(fitted.within)
         squares = fitted.weight**2 * abs((fitted.y - chance) * (fitted.y - expit(fitted.held_out)))
@@ -56,12 +60,22 @@ class Logistic(Family):
 
 
 class Binomial(Likelihood):
+    link = Logit()
+
+    def admitted(self, options: Options, summary: Summary) -> Options:
+        least, greatest = summary.y_range[:, 0]
+        if least < 0 or greatest > 1:
+            raise ValueError(
+                f"loss='binomial' takes shares from 0 to 1, but y runs from {least:g} to "
+                f"{greatest:g}."
+            )
+        return super().admitted(options, summary)
+
     def family(self, objective: Objective, cloud: Cloud, regions: Regions) -> Logistic:
-        summary, (rows,) = cloud.summary, regions.scales[-1]
-        floor = PRIOR_COUNT / (summary.n_sites if summary.points is None else rows.merged().size)
-        floor = min(floor, 1e-3)
+        rows, floor = regions.sample, min(PRIOR_COUNT / regions.n_sites, 1e-3)
         share = np.average(rows.y[:, 0], weights=rows.counts)
-        return Logistic(float(share * (1 - 2 * floor) + floor), floor)
+        share = float(share * (1 - 2 * floor) + floor)
+        return Logistic(float(logit(share)), 1.0, share, floor)
 
 
 LOSS = Binomial()

@@ -1,24 +1,22 @@
 """Counts over their exposure, which may scatter more than Poisson's."""
 
-import numpy as np, os
+import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.spatial import KDTree
 from scipy.special import betaln
 
 from skspline.fitting.clouds.cloud import Cloud
-from skspline.fitting.likelihood.amounts import LogLinear
-from skspline.fitting.likelihood.loss import Likelihood
+from skspline.fitting.likelihood.amounts import LogLinear, LogLoss
 from skspline.fitting.likelihood.regions import Regions, bounds_of
 from skspline.fitting.objective import Objective
 from skspline.fitting.points.rows import Points
 from skspline.support.arrays import in_unit_box
 
 
-class Poisson(Likelihood):
+class Poisson(LogLoss):
     def family(self, objective: Objective, cloud: Cloud, regions: Regions) -> LogLinear:
-        excess = _excess(Points.joined(regions.scales[0]).merged())
-        if os.environ.get("V"): print("excess", excess)
-        return LogLinear.of(cloud, regions.scales[-1][0], 1.0, excess * float(os.environ.get("EX", 1)))
+        excess = _excess(Points.joined(regions.windows).merged())
+        return LogLinear.of(cloud, regions, 1.0, excess)
 
 
 def _excess(sites: Points) -> float:

@@ -1,6 +1,7 @@
 """A quantile, by the pinball loss with its corner rounded; 0 and 1 are envelopes."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,13 +10,15 @@ from scipy.spatial import KDTree
 from scipy.special import expit, logit
 
 from skspline.fitting.clouds.cloud import Cloud, Reduction
+from skspline.fitting.gaps import Corridor
 from skspline.fitting.likelihood.family import Family, Fitted
 from skspline.fitting.likelihood.loss import Likelihood
-from skspline.fitting.likelihood.predictor import Predictor
 from skspline.fitting.likelihood.regions import Regions, bounds_of
 from skspline.fitting.objective import Objective
+from skspline.fitting.options import Options
 from skspline.fitting.points.rows import Points, site_hash
-from skspline.fitting.points.summary import FEW_POINTS
+from skspline.fitting.points.summary import FEW_POINTS, Summary, spanning
+from skspline.fitting.predictor import Predictor
 from skspline.support.arrays import Array, in_unit_box
 
 # The width of the rounded corner, as a share of the scatter of the points.
@@ -24,7 +27,7 @@ ROUNDING = float(os.environ.get("H", 0.25))
 LEAST_SECANT = float(os.environ.get("K", 0.3))
 # An envelope takes its parameters from this quantile. Its corner is then sharpened, and the cost
 # of crossing it raised, so many times by this factor.
-NEARLY_ALL, SHARPENINGS, SHARPENING = 0.97, 4, 3.0
+NEARLY_ALL, SHARPENINGS, SHARPENING = 0.97, 3, 3.0
 
 
 @dataclass(frozen=True)
@@ -32,8 +35,7 @@ class Pinball(Family):
     """The corner is a logistic curve of width ``unit``, so placed that a hit pulls neither way."""
 
     level: float
-    start: float
-    unit: float
+    force: float  # with which a point pulls from far on the common side
 
     def stages(self) -> list[Family]:
         if 0 < self.level < 1:
@@ -53,14 +55,16 @@ class Pinball(Family):
 
     def pull(self, y: Array, linear: Array) -> Array:
         level = self.level
-        return (self._above(y - linear) - (1 - level)) * (self.unit / (level * (1 - level)))
+        return (self._above(y - linear) - (1 - level)) * (self.force / (level * (1 - level)))
 
     def newton(self, y: Array, linear: Array) -> tuple[Array, Array]:
         misses, usual = y - linear, self.level * (1 - self.level)
         above = self._above(misses)
-        pull = (above - (1 - self.level)) * (self.unit / usual)
+        pull = (above - (1 - self.level)) * (self.force / usual)
         secant = abs(pull) / (abs(misses) + 1e-6 * self.unit)
-        weight = np.maximum(above * (1 - above) / usual, LEAST_SECANT * secant)
+        weight = np.maximum(
+            above * (1 - above) * (self.force / self.unit / usual), LEAST_SECANT * secant
+        )
         return linear + pull / weight, weight
 
     def _quantile(self, values: Array, weight: Array) -> float:
@@ -73,6 +77,8 @@ class Pinball(Family):
 
     def shift(self, cloud: Cloud, predictor: Predictor, fitted: Fitted) -> float:
         """That which leaves the right share of new points below the surface."""
+        if self.level in (0, 1):
+            return 0.0
         share = min(FEW_POINTS / cloud.summary.n_sites, 1)
         drawn = Reduction("draw residuals", partial(_residuals, predictor, share), Points.joined)
         rows = cloud.reduce(drawn)
@@ -80,9 +86,25 @@ class Pinball(Family):
         optimism -= self._quantile(fitted.y - fitted.within, fitted.weight)
         return self._quantile(rows.y[:, 0], rows.counts) + optimism
 
+    def corridor(self, fitted_range: Array, value_range: Array) -> Corridor:
+        both = spanning([fitted_range, value_range])
+        return Corridor(both, np.ptp(both, axis=0))
+
+    def clearance(self, cloud: Cloud) -> Callable[[Predictor], float] | None:
+        return None if 0 < self.level < 1 else partial(_clearance, cloud, 2 * self.level - 1)
+
     def dispersion(self, fitted: Fitted) -> float:
         pulls = fitted.weight * self.pull(fitted.y, fitted.held_out)
         return float(pulls @ pulls / (fitted.weight @ self.newton(fitted.y, fitted.held_out)[1]))
+
+
+def _clearance(cloud: Cloud, side: float, predictor: Predictor) -> float:
+    furthest = cloud.reduce(Reduction("find crossings", partial(_furthest, side, predictor), max))
+    return side * (furthest + 64 * float(np.spacing(abs(cloud.summary.y_range).max())))
+
+
+def _furthest(side: float, predictor: Predictor, points: Points) -> float:
+    return float((side * (points.y[:, 0] - predictor(points))).max(initial=-np.inf))
 
 
 def _residuals(predictor: Predictor, share: float, points: Points) -> Points:
@@ -91,13 +113,22 @@ def _residuals(predictor: Predictor, share: float, points: Points) -> Points:
 
 
 class Quantile(Likelihood):
+    def admitted(self, options: Options, summary: Summary) -> Options:
+        level, limits = options.quantile, options.limits
+        if level in (0, 1) and limits is not None and np.isfinite(limits[int(level)]).any():
+            raise ValueError(
+                f"quantile={level:g} is an envelope that no point crosses, so bounds cannot limit "
+                f"it from {'above' if level else 'below'}."
+            )
+        return super().admitted(options, summary)
+
     def family(self, objective: Objective, cloud: Cloud, regions: Regions) -> Pinball:
-        level, (rows,) = objective.options.quantile, regions.scales[-1]
+        level, rows = objective.options.quantile, regions.sample
         assert level is not None
         start = float(np.average(rows.y[:, 0], weights=rows.counts))
-        scatter = _scatter(Points.joined(regions.scales[0]))
+        scatter = _scatter(Points.joined(regions.windows))
         scatter = max(scatter, 1e-4 * float(cloud.summary.amplitude[0]))
-        return Pinball(level, start, ROUNDING * scatter)
+        return Pinball(start, ROUNDING * scatter, level, ROUNDING * scatter)
 
 
 def _scatter(rows: Points) -> float:

@@ -1,0 +1,244 @@
+"""Links, which take a fitted spline to the mean that it stands for, and that mean as a spline."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import product
+from math import comb, prod
+from typing import ClassVar, Self, TypeAlias
+
+import numpy as np
+
+from skspline.splines.base import Order, Spline
+from skspline.splines.nesting import as_bytes, part_of, prefixed, spline_from, state_with_kind
+from skspline.support.arrays import Array, State
+
+# All partial derivatives up to some order, lower ones first.
+Jet: TypeAlias = dict[Order, Array]
+
+# Beyond this, an exponential would overflow.
+LARGEST_EXPONENT = 700.0
+
+
+@dataclass(frozen=True)
+class Link(ABC):
+    """The last axis of its arrays is that of the spline's columns, or of the mean's outputs."""
+
+    kind: ClassVar[str]
+
+    @abstractmethod
+    def mean(self, linear: Array) -> Array: ...
+
+    @abstractmethod
+    def jet(self, linear: Jet) -> Jet:
+        """The derivatives of the mean."""
+
+    def error(self, linear: Array, error: Array) -> Array:
+        """The standard error of the mean, to first order, from independent ones of the columns."""
+        return self.jet({(0,): linear, (1,): error})[(1,)]
+
+    def columns_of(self, output: int) -> slice | None:
+        """Those that an output depends on; None for all."""
+        return slice(output, output + 1)
+
+    def value_shape(self, of_spline: tuple[int, ...]) -> tuple[int, ...]:
+        return of_spline
+
+    def derivative(self, partial: Callable[[Order], Array], order: Order) -> Array:
+        """One derivative of the mean, from a function that gives those of the spline."""
+        if not any(order):
+            return self.mean(partial(order))
+        return self.jet({own: partial(own) for own in _up_to(order)})[order]
+
+    def state(self) -> State:
+        numbers = {name: np.asarray(value) for name, value in vars(self).items()}
+        return {"kind": as_bytes(self.kind)} | numbers
+
+
+class Rising(Link):
+    """A link of each column by itself, which keeps the order of values."""
+
+    @abstractmethod
+    def linear(self, mean: Array) -> Array:
+        """Infinite for a value that no mean reaches."""
+
+
+class Log(Rising):
+    kind = "log"
+
+    def mean(self, linear: Array) -> Array:
+        return np.exp(np.minimum(linear, LARGEST_EXPONENT))
+
+    def linear(self, mean: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(mean, 0))
+
+    def jet(self, linear: Jet) -> Jet:
+        return _composed(linear, self.mean, lambda mean, order: mean[order])
+
+
+class Logit(Rising):
+    kind = "logit"
+
+    def mean(self, linear: Array) -> Array:
+        return 1 / (1 + np.exp(np.minimum(-linear, LARGEST_EXPONENT)))
+
+    def linear(self, mean: Array) -> Array:
+        mean = np.clip(mean, 0, 1)
+        with np.errstate(divide="ignore"):
+            return np.log(mean) - np.log1p(-mean)
+
+    def jet(self, linear: Jet) -> Jet:
+        return _composed(linear, self.mean, lambda p, order: p[order] - _product(p, p, order))
+
+
+class Shares(Link):
+    """The log-odds of each class against the rest, to chances that add up to 1."""
+
+    kind = "shares"
+
+    def mean(self, linear: Array) -> Array:
+        chances = Logit().mean(linear)
+        return chances / chances.sum(axis=-1, keepdims=True)
+
+    def jet(self, linear: Jet) -> Jet:
+        chances = Logit().jet(linear)
+        inverse = _reciprocal({at: own.sum(axis=-1, keepdims=True) for at, own in chances.items()})
+        return {order: _product(chances, inverse, order) for order in linear}
+
+    def error(self, linear: Array, error: Array) -> Array:
+        chances = Logit().mean(linear)
+        total = chances.sum(axis=-1, keepdims=True)
+        shares, squares = chances / total, (Logit().error(linear, error) / total) ** 2
+        others = squares.sum(axis=-1, keepdims=True) - squares
+        return np.sqrt(squares * (1 - shares) ** 2 + others * shares**2)
+
+    def columns_of(self, output: int) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class Angle(Link):
+    """From a cosine and a sine for each output, to an angle in [0, period)."""
+
+    period: float
+    is_single: bool = field(default=False)  # whether y was one-dimensional
+    kind = "angle"
+
+    def components(self, angles: Array) -> Array:
+        turned = angles * (2 * np.pi / self.period)
+        return np.stack([np.cos(turned), np.sin(turned)], -1).reshape(
+            len(angles), 2 * angles.shape[1]
+        )
+
+    def wrapped(self, angles: Array) -> Array:
+        # The second remainder turns a rounded period into 0.
+        return angles % self.period % self.period
+
+    def mean(self, linear: Array) -> Array:
+        radians = np.arctan2(linear[..., 1::2], linear[..., ::2])
+        return self.wrapped(radians * (self.period / (2 * np.pi)))
+
+    def jet(self, linear: Jet) -> Jet:
+        """The angle is the imaginary part of the logarithm of cos + i sin."""
+        numbers = {at: own[..., ::2] + 1j * own[..., 1::2] for at, own in linear.items()}
+        inverse = _reciprocal(numbers)
+        logs = _composed(numbers, np.log, lambda _, order: inverse[order])
+        found = {at: own.imag * (self.period / (2 * np.pi)) for at, own in logs.items()}
+        first = next(iter(linear))
+        return found | {first: self.mean(linear[first])}
+
+    def error(self, linear: Array, error: Array) -> Array:
+        """That across the resultant, over its length; at most that of a random direction."""
+        cos, sin = linear[..., ::2], linear[..., 1::2]
+        across = np.hypot(sin * error[..., ::2], cos * error[..., 1::2])
+        radians = np.minimum(across / (cos**2 + sin**2 + 1e-300), np.pi / np.sqrt(3))
+        return radians * (self.period / (2 * np.pi))
+
+    def columns_of(self, output: int) -> slice:
+        return slice(2 * output, 2 * output + 2)
+
+    def value_shape(self, of_spline: tuple[int, ...]) -> tuple[int, ...]:
+        return () if self.is_single else (of_spline[0] // 2,)
+
+
+def link_from(state: State) -> Link:
+    """The inverse of `Link.state`."""
+    kinds: dict[str, Callable[..., Link]] = {own.kind: own for own in (Log, Logit, Shares, Angle)}
+    numbers = {name: own.item() for name, own in state.items() if name != "kind"}
+    return kinds[state["kind"].tobytes().decode()](**numbers)
+
+
+def _up_to(order: Order) -> list[Order]:
+    return list(product(*(range(count + 1) for count in order)))
+
+
+def _leibniz(one: Callable[[Order], Array], other: Callable[[Order], Array], order: Order) -> Array:
+    terms = [
+        prod(map(comb, order, own)) * one(own) * other(tuple(np.subtract(order, own).tolist()))
+        for own in _up_to(order)
+    ]
+    return sum(terms[1:], terms[0])
+
+
+def _product(one: Jet, other: Jet, order: Order) -> Array:
+    return _leibniz(one.__getitem__, other.__getitem__, order)
+
+
+def _composed(
+    inner: Jet, function: Callable[[Array], Array], slope: Callable[[Jet, Order], Array]
+) -> Jet:
+    """The jet of a function, whose ``slope`` has derivatives that follow from its own lower ones."""
+    first, *others = inner
+    outer = {first: function(inner[first])}
+    for order in others:
+        step = np.eye(len(order), dtype=int)[np.flatnonzero(order)[0]]
+        outer[order] = _leibniz(
+            lambda own: slope(outer, own),
+            lambda own, step=step: inner[tuple((own + step).tolist())],  # type: ignore[misc]
+            tuple((order - step).tolist()),
+        )
+    return outer
+
+
+def _reciprocal(jet: Jet) -> Jet:
+    return _composed(jet, np.reciprocal, lambda inverse, order: -_product(inverse, inverse, order))
+
+
+class LinkedSpline(Spline):
+    """The mean that a spline stands for. It is smooth, but no polynomial."""
+
+    linear: Spline
+    link: Link
+
+    def __init__(self, linear: Spline, link: Link) -> None:
+        shape = link.value_shape(linear.value_shape)
+        self._set(linear=linear, link=link, value_shape=shape)
+        self._set(bounds=linear.bounds, spacing=linear.spacing)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self.linear, self.link)
+
+    def __sizeof__(self) -> int:
+        return self.linear.__sizeof__()
+
+    def _evaluate(self, points: Array, order: Order, out: Array) -> None:
+        shape = len(points), self.linear.n_outputs
+        out[:] = self.link.derivative(lambda own: self.linear(points, own).reshape(shape), order)
+
+    def _evaluate_grid(self, axes: list[Array], order: Order, out: Array) -> None:
+        shape = *out.shape[:-1], self.linear.n_outputs
+        on_grid = self.linear.on_grid
+        out[:] = self.link.derivative(lambda own: on_grid(axes, own).reshape(shape), order)
+
+    def restrict(self, low: Array, high: Array) -> Self:
+        return type(self)(self.linear.restrict(low, high), self.link)
+
+    def state(self) -> State:
+        return prefixed("linear", state_with_kind(self.linear)) | prefixed(
+            "link", self.link.state()
+        )
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        return cls(spline_from(part_of("linear", state)), link_from(part_of("link", state)))
