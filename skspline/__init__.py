@@ -1,4 +1,4 @@
-"""Smooth spline surfaces through scattered points, as scikit-learn regressors."""
+"""Smooth spline surfaces through scattered points, as scikit-learn estimators."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from skspline.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from skspline.estimators.classifier import TwoStageEBSplineClassifier
     from skspline.estimators.persistence import load, save
     from skspline.estimators.powell_sabin import PowellSabinQI
     from skspline.estimators.sibson_thomson import SibsonThomsonQI
@@ -19,6 +20,7 @@ __all__ = [
     "PowellSabinSpline",
     "SibsonThomsonQI",
     "SibsonThomsonSpline",
+    "TwoStageEBSplineClassifier",
     "TwoStageEBSplineRegressor",
     "load",
     "read_points",
@@ -32,6 +34,7 @@ _HOMES = {
     "PowellSabinSpline": "splines.powell_sabin.spline",
     "SibsonThomsonQI": "estimators.sibson_thomson",
     "SibsonThomsonSpline": "splines.sibson_thomson.spline",
+    "TwoStageEBSplineClassifier": "estimators.classifier",
     "TwoStageEBSplineRegressor": "estimators.two_stage",
     "load": "estimators.persistence",
     "read_points": "io.readers.points",

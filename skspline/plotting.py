@@ -104,7 +104,7 @@ class SurfaceDisplay:
                 f"Only surfaces in 2 dimensions can be drawn; this has {model.spline_.ndim}. "
                 "Pass a slice of to_xarray() to SurfaceDisplay."
             )
-        check_output(output, model.spline_.n_outputs)
+        check_output(output, model_of(model).predictor.n_outputs)
         if grid_resolution < 2:
             raise ValueError(f"grid_resolution must be at least 2; got {grid_resolution!r}.")
         system = model_of(model).coordinates
@@ -120,6 +120,8 @@ class SurfaceDisplay:
             kwargs = {"hillshade": False, "contours": None, "cmap": "magma"} | kwargs
         # With std, each output's variable is followed by that of its error.
         variables = list(grid.data_vars.values())
+        if model_of(model).labels.classes is not None:
+            return cls(variables[bool(std)][output]).plot(ax, **kwargs)
         return cls(variables[2 * output + 1 if std else output]).plot(ax, **kwargs)
 
     def plot(

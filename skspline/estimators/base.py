@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from typing import ClassVar, Self, TypeVar
 
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
@@ -57,10 +58,12 @@ class SplineRegressor(PointEvaluator, MapMaker):
             DataArray with further dimensions, or a frame whose columns are dates, is a series: its
             steps are the outputs, share their parameters, and make one variable of `to_xarray`.
         sample_weight : array-like of shape (n_points,), optional
-            Counts: weight 2 is the same as a repeated row, and weight 0 as none.
+            Counts: weight 2 is the same as a repeated row, and weight 0 as none. With
+            ``loss="poisson"``, the exposure over which y is a rate.
         groups : array-like of shape (n_points,), optional
             Labels, such as the names of tracks. Validation holds out the rows of a group together,
-            so that the parameters and the errors are those for a new group.
+            so that the parameters and the errors are those for a new group. With ``offsets``,
+            each group has a constant instead.
 
         Returns
         -------
@@ -73,7 +76,10 @@ class SplineRegressor(PointEvaluator, MapMaker):
         table, labels, ndim = inputs.table_of(
             X, y, sample_weight, groups, self.covariates, self.crs
         )
-        set_model(self, fit_table(table, settings_of(self, labels, ndim)))
+        model = fit_table(table, settings_of(self, labels, ndim))
+        if model.offsets is not None:
+            model = model.with_group_labels(pd.Series(inputs.distinct_labels(groups)).tolist())
+        set_model(self, model)
         return self
 
     def fit_grid(

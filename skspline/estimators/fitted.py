@@ -33,7 +33,7 @@ def model_of(estimator: ModelOwner) -> Model:
 def set_model(estimator: ModelOwner, model: Model) -> None:
     """Make an estimator a fitted one. Nothing else changes it, so a failed fit leaves it whole."""
     attributes = _attributes(model)
-    for name in ("feature_names_in_", "coef_"):
+    for name in ("feature_names_in_", "coef_", "offsets_"):
         estimator.__dict__.pop(name, None)
     estimator.__dict__.update(attributes | {MODEL: model})
 
@@ -41,8 +41,11 @@ def set_model(estimator: ModelOwner, model: Model) -> None:
 def _attributes(model: Model) -> dict[str, Any]:
     labels, chosen, spline = model.labels, model.chosen, model.surface.spline
 
+    # The cosine and the sine of a direction have one error between them.
+    shape = model.predictor.value_shape if labels.classes is None else spline.value_shape
+
     def by_output(values: Array | None) -> object:
-        return None if values is None else np.reshape(values, spline.value_shape)[()]
+        return None if values is None else np.reshape(values, shape)[()]
 
     parameters: dict[str, Any] = {
         "spacing_": model.coordinates.shown_steps(chosen.spacing),
@@ -70,4 +73,8 @@ def _attributes(model: Model) -> dict[str, Any]:
         attributes["feature_names_in_"] = np.asarray(names, dtype=object)
     if model.trend is not None:
         attributes["coef_"] = model.trend.slopes.reshape(*spline.value_shape, -1).copy()
+    if model.offsets is not None:
+        attributes["offsets_"] = model.offsets.by_label(shape)
+    if labels.classes is not None:
+        attributes["classes_"] = labels.classes.copy()
     return attributes

@@ -4,6 +4,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.metrics import r2_score
 from sklearn.utils import check_array
@@ -55,6 +56,19 @@ def _codes(groups: object, X: Array) -> object:
     if codes is not None and not is_dask(X) and len(codes) != len(X):
         raise ValueError(f"groups has {len(codes)} labels, but X has {len(X)} rows.")
     return codes
+
+
+def distinct_labels(labels: object) -> Array:
+    """Those of a column, in no order. Dask input is read once."""
+    if hasattr(labels, "map_partitions"):
+        labels = labels.drop_duplicates().compute()  # type: ignore[attr-defined]
+    elif is_dask(labels):
+        import dask
+
+        blocks = getattr(labels, "data", labels).to_delayed().ravel()  # type: ignore[attr-defined]
+        labels = np.concatenate(dask.compute(*map(dask.delayed(distinct_labels), blocks)))
+    values = np.asarray(labels)
+    return np.asarray(pd.unique(pd.Series(values, copy=False)), dtype=values.dtype)
 
 
 def rows_for(estimator: ModelOwner, X: object) -> object:

@@ -29,7 +29,9 @@ class MapMaker(ModelOwner):
         like: object = None,
         z_factor: float | None = None,
         fill_edges: bool = False,
-        std: bool = False,
+        std: bool | str = False,
+        quantiles: ArrayLike = (),
+        exceedance: ArrayLike = (),
         covariates: object = None,
         count: bool = False,
     ) -> "xr.Dataset":
@@ -66,8 +68,15 @@ class MapMaker(ModelOwner):
         fill_edges : bool, default=False
             Where the domain is the data's bounding box, fill every pixel that it reaches, so that
             no point is off the raster. Otherwise only nodes within the box have values.
-        std : bool, default=False
-            Add the variable "<name>_std": the standard error, as `predict` gives it.
+        std : bool or "surface", default=False
+            Add the variable "<name>_std": the standard error of a new measurement as `predict`
+            gives it, or that of the surface alone.
+        quantiles : sequence of float, default=()
+            Add the variable "<name>_quantile", along the dimension "quantile": those of a new
+            measurement, as `predict_quantiles` gives them.
+        exceedance : sequence of float, default=()
+            Add the variable "<name>_exceedance", along the dimension "threshold": the chance that
+            a new measurement is above each of these values.
         covariates : xarray.Dataset, xarray.DataArray or dict, optional
             For a model with covariates, a grid or a number for each. Without ``spacing``,
             ``region`` and ``like``, the result is on the first one's nodes. To other nodes they
@@ -96,6 +105,8 @@ class MapMaker(ModelOwner):
                 z_factor=z_factor,
                 fill_edges=fill_edges,
                 std=std,
+                quantiles=quantiles,
+                exceedance=exceedance,
                 count=count,
                 covariates=covariates,
                 n_jobs=self.n_jobs,

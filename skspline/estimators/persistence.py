@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from skspline.estimators.base import SplineRegressor
-from skspline.estimators.fitted import model_of, set_model
+from skspline.estimators.classifier import TwoStageEBSplineClassifier
+from skspline.estimators.fitted import ModelOwner, model_of, set_model
 from skspline.estimators.powell_sabin import PowellSabinQI
 from skspline.estimators.sibson_thomson import SibsonThomsonQI
 from skspline.estimators.two_stage import TwoStageEBSplineRegressor
@@ -14,11 +14,17 @@ from skspline.model.per_output import each_output, plain
 from skspline.support.version import __version__
 
 ESTIMATORS = {
-    kind.__name__: kind for kind in (TwoStageEBSplineRegressor, PowellSabinQI, SibsonThomsonQI)
+    kind.__name__: kind
+    for kind in (
+        TwoStageEBSplineRegressor,
+        TwoStageEBSplineClassifier,
+        PowellSabinQI,
+        SibsonThomsonQI,
+    )
 }
 
 
-def save(model: SplineRegressor, path: PathLike) -> None:
+def save(model: ModelOwner, path: PathLike) -> None:
     """Write a fitted model to a file that later versions of skspline can load.
 
     The file holds JSON and NumPy arrays, and no pickle or other code. If writing fails, an
@@ -27,7 +33,7 @@ def save(model: SplineRegressor, path: PathLike) -> None:
 
     Parameters
     ----------
-    model : TwoStageEBSplineRegressor, PowellSabinQI or SibsonThomsonQI
+    model : TwoStageEBSplineRegressor, TwoStageEBSplineClassifier, PowellSabinQI or SibsonThomsonQI
         A fitted estimator. Its ``domain`` may be anything but a function.
     path : str or path
         The file to write. The customary extension is ``.skspline``.

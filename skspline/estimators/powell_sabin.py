@@ -34,6 +34,8 @@ class PowellSabinQI(QuasiInterpolant):
         - "differential", "differential_fourth": from derivatives up to order 2 and 4.
     origin, domain, crs, smoothing, tension, anisotropy, weighting, subcells, loss, tile_size, halo
         The first stage's parameters; see :class:`TwoStageEBSplineRegressor`.
+    adaptive, period, offsets
+        A penalty that varies, directions, and a constant for each group; as there too.
     covariates, uncertainty
         Columns of X that enter linearly, and whether to keep standard errors; as there too.
     bounds : (least, greatest), optional
@@ -59,6 +61,8 @@ class PowellSabinQI(QuasiInterpolant):
         The domain's bounding box, the coordinate reference system, and the outputs' names.
     coef_ : ndarray of shape (n_covariates,) or (n_outputs, n_covariates)
         The slopes of the covariates, if there are any.
+    offsets_ : dict
+        With ``offsets``, the constant of each group by its label.
     n_features_in_ : int
         2, and the number of covariates.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -93,9 +97,12 @@ class PowellSabinQI(QuasiInterpolant):
         smoothing: float | str = "auto",
         tension: float | str = "auto",
         anisotropy: bool | str = "auto",
+        adaptive: bool | str = "auto",
         weighting: str = "auto",
         subcells: int = 2,
         loss: str = "squared",
+        period: float | None = None,
+        offsets: bool = False,
         outside: str = "extend",
         tile_size: int | str = "auto",
         halo: int | str = "auto",
@@ -113,9 +120,12 @@ class PowellSabinQI(QuasiInterpolant):
         self.smoothing = smoothing
         self.tension = tension
         self.anisotropy = anisotropy
+        self.adaptive = adaptive
         self.weighting = weighting
         self.subcells = subcells
         self.loss = loss
+        self.period = period
+        self.offsets = offsets
         self.outside = outside
         self.tile_size = tile_size
         self.halo = halo

@@ -58,14 +58,30 @@ class TwoStageEBSplineRegressor(SplineRegressor):
     anisotropy : "auto" or bool, default="auto"
         Whether to refit, smoothing along the first fit's ridges and channels rather than across
         them. "auto" does so if validation gains.
+    adaptive : "auto" or bool, default="auto"
+        Whether the penalty varies from place to place: taut in gaps with level shores, slack at
+        steps.
     weighting : {"auto", "uniform", "subcell", "thinned"}, default="auto"
         Every point counts alike; every occupied subcell counts alike; or only the point nearest
         the centre of each subcell counts. "auto" is "subcell" if ``smoothing`` is 0 and "uniform"
         otherwise.
     subcells : int, default=2
         Subcells along each side of a cell.
-    loss : {"squared", "huber", "tukey"}, default="squared"
-        The last two resist outliers; see `find_outliers`.
+    loss : str, default="squared"
+        "huber" and "tukey" resist outliers; see `find_outliers`. "poisson" (counts over their
+        exposure, which is ``sample_weight``), "gamma" (amounts above 0) and "tweedie" (amounts that
+        may be 0) fit the logarithm of the mean, and "binomial" the log-odds of a share. "quantile"
+        fits a quantile. For these five, "auto" means False for ``anisotropy`` and ``adaptive``.
+    power : float, default=1.5
+        With "tweedie", the power of the mean that the variance grows with: between 1 and 2.
+    quantile : float, optional
+        With "quantile", the share of the points below the surface. 0 and 1 are the lower and the
+        upper envelope, which no point crosses.
+    period : float, optional
+        Takes y for a direction with this full turn, such as 360. Predictions lie in [0, period).
+    offsets : bool, default=False
+        Whether each of `fit`'s ``groups``, such as a flight line, has a constant of its own. These
+        have mean 0, and predictions leave them out.
     outside : {"extend", "nan", "raise"}, default="extend"
         What predictions outside the domain do. "extend" gives finite, bounded values.
     tile_size : "auto" or int, default="auto"
@@ -86,7 +102,8 @@ class TwoStageEBSplineRegressor(SplineRegressor):
     Attributes
     ----------
     spline_ : TensorSpline
-        The fitted spline: immutable, callable, and usable on its own. If several outputs came out
+        The fitted spline: immutable, callable, and usable on its own. With a link it is the
+        logarithm or the log-odds, and with ``period`` the cosine and the sine. If several outputs came out
         unlike, or y had NaN, its ``parts`` are their splines. With NaN, the next four attributes
         have a row for each output. Without, they show the least smoothed output, and any
         that differs has the rows as ``per_output``. Passing the four back repeats the fit.
@@ -98,6 +115,8 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         Whether the anisotropic refit was made.
     coef_ : ndarray of shape (n_covariates,) or (n_outputs, n_covariates)
         The slopes of the covariates, if there are any.
+    offsets_ : dict
+        With ``offsets``, the constant of each group by its label; an array for several outputs.
     cv_error_ : float, ndarray of shape (n_outputs,) or None
         Estimated RMSE at held-out points; None if nothing was searched for.
     outlier_threshold_ : float, ndarray of shape (n_outputs,) or None
@@ -147,9 +166,14 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         smoothing: float | str = "auto",
         tension: float | str = "auto",
         anisotropy: bool | str = "auto",
+        adaptive: bool | str = "auto",
         weighting: str = "auto",
         subcells: int = 2,
         loss: str = "squared",
+        power: float = 1.5,
+        quantile: float | None = None,
+        period: float | None = None,
+        offsets: bool = False,
         outside: str = "extend",
         tile_size: int | str = "auto",
         halo: int | str = "auto",
@@ -171,9 +195,14 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         self.smoothing = smoothing
         self.tension = tension
         self.anisotropy = anisotropy
+        self.adaptive = adaptive
         self.weighting = weighting
         self.subcells = subcells
         self.loss = loss
+        self.power = power
+        self.quantile = quantile
+        self.period = period
+        self.offsets = offsets
         self.outside = outside
         self.tile_size = tile_size
         self.halo = halo

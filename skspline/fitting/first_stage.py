@@ -265,7 +265,8 @@ class _Ending:
             spline = tamed(solution, spline, corridor, self.domain, footprint, error)
 
         errors = None
-        if self.uncertainty or (self.uncertainty is None and cloud.summary.points):
+        is_wanted = self.uncertainty or (self.uncertainty is None and cloud.summary.points)
+        if is_wanted and not working.clearance:
             errors = Errors.of(cloud, solution, footprint)
         return FirstStage(
             spline,

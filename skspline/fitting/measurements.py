@@ -30,6 +30,9 @@ class Measurement(ABC):
     @abstractmethod
     def variance(self, mean: Array, error: Array) -> Array: ...
 
+    @abstractmethod
+    def draw(self, mean: Array, rng: np.random.Generator) -> Array: ...
+
 
 def _widened(variance: Array, mean: Array, error: Array) -> Array:
     """The variance where the mean is itself uncertain by a log-normal factor."""
@@ -82,6 +85,10 @@ class Counts(Measurement):
     def variance(self, mean: Array, error: Array) -> Array:
         return _widened(mean * (1 + self.clumping + self.excess * mean), mean, error)
 
+    def draw(self, mean: Array, rng: np.random.Generator) -> Array:
+        rates = rng.gamma(*self._size_and_odds(mean, np.zeros(1)))
+        return rng.poisson(np.minimum(rates, 1e18)).astype(float)
+
     def _size_and_odds(self, mean: Array, error: Array) -> tuple[Array, Array]:
         odds = (
             self.clumping
@@ -132,6 +139,10 @@ class Amounts(Measurement):
     def variance(self, mean: Array, error: Array) -> Array:
         return _widened(self.dispersion * mean**self.power, mean, error)
 
+    def draw(self, mean: Array, rng: np.random.Generator) -> Array:
+        events, shape, scale = _parts(self.power, self.dispersion, mean, np.zeros(1))
+        return rng.gamma(shape, scale) * (rng.random(mean.shape) >= np.exp(-events))
+
     def quantile(self, mean: Array, error: Array, level: Array) -> Array:
         events, shape, scale = _parts(self.power, self.dispersion, mean, error)
         return scale * special.gammainccinv(shape, np.minimum((1 - level) / -np.expm1(-events), 1))
@@ -164,8 +175,15 @@ class Trials(Measurement):
     def variance(self, mean: Array, error: Array) -> Array:
         return mean * (1 - mean)
 
+    def draw(self, mean: Array, rng: np.random.Generator) -> Array:
+        return (rng.random(mean.shape) < mean).astype(float)
+
     def quantile(self, mean: Array, error: Array, level: Array) -> Array:
         return (level > 1 - mean) + 0 * mean
 
     def exceedance(self, mean: Array, error: Array, value: Array) -> Array:
         return np.where(value < 0, 1, mean * (value < 1)) + 0 * mean
+
+
+# By the names that model files know them under.
+LAWS: dict[str, Callable[..., Measurement]] = {own.kind: own for own in (Counts, Amounts, Trials)}

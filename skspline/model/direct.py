@@ -31,9 +31,10 @@ def _operator_of(settings: Settings) -> Operator | None:
     """The functionals, unless the parameters ask for a fit."""
     options = settings.options
     is_penalised = options.smoothing or (
-        options.smoothing is None and (options.tension or options.anisotropy)
+        options.smoothing is None and (options.tension or options.anisotropy or options.adaptive)
     )
     needs_points = settings.labels.covariates or settings.uncertainty or settings.by_output
+    needs_points = needs_points or options.period or options.offsets
     if is_penalised or needs_points or options.loss != "squared" or settings.domain is not None:
         return None
     return settings.operator and replace(settings.operator, limits=options.limits)

@@ -13,6 +13,7 @@ from skspline.fitting.clouds.cloud import Cloud
 from skspline.fitting.first_stage import fit_cloud
 from skspline.fitting.options import Options
 from skspline.model import direct
+from skspline.model.encodings import fit_classes, fit_directions
 from skspline.model.grids.counts import Rows, Sites
 from skspline.model.holding import open_cloud
 from skspline.model.model import Model
@@ -31,10 +32,18 @@ def fit_table(table: Table[Any], settings: Settings) -> Model:
 
 def fit_model(cloud: Cloud, settings: Settings) -> Model:
     """Fit a cloud whose rows are in the numbers of ``settings.coordinates``."""
+    if not cloud.summary.size and not any(cloud.summary.gaps):
+        raise ValueError("There is nothing to fit: no rows, or every sample weight is zero.")
+    if settings.labels.classes is not None:
+        return fit_classes(cloud, settings, _of_numbers)
+    if settings.options.period is not None:
+        return fit_directions(cloud, settings, _of_numbers)
+    return _of_numbers(cloud, settings)
+
+
+def _of_numbers(cloud: Cloud, settings: Settings) -> Model:
     summary, series = cloud.summary, settings.labels.series
     options = settings.of_each_output(series.n_outputs if series else cloud.n_outputs)
-    if not summary.size and not any(summary.gaps):
-        raise ValueError("There is nothing to fit: no rows, or every sample weight is zero.")
     if not series and (lacking := np.flatnonzero(summary.y_range[0] > summary.y_range[1])).size:
         raise ValueError(f"Input y contains NaN in all the rows of output {lacking[0]}.")
     domain = settings.coordinates.domain(settings.domain, summary.bounds)
@@ -48,6 +57,9 @@ def fit_model(cloud: Cloud, settings: Settings) -> Model:
     else:
         model = _on_globe(cloud, options, domain, settings, globe)
     counted = summary.points and Sites.of(summary.points, series)
+    if model.response.link is not None and options[0].limits is not None:
+        limits = np.hstack([np.asarray(own.limits) for own in options])
+        model = replace(model, response=replace(model.response, limits=limits))
     return replace(model, faults=settings.options.faults, counted=counted)
 
 

@@ -1,8 +1,8 @@
 """A surface over longitude and latitude."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 from numpy.typing import ArrayLike
 
@@ -13,6 +13,7 @@ from skspline.model.surface import Surface
 from skspline.splines import geometry
 from skspline.splines.base import Order, Spline
 from skspline.splines.contours.lines import check_levels
+from skspline.splines.links import Link, LinkedSpline
 from skspline.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -33,6 +34,10 @@ class GlobeSurface(Surface):
 
     def lifted(self, fitted: Spline, *, is_random: bool = False) -> Spline:
         return (GlobeDraws if is_random else GlobeSpline)(self.atlas, fitted, self.spline.bounds)
+
+    def through(self, link: Link) -> Self:
+        spline = self.spline.with_sheet(LinkedSpline(self.spline.sheet, link))
+        return replace(self, spline=spline, link=None)
 
     def evaluate(
         self, points: Array, order: Order | None, outside: str, n_jobs: int | None = 1

@@ -12,6 +12,7 @@ from skspline.coordinates.series import Series
 from skspline.coordinates.system import Coordinates, crs_of_points
 from skspline.coordinates.times import Kinds
 from skspline.quasi.grids import Samples
+from skspline.support.arrays import Array
 from skspline.support.labelled import match_axes
 from skspline.support.names import direction, fold, horizontal
 
@@ -28,6 +29,7 @@ class Labels(NamedTuple):
     covariates: Covariates | None = None
     attributes: Attributes = Attributes()
     series: Series | None = None  # if the outputs are its steps
+    classes: Array | None = None  # if the values are their numbers
 
     @classmethod
     def of_points(cls, X: Any, y: Any, crs: Any) -> Self:

@@ -13,16 +13,25 @@ from skspline.coordinates.system import Coordinates
 from skspline.domains.footprint import Footprint
 from skspline.fitting.ledger import Ledger
 from skspline.fitting.trend import Trend
+from skspline.model import outlooks
 from skspline.model.chosen import Chosen
 from skspline.model.grids.counts import Rows, Sites, counted
 from skspline.model.grids.covariates import covariate_fields
 from skspline.model.grids.dataset import Fields, labelled_grid
+from skspline.model.grids.descriptions import STD, SURFACE_STD
 from skspline.model.grids.labelled import LabelledGrid
+from skspline.model.grids.outputs import Doubts
 from skspline.model.labels import Labels
-from skspline.model.predictors import Simulations, StandardError
+from skspline.model.predictors import Readings, Simulations, StandardError
+from skspline.model.response import GroupOffsets, Response
 from skspline.model.surface import Surface
 from skspline.model.uncertainty import Uncertainty
+from skspline.splines.base import Spline
+from skspline.splines.blank import BlankSpline
+from skspline.splines.contours.lines import check_levels
 from skspline.splines.geometry import CriticalPoints
+from skspline.splines.links import Angle, Rising
+from skspline.splines.search_limits import check_output
 from skspline.splines.stacked import StackedSpline
 from skspline.support.arrays import Array
 
@@ -38,7 +47,7 @@ class Model:
     """
 
     labels: Labels
-    surface: Surface  # without the trend
+    surface: Surface  # without the trend, and on the link's scale
     chosen: Chosen
     footprint: Footprint | list[Footprint] | None = None  # one for each output, if they have gaps
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
@@ -46,6 +55,8 @@ class Model:
     faults: "Geometry | None" = None
     counted: Sites | Rows | None = None  # what a grid's count is made from
     ledgers: tuple[Ledger, ...] = ()  # of each output, if rows can be added
+    response: Response = field(default_factory=Response)
+    offsets: GroupOffsets | None = None
 
     @classmethod
     def stacked(cls, parts: Sequence[Self], has_gaps: bool) -> Self:
@@ -63,7 +74,19 @@ class Model:
             [part.footprint for part in parts if isinstance(part.footprint, Footprint)],
             Uncertainty.stacked([part.uncertainty for part in parts]),
             Trend.stacked(trends) if trends else None,
+            response=Response.stacked([part.response for part in parts]),
+            offsets=first.offsets and GroupOffsets.stacked([part._offsets() for part in parts]),
         )
+
+    def _offsets(self) -> GroupOffsets:
+        assert self.offsets is not None
+        if isinstance(self.surface.spline, BlankSpline):  # which has those of another step
+            return replace(self.offsets, values=np.nan * self.offsets.values)
+        return self.offsets
+
+    def with_group_labels(self, labels: Sequence[object]) -> Self:
+        """With names for its offsets, from the distinct labels whose codes it was fitted to."""
+        return replace(self, offsets=self.offsets and self.offsets.named(labels))
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -76,19 +99,73 @@ class Model:
 
     @property
     def predictor(self) -> Surface:
-        """The surface that takes rows of coordinates and covariates."""
-        return replace(self.surface, trend=self.trend and replace(self.trend, smooths=()))
+        """The surface that takes rows of coordinates and covariates, and gives the mean."""
+        trend = self.trend and replace(self.trend, smooths=())
+        return replace(self.surface, trend=trend, link=self.response.link)
 
-    def standard_error(self, n_jobs: int | None) -> StandardError:
-        spline = self.surface.lifted(self.uncertainty.map(n_jobs))
+    def _error(self, n_jobs: int | None, noise: bool) -> StandardError:
+        """On the link's scale."""
+        spline = self.surface.lifted(self.uncertainty.map(n_jobs, noise))
         return StandardError(replace(self.surface, spline=spline, value_range=None), self.trend)
 
-    def simulations(self, count: int, rng: np.random.Generator, n_jobs: int | None) -> Simulations:
+    def _outlook(self, n_jobs: int | None) -> outlooks.Outlook:
+        response = self.response
+        if isinstance(response.link, Angle):
+            return outlooks.Directions(response.link)
+        if response.link is not None:
+            return outlooks.Modelled(response.link, response.measurements, response.limits)
+        kind = outlooks.Quantiles if response.is_quantile else outlooks.Residuals
+        return kind(self.uncertainty.tails(n_jobs), self.uncertainty.limits)
+
+    def standard_error(self, n_jobs: int | None, noise: bool = True) -> Readings:
+        """Of a new measurement, or of the mean."""
+        outlook = self._outlook(n_jobs)
+        error = self._error(n_jobs, noise and outlook.reads_noise)
+        return Readings(self.predictor, error, [outlook.std if noise else outlook.surface_std])
+
+    def quantiles(self, levels: ArrayLike, n_jobs: int | None) -> Readings:
+        """Of a new measurement."""
+        chances = outlooks.checked_levels(levels, "quantiles", are_chances=True)
+        (outlook := self._outlook(n_jobs)).require("quantiles")
+        reads = [partial(outlook.quantile, level) for level in chances]
+        return Readings(self.predictor, self._error(n_jobs, outlook.reads_noise), reads)
+
+    def simulations(
+        self, count: int, rng: np.random.Generator, n_jobs: int | None, noise: bool = False
+    ) -> Simulations:
+        outlook = self._outlook(n_jobs)
+        if noise:
+            outlook.require("noise=True")
         drawn = self.uncertainty.departures(count, rng, n_jobs)
         departures = [self.surface.lifted(own, is_random=True) for own in drawn]
         n_covariates = 0 if self.trend is None else self.trend.slopes.shape[1]
         normals = rng.standard_normal((self.surface.spline.n_outputs, n_covariates, count))
-        return Simulations(self.predictor, departures, self.trend, normals, self.uncertainty.limits)
+        own = self._error(n_jobs, noise=False)
+        total = self._error(n_jobs, noise=True) if noise and outlook.reads_noise else None
+        seed = int(rng.integers(2**62)) if noise else None
+        return Simulations(self.predictor, departures, normals, outlook, own, total, seed)
+
+    def _doubts(
+        self, std: bool | str, quantiles: ArrayLike, exceedance: ArrayLike, n_jobs: int | None
+    ) -> Doubts | None:
+        if isinstance(std, str) and std != "surface":
+            raise ValueError(f"std must be True, False or 'surface'; got {std!r}.")
+        chances = outlooks.checked_levels(quantiles, "quantiles", are_chances=True).tolist()
+        values = outlooks.checked_levels(exceedance, "exceedance", are_chances=False).tolist()
+        if not (std or chances or values):
+            return None
+        outlook = self._outlook(n_jobs)
+        for name, levels in (("quantiles", chances), ("exceedance", values)):
+            if levels and self.labels.classes is not None:
+                raise ValueError(f"Classes have no order, and so no {name}.")
+            if levels:
+                outlook.require(name)
+        layer = SURFACE_STD if std == "surface" else STD if std else None
+
+        def error(noise: bool) -> Spline:
+            return self._error(n_jobs, noise).of_spline.spline
+
+        return Doubts(outlook, error, layer, [*dict.fromkeys(chances)], [*dict.fromkeys(values)])
 
     def grid(
         self,
@@ -97,7 +174,9 @@ class Model:
         *,
         crs: object = None,
         max_distance: object = None,
-        std: bool = False,
+        std: bool | str = False,
+        quantiles: ArrayLike = (),
+        exceedance: ArrayLike = (),
         count: bool = False,
         covariates: object = None,
         n_jobs: int | None = -1,
@@ -111,7 +190,7 @@ class Model:
         elif covariates is not None:
             raise ValueError("covariates is given, but the model was fitted without any.")
         return labelled_grid(
-            self.surface,
+            replace(self.surface, link=self.response.link),
             self.footprint,
             system,
             value_names=self.labels.values,
@@ -120,7 +199,8 @@ class Model:
             region=system.region(region),
             crs=crs,
             max_distance=system.steps(max_distance, "max_distance"),
-            error=self.standard_error(n_jobs).of_spline.spline if std else None,
+            doubts=self._doubts(std, quantiles, exceedance, n_jobs),
+            classes=self.labels.classes,
             fields=fields,
             series=self.labels.series,
             counter=partial(counted, self.counted) if count else None,
@@ -135,15 +215,46 @@ class Model:
         output: int,
         n_jobs: int | None = -1,
     ) -> list[list[Array]]:
-        surface, output = self.surface.of_output(output)
-        box = self._search_box(region)
-        return surface.contours(levels, tolerance, box, output, self.faults, n_jobs)
+        link, box = self.response.link, self._search_box(region)
+        surface, output = self._searched(output)
+        trace = partial(
+            type(surface).contours,
+            tolerance=tolerance,
+            box=box,
+            output=output,
+            faults=self.faults,
+            n_jobs=n_jobs,
+        )
+        if link is None:
+            return trace(surface, levels)
+        heights = check_levels(levels)
+        if isinstance(link, Rising):
+            linear = link.linear(heights)
+            found = iter(trace(surface, linear[np.isfinite(linear)]))
+            return [next(found) if np.isfinite(own) else [] for own in linear]
+        if not isinstance(link, Angle):
+            return trace(surface.through(link), heights)
+        # Each level in turn is put opposite the seam.
+        half = link.period / 2
+        turned = (surface.through(replace(link, turn=half - level)) for level in heights)
+        return [trace(own, [half])[0] for own in turned]
 
     def critical_points(
         self, region: ArrayLike | None, output: int, n_jobs: int | None
     ) -> CriticalPoints:
-        surface, output = self.surface.of_output(output)
-        return surface.critical_points(self._search_box(region), output, n_jobs)
+        link, box = self.response.link, self._search_box(region)
+        surface, output = self._searched(output)
+        if link is not None and not isinstance(link, Rising):
+            return surface.through(link).critical_points(box, output, n_jobs)
+        found = surface.critical_points(box, output, n_jobs)
+        return found if link is None else found._replace(values=link.mean(found.values))
+
+    def _searched(self, output: int) -> tuple[Surface, int]:
+        """The columns that an output is made of, and its number among what they give."""
+        if self.response.link is None or isinstance(self.response.link, Rising):
+            return self.surface.of_output(output)
+        check_output(output, self.predictor.n_outputs)
+        return self.surface, output
 
     def _search_box(self, region: ArrayLike | None) -> Array | None:
         if self.trend is not None:

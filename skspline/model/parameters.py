@@ -17,8 +17,9 @@ OUTSIDE = ("extend", "nan", "raise")
 AUTOMATIC = ("spacing", "smoothing", "tension", "anisotropy", "weighting", "tile_size", "halo")
 ABSENT = ("origin", "knots", "domain", "faults", "breaklines", "bounds", "crs", "covariates")
 DEFAULTS: dict[str, Any] = {
-    **dict.fromkeys((*AUTOMATIC, "uncertainty"), "auto"),
-    **dict.fromkeys((*ABSENT, "store")),
+    **dict.fromkeys((*AUTOMATIC, "uncertainty", "adaptive"), "auto"),
+    **dict.fromkeys((*ABSENT, "store", "quantile", "period")),
+    **{"power": 1.5, "offsets": False},
     **{"degree": 3, "subcells": 2, "loss": "squared", "outside": "extend"},
     **{"n_jobs": -1, "verbose": 0},
 }
@@ -39,6 +40,29 @@ def auto_or_flag(name: str, value: object) -> bool | None:
     if not is_auto(value) and not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be 'auto', True or False; got {value!r}.")
     return None if is_auto(value) else bool(value)
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def _between(name: str, value: object, low: float, high: float) -> float:
+    if not isinstance(value, Real) or isinstance(value, bool) or not low < float(value) < high:
+        span = f"above {low}" if high == np.inf else f"above {low} and below {high}"
+        raise ValueError(f"{name} must be a finite number {span}; got {value!r}.")
+    return float(value)
+
+
+def _quantile(value: object, loss: str) -> float | None:
+    if loss != "quantile":
+        if value is not None:
+            raise ValueError(f"quantile={value!r} needs loss='quantile'; got loss={loss!r}.")
+        return None
+    if not isinstance(value, Real) or isinstance(value, bool) or not 0 <= float(value) <= 1:
+        raise ValueError(f"loss='quantile' needs a quantile from 0 to 1; got {value!r}.")
+    return float(value)
 
 
 def _integer(name: str, value: object, low: int, high: float = np.inf) -> int:
@@ -133,6 +157,13 @@ def check_options(params: dict[str, Any], ndim: int) -> Options:
         weighting=None if is_auto(weighting) else weighting,
         subcells=_integer("subcells", params["subcells"], 1, MAX_SUBCELLS),
         loss=one_of("loss", params["loss"], losses.names()),
+        power=_between("power", params["power"], 1, 2),
+        quantile=_quantile(params["quantile"], params["loss"]),
+        period=None
+        if params["period"] is None
+        else _between("period", params["period"], 0, np.inf),
+        offsets=flag("offsets", params["offsets"]),
+        adaptive=auto_or_flag("adaptive", params["adaptive"]),
         tile_size=None if is_auto(tile_size) else _integer("tile_size", tile_size, 1),
         halo=None if is_auto(halo) else _integer("halo", halo, 0),
         is_stored=params["store"] is not None,
@@ -141,6 +172,34 @@ def check_options(params: dict[str, Any], ndim: int) -> Options:
         faults=params["faults"],
         breaklines=params["breaklines"],
     )
+
+
+def is_likelihood(options: Options) -> bool:
+    return options.loss != "squared" and losses.named(options.loss).fits_covariates
+
+
+def of_measurements(options: Options) -> str | None:
+    """A parameter that is in use, and says what kind of measurement the values are."""
+    if is_likelihood(options):
+        return f"loss={options.loss!r}"
+    return "period" if options.period else "offsets" if options.offsets else None
+
+
+def require_room_for_period(options: Options, has_covariates: bool) -> None:
+    """Refuse what takes the values for numbers on a line."""
+    others = {
+        f"loss={options.loss!r}": options.loss != "squared",
+        "bounds": options.limits is not None,
+        "breaklines": options.breaklines is not None,
+        "offsets": options.offsets,
+        "covariates": has_covariates,
+    }
+    for name, is_used in others.items():
+        if is_used:
+            raise ValueError(
+                f"period cannot be used with {name}: directions are fitted as a cosine and a sine, "
+                "by least squares."
+            )
 
 
 def require_room_for_covariates(options: Options) -> None:

@@ -3,12 +3,15 @@
 The rows hold the coordinates, and then any covariates.
 """
 
-from dataclasses import dataclass
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skspline.fitting.trend import Trend
 from skspline.fitting.tuning.outliers import Threshold
+from skspline.model.outlooks import Drawn, Outlook
 from skspline.model.surface import Surface
 from skspline.splines.base import Order, Spline
 from skspline.support.arrays import Array
@@ -16,7 +19,7 @@ from skspline.support.arrays import Array
 
 @dataclass(frozen=True)
 class StandardError:
-    """``of_spline`` is the error of the surface and the noise; that of the slopes is added."""
+    """``of_spline`` is the error of the spline, and of any noise; that of the slopes is added."""
 
     of_spline: Surface
     trend: Trend | None
@@ -35,31 +38,74 @@ class StandardError:
 
 
 @dataclass(frozen=True)
+class Readings:
+    """Functions of the fit on the link's scale and its error, such as quantiles."""
+
+    fit: Surface
+    error: StandardError
+    reads: Sequence[Callable[[Array, Array], Array]]
+
+    def __sizeof__(self) -> int:
+        return self.fit.__sizeof__() + self.error.__sizeof__()
+
+    def evaluate(self, points: Array, outside: str, n_jobs: int | None = 1) -> Array:
+        """Of shape (n_points, *value_shape, n_readings)."""
+        linear = _columns(replace(self.fit, link=None).evaluate(points, None, outside, n_jobs))
+        error = _columns(self.error.evaluate(points, outside, n_jobs))
+        found = np.empty((len(points), self.fit.n_outputs, len(self.reads)))
+        for number, read in enumerate(self.reads):
+            found[..., number] = read(linear, error)
+        return found.reshape(len(points), *self.fit.value_shape, len(self.reads))
+
+    def only(self, points: Array, outside: str, n_jobs: int | None = 1) -> Array:
+        """The one reading that there is."""
+        return self.evaluate(points, outside, n_jobs)[..., 0]
+
+
+@dataclass(frozen=True)
 class Simulations:
-    """Surfaces that the data allow: the fit, plus departures of the spline and of the slopes."""
+    """Surfaces that the data allow: the fit, plus departures of the spline and of the slopes.
+
+    With a ``noise_seed`` they are measurements of those surfaces.
+    """
 
     fit: Surface
     departures: list[Spline]  # side by side they have a column for each output and draw
-    trend: Trend | None
     normals: Array  # (n_outputs, n_covariates, n_draws)
-    limits: Array | None  # (2, n_outputs)
+    outlook: Outlook
+    error: StandardError  # of the surface alone
+    total: StandardError | None  # of a measurement, if that is needed
+    noise_seed: int | None
 
     def __sizeof__(self) -> int:
-        return sum(part.__sizeof__() for part in (self.fit, self.trend, *self.departures))
+        parts = self.fit, self.error, self.total, *self.departures
+        return sum(part.__sizeof__() for part in parts)
 
     def evaluate(self, points: Array, outside: str, n_jobs: int | None = 1) -> Array:
         """Of shape (n_points, *value_shape, n_draws)."""
-        spline, (n_outputs, _, count) = self.fit.spline, self.normals.shape
-        means = self.fit.evaluate(points, None, outside, n_jobs)
-        draws = np.hstack([own(points[:, : spline.ndim], n_jobs=n_jobs) for own in self.departures])
-        draws = draws.reshape(len(points), n_outputs, count)
-        draws += means.reshape(len(points), n_outputs, 1)
-        if self.trend is not None:
+        ndim, (n_columns, _, count) = self.fit.spline.ndim, self.normals.shape
+        linear = _columns(replace(self.fit, link=None).evaluate(points, None, outside, n_jobs))
+        draws = np.hstack([own(points[:, :ndim], n_jobs=n_jobs) for own in self.departures])
+        draws = draws.reshape(len(points), n_columns, count)
+        if (trend := self.error.trend) is not None:
             for output, normals in enumerate(self.normals):
-                draws[:, output] += _spreads(self.trend, output, points, n_jobs) @ normals
-        if self.limits is not None:
-            np.clip(draws, *self.limits[:, :, None], out=draws)
-        return draws.reshape(len(points), *spline.value_shape, count)
+                draws[:, output] += _spreads(trend, output, points, n_jobs) @ normals
+        error = _columns(self.error.evaluate(points, outside, n_jobs))
+        total = self.total and _columns(self.total.evaluate(points, outside, n_jobs))
+        drawn = Drawn(linear, np.moveaxis(draws, -1, 0), error, total)
+        if self.noise_seed is None:
+            values = self.outlook.surfaces(drawn)
+        else:
+            # The points are part of the seed, so that the blocks of a Dask array differ.
+            block = zlib.crc32(np.ascontiguousarray(points, dtype=float).tobytes())
+            values = self.outlook.measurements(
+                drawn, np.random.default_rng([self.noise_seed, block])
+            )
+        return np.moveaxis(values, 0, -1).reshape(len(points), *self.fit.value_shape, count)
+
+
+def _columns(values: Array) -> Array:
+    return values if values.ndim > 1 else values[:, None]
 
 
 def _spreads(trend: Trend, output: int, points: Array, n_jobs: int | None) -> Array:

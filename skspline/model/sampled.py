@@ -13,7 +13,7 @@ from skspline.coordinates.series import dimensions_of_steps, flattened, series_a
 from skspline.domains.shapes import Domain
 from skspline.fitting import function_fit
 from skspline.fitting.clouds.batches import Table
-from skspline.model import direct
+from skspline.model import direct, parameters
 from skspline.model.fit import fit_model
 from skspline.model.holding import open_cloud
 from skspline.model.labels import Labels
@@ -80,6 +80,8 @@ def fit_function(
 ) -> Model:
     """``callables`` are the function and any of its derivatives, by their order."""
     settings = settings.for_all_outputs()
+    if special := parameters.of_measurements(settings.options):
+        raise ValueError(f"{special} describes measurements, so fit_function cannot take it.")
     if (model := direct.of_function(callables, bounds, settings)) is not None:
         return model
     domain, options = settings.coordinates.domain(settings.domain, bounds), settings.options

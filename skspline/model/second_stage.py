@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from skspline.fitting import losses
 from skspline.fitting.first_stage import FirstStage
 from skspline.model.chosen import Chosen
 from skspline.model.model import Model
+from skspline.model.response import GroupOffsets, Response
 from skspline.model.settings import Settings
 from skspline.model.surface import Surface
-from skspline.model.uncertainty import DECLINED, TOO_LARGE, Uncertainty
+from skspline.model.uncertainty import DECLINED, ENVELOPE, TOO_LARGE, Uncertainty
 from skspline.quasi import fits
 from skspline.splines.base import Spline
 from skspline.support.warn import warn
@@ -34,6 +36,9 @@ def second_stage(stage: FirstStage, settings: Settings) -> Model:
             RuntimeWarning,
         )
     lack = DECLINED if settings.uncertainty is False else TOO_LARGE
+    options = settings.options
+    lack = ENVELOPE if options.quantile in (0, 1) else lack
+    laws = (stage.measurement,) if stage.measurement else ()
     return Model(
         settings.labels,
         Surface(spline, stage.domain, stage.value_range),
@@ -41,6 +46,8 @@ def second_stage(stage: FirstStage, settings: Settings) -> Model:
         stage.footprint,
         Uncertainty((stage.errors,) if stage.errors else (), stage.problem.limits, lack),
         stage.trend,
+        response=Response(losses.named(options.loss).link, laws, options.quantile is not None),
+        offsets=stage.offsets and GroupOffsets.stacked([stage.offsets]),
     )
 
 

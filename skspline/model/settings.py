@@ -11,6 +11,7 @@ from skspline.coordinates.system import Coordinates
 from skspline.fitting.options import Options
 from skspline.model import parameters, per_output
 from skspline.model.labels import Labels
+from skspline.model.uncertainty import ENVELOPE
 from skspline.quasi.operators import Operator
 from skspline.support.limits import MAX_DIMENSIONS
 
@@ -45,6 +46,8 @@ class Settings:
     ) -> Self:
         """Parameters that are not given have the estimators' defaults."""
         given = parameters.DEFAULTS | dict(given)
+        if labels.classes is not None:
+            given["loss"] = "binomial"
         if not (ndim == 2 if operator else 1 <= ndim <= MAX_DIMENSIONS):
             raise ValueError(
                 f"{owner} takes {2 if operator else f'1 to {MAX_DIMENSIONS}'} coordinates, but got "
@@ -71,6 +74,15 @@ class Settings:
         options = options_with({})
         if labels.covariates is not None:
             parameters.require_room_for_covariates(options)
+        if options.period is not None:
+            parameters.require_room_for_period(options, labels.covariates is not None)
+        if operator is not None and parameters.is_likelihood(options):
+            raise ValueError(
+                f"{owner} does not take loss={options.loss!r}. Use TwoStageEBSplineRegressor."
+            )
+        uncertainty = parameters.auto_or_flag("uncertainty", given["uncertainty"])
+        if uncertainty and options.quantile in (0, 1):
+            raise ValueError(f"uncertainty=True cannot be used with quantile 0 or 1. {ENVELOPE}")
         each = (dict(zip(rows, row, strict=True)) for row in zip(*rows.values(), strict=True))
         return cls(
             labels,
@@ -79,7 +91,7 @@ class Settings:
             tuple(map(options_with, each)),
             bool(listed),
             given["domain"],
-            parameters.auto_or_flag("uncertainty", given["uncertainty"]),
+            uncertainty,
             operator,
             given["n_jobs"],
             given["verbose"],
@@ -95,7 +107,7 @@ class Settings:
         """Whether the first pass over a large cloud must draw some of its rows."""
         searches = any(own.needs_search for own in (self.options, *self.by_output))
         is_plain = self.options.loss == "squared" and not self.labels.covariates
-        return searches or not is_plain or bool(self.uncertainty)
+        return searches or not is_plain or self.options.offsets or bool(self.uncertainty)
 
     def of_each_output(self, n_outputs: int) -> list[Options]:
         if self.insists_on_rows and len(self.by_output) != n_outputs:

@@ -1,6 +1,7 @@
 """A spline together with its domain, and the rule for points outside that."""
 
 from dataclasses import dataclass, replace
+from math import prod
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from skspline.fitting.trend import Trend
 from skspline.splines import geometry
 from skspline.splines.base import Order, Spline
 from skspline.splines.contours import lines, probing
+from skspline.splines.links import Link, LinkedSpline
 from skspline.splines.search_limits import check_output
 from skspline.splines.sibson_thomson.contours import trace as trace_conics
 from skspline.splines.sibson_thomson.spline import SibsonThomsonSpline
@@ -33,9 +35,23 @@ class Surface:
     # (2, n_outputs): least and greatest value fitted; None if unknown.
     value_range: Array | None = None
     trend: Trend | None = None  # if there is one, points end with their covariates
+    link: Link | None = None  # if there is one, values are those of the mean
 
     def __sizeof__(self) -> int:
         return self.spline.__sizeof__()
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        shape = self.spline.value_shape
+        return shape if self.link is None else self.link.value_shape(shape)
+
+    @property
+    def n_outputs(self) -> int:
+        return prod(self.value_shape)
+
+    def through(self, link: Link) -> Self:
+        """The surface whose spline is the mean itself."""
+        return replace(self, spline=LinkedSpline(self.spline, link), link=None)
 
     @property
     def atlas(self) -> Atlas | None:
@@ -61,6 +77,13 @@ class Surface:
         self, points: Array, order: Order | None, outside: str, n_jobs: int | None = 1
     ) -> Array:
         """Values or derivatives under the estimators' ``outside`` rule; covariates stay fixed."""
+        if self.link is not None:
+            linear, shape = replace(self, link=None), (len(points), self.spline.n_outputs)
+            values = self.link.derivative(
+                lambda own: linear.evaluate(points, own, outside, n_jobs).reshape(shape),
+                order or (0,) * self.spline.ndim,
+            )
+            return values.reshape(len(points), *self.value_shape)
         if self.trend is not None:
             points, covariates = np.hsplit(points, [self.spline.ndim])
         values = self.spline(points, order, n_jobs=n_jobs)

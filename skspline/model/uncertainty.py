@@ -24,6 +24,7 @@ READ_DIRECTLY = (
 OF_FUNCTION = (
     "It was fitted to a function, which has no noise. Refit it to points, with uncertainty=True."
 )
+ENVELOPE = "An envelope rests on single points. Fit a quantile such as 0.99 for standard errors."
 NOT_SAVED = "Its file is of a format that holds none. Refit it with uncertainty=True."
 
 
@@ -47,10 +48,16 @@ class Uncertainty:
         if not self.parts:
             raise ValueError(f"This model has no standard errors. {self.lack}")
 
-    def map(self, n_jobs: int | None) -> Spline:
-        """The standard deviation of a new measurement, without that of any slopes."""
+    def tails(self, n_jobs: int | None) -> Array:
+        """`ErrorMap.tails` of all outputs."""
+        self._require()
+        return np.hstack([part.map(n_jobs).tails for part in self.parts])
+
+    def map(self, n_jobs: int | None, noise: bool = True) -> Spline:
+        """The standard deviation of the spline or of a new measurement, without any slopes."""
         self._require()
         maps = [part.map(n_jobs) for part in self.parts]
+        maps = maps if noise else [own.without_noise() for own in maps]
         return maps[0] if len(maps) == 1 else StackedSpline(maps)
 
     def departures(self, count: int, rng: np.random.Generator, n_jobs: int | None) -> list[Spline]:

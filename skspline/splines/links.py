@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from itertools import product
 from math import comb, prod
 from typing import ClassVar, Self, TypeAlias
@@ -10,7 +10,7 @@ from typing import ClassVar, Self, TypeAlias
 import numpy as np
 
 from skspline.splines.base import Order, Spline
-from skspline.splines.nesting import as_bytes, part_of, prefixed, spline_from, state_with_kind
+from skspline.splines.stacked import StackedSpline
 from skspline.support.arrays import Array, State
 
 # All partial derivatives up to some order, lower ones first.
@@ -35,11 +35,7 @@ class Link(ABC):
 
     def error(self, linear: Array, error: Array) -> Array:
         """The standard error of the mean, to first order, from independent ones of the columns."""
-        return self.jet({(0,): linear, (1,): error})[(1,)]
-
-    def columns_of(self, output: int) -> slice | None:
-        """Those that an output depends on; None for all."""
-        return slice(output, output + 1)
+        return abs(self.jet({(0,): linear, (1,): error})[(1,)])
 
     def value_shape(self, of_spline: tuple[int, ...]) -> tuple[int, ...]:
         return of_spline
@@ -50,10 +46,6 @@ class Link(ABC):
             return self.mean(partial(order))
         return self.jet({own: partial(own) for own in _up_to(order)})[order]
 
-    def state(self) -> State:
-        numbers = {name: np.asarray(value) for name, value in vars(self).items()}
-        return {"kind": as_bytes(self.kind)} | numbers
-
 
 class Rising(Link):
     """A link of each column by itself, which keeps the order of values."""
@@ -61,6 +53,10 @@ class Rising(Link):
     @abstractmethod
     def linear(self, mean: Array) -> Array:
         """Infinite for a value that no mean reaches."""
+
+    @abstractmethod
+    def centre(self, linear: Array, error: Array) -> Array:
+        """About which normal errors give the mean that ``linear`` stands for."""
 
 
 class Log(Rising):
@@ -76,6 +72,9 @@ class Log(Rising):
     def jet(self, linear: Jet) -> Jet:
         return _composed(linear, self.mean, lambda mean, order: mean[order])
 
+    def centre(self, linear: Array, error: Array) -> Array:
+        return linear - error**2 / 2
+
 
 class Logit(Rising):
     kind = "logit"
@@ -90,6 +89,10 @@ class Logit(Rising):
 
     def jet(self, linear: Jet) -> Jet:
         return _composed(linear, self.mean, lambda p, order: p[order] - _product(p, p, order))
+
+    def centre(self, linear: Array, error: Array) -> Array:
+        """Nearly, as the logistic curve is nearly the normal one."""
+        return linear * np.sqrt(1 + np.pi / 8 * error**2)
 
 
 class Shares(Link):
@@ -113,60 +116,66 @@ class Shares(Link):
         others = squares.sum(axis=-1, keepdims=True) - squares
         return np.sqrt(squares * (1 - shares) ** 2 + others * shares**2)
 
-    def columns_of(self, output: int) -> None:
-        return None
+
+class Odds(Link):
+    """The log-odds of the second of two classes, to the chances of both."""
+
+    kind = "odds"
+
+    def mean(self, linear: Array) -> Array:
+        return Logit().mean(linear * [-1, 1])
+
+    def jet(self, linear: Jet) -> Jet:
+        return Logit().jet({order: own * [-1, 1] for order, own in linear.items()})
+
+    def value_shape(self, of_spline: tuple[int, ...]) -> tuple[int, ...]:
+        return (2,)
 
 
 @dataclass(frozen=True)
 class Angle(Link):
-    """From a cosine and a sine for each output, to an angle in [0, period)."""
+    """From the cosines of all outputs and then their sines, to angles in [0, period)."""
 
     period: float
-    is_single: bool = field(default=False)  # whether y was one-dimensional
+    is_single: bool = False  # whether y was one-dimensional
+    turn: float = 0.0  # which is added
     kind = "angle"
 
     def components(self, angles: Array) -> Array:
-        turned = angles * (2 * np.pi / self.period)
-        return np.stack([np.cos(turned), np.sin(turned)], -1).reshape(
-            len(angles), 2 * angles.shape[1]
-        )
+        radians = angles * (2 * np.pi / self.period)
+        return np.hstack([np.cos(radians), np.sin(radians)])
 
     def wrapped(self, angles: Array) -> Array:
         # The second remainder turns a rounded period into 0.
         return angles % self.period % self.period
 
     def mean(self, linear: Array) -> Array:
-        radians = np.arctan2(linear[..., 1::2], linear[..., ::2])
-        return self.wrapped(radians * (self.period / (2 * np.pi)))
+        cos, sin = np.split(linear, 2, -1)
+        return self.wrapped(np.arctan2(sin, cos) * (self.period / (2 * np.pi)) + self.turn)
 
     def jet(self, linear: Jet) -> Jet:
         """The angle is the imaginary part of the logarithm of cos + i sin."""
-        numbers = {at: own[..., ::2] + 1j * own[..., 1::2] for at, own in linear.items()}
-        inverse = _reciprocal(numbers)
-        logs = _composed(numbers, np.log, lambda _, order: inverse[order])
-        found = {at: own.imag * (self.period / (2 * np.pi)) for at, own in logs.items()}
         first = next(iter(linear))
+        half = linear[first].shape[-1] // 2
+        numbers = {at: own[..., :half] + 1j * own[..., half:] for at, own in linear.items()}
+        with np.errstate(invalid="ignore", divide="ignore"):  # outside the domain, and at a vortex
+            inverse = _reciprocal(numbers)
+            logs = _composed(numbers, np.log, lambda _, order: inverse[order])
+        found = {at: own.imag * (self.period / (2 * np.pi)) for at, own in logs.items()}
         return found | {first: self.mean(linear[first])}
 
     def error(self, linear: Array, error: Array) -> Array:
-        """That across the resultant, over its length; at most that of a random direction."""
-        cos, sin = linear[..., ::2], linear[..., 1::2]
-        across = np.hypot(sin * error[..., ::2], cos * error[..., 1::2])
-        radians = np.minimum(across / (cos**2 + sin**2 + 1e-300), np.pi / np.sqrt(3))
+        """That of a wrapped normal law, and at most that of a random direction."""
+        ratio = np.hypot(*np.split(error, 2, -1)) / (np.hypot(*np.split(linear, 2, -1)) + 1e-100)
+        radians = np.minimum(np.sqrt(np.log1p(ratio**2)), np.pi / np.sqrt(3))
         return radians * (self.period / (2 * np.pi))
-
-    def columns_of(self, output: int) -> slice:
-        return slice(2 * output, 2 * output + 2)
 
     def value_shape(self, of_spline: tuple[int, ...]) -> tuple[int, ...]:
         return () if self.is_single else (of_spline[0] // 2,)
 
 
-def link_from(state: State) -> Link:
-    """The inverse of `Link.state`."""
-    kinds: dict[str, Callable[..., Link]] = {own.kind: own for own in (Log, Logit, Shares, Angle)}
-    numbers = {name: own.item() for name, own in state.items() if name != "kind"}
-    return kinds[state["kind"].tobytes().decode()](**numbers)
+# By the names that model files know them under.
+LINKS: dict[str, Callable[..., Link]] = {own.kind: own for own in (Log, Logit, Odds, Shares, Angle)}
 
 
 def _up_to(order: Order) -> list[Order]:
@@ -234,11 +243,18 @@ class LinkedSpline(Spline):
     def restrict(self, low: Array, high: Array) -> Self:
         return type(self)(self.linear.restrict(low, high), self.link)
 
+    def holder_of(self, output: int) -> tuple[Spline, int]:
+        holder, column = self.linear.holder_of(output)
+        if holder.n_outputs > 1 or isinstance(self.link, Odds | Shares):
+            return self, output
+        if not isinstance(self.link, Angle):
+            return LinkedSpline(holder, self.link), column
+        both = StackedSpline([holder, self.linear.holder_of(output + self.n_outputs)[0]])
+        return LinkedSpline(both, replace(self.link, is_single=True)), 0
+
     def state(self) -> State:
-        return prefixed("linear", state_with_kind(self.linear)) | prefixed(
-            "link", self.link.state()
-        )
+        raise TypeError("A model file holds the spline and its link apart.")
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        return cls(spline_from(part_of("linear", state)), link_from(part_of("link", state)))
+        raise TypeError("A model file holds the spline and its link apart.")

@@ -63,8 +63,9 @@ class Likelihood(Loss):
                 f"{name} weighs the points itself, and needs a penalty. It cannot be used with "
                 "smoothing=0, or with weighting='subcell' or 'thinned'."
             )
-        # Each step must minimise the same penalty, so none that follows the last step's surface.
-        options = replace(options, adaptive=bool(options.adaptive))
+        if options.adaptive:
+            raise ValueError(f"adaptive=True cannot be used with {name}, which has one penalty.")
+        options = replace(options, adaptive=False)
         if self.link is None:
             return options
         for other, is_used in (
@@ -106,7 +107,7 @@ class _Descent(Iteration):
     is_near: bool = False  # whether the start was fitted to the whole cloud
 
     def _judge(self, objective: Objective, windows: list[Points], start: Predictor) -> Deviance:
-        options, land = replace(objective.options, adaptive=False), objective.land
+        options, land = objective.options, objective.land
         if len(windows) > 1:
             options, land = replace(options, knots=None, origin=None), None
         # A convex domain changes the fit too little to matter here, and takes time.

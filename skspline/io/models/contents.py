@@ -1,5 +1,6 @@
 """A model as the plain values and arrays that its file holds, and back."""
 
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +14,7 @@ from skspline.domains.shapes import STORABLE, Domain
 from skspline.fitting.ledger import Ledger
 from skspline.fitting.trend import Trend
 from skspline.fitting.uncertainty.errors import Errors
+from skspline.io.models import responses
 from skspline.io.models.series import series_from, series_state
 from skspline.model.chosen import Chosen
 from skspline.model.globe_surface import GlobeSurface
@@ -61,6 +63,9 @@ def contents_of(model: Model, n_jobs: int | None) -> Contents:
         "series": series_state(labels.series),
         "counted": _counted_state(model),
         "ledgers": [ledger.state() for ledger in model.ledgers],
+        "response": responses.response_state(model.response),
+        "classes": responses.classes_state(labels.classes),
+        "offsets": responses.offsets_state(model.offsets),
     }
 
 
@@ -72,7 +77,9 @@ def model_from(contents: Contents) -> Model:
         raise ValueError("its spline, domain and names do not fit together")
     uncertainty = _errors_from(contents.get("errors"), spline, domain)
     covariates, trend = _covariates_from(contents.get("covariates"), spline, uncertainty)
-    labels = _labels_from(contents, spline)._replace(covariates=covariates)
+    response = responses.response_from(contents.get("response"), spline)
+    n_outputs = Surface(spline, domain, link=response.link).n_outputs
+    labels = _labels_from(contents, spline, n_outputs)._replace(covariates=covariates)
 
     values, parameters = contents["value_range"], contents["parameters"]
     if "faults" in contents:
@@ -89,12 +96,15 @@ def model_from(contents: Contents) -> Model:
     footprint = _footprint_from(contents["footprint"])
     counted = _counted_from(contents.get("counted"), footprint)
     ledgers = tuple(map(Ledger.from_state, contents.get("ledgers", ())))
-    return Model(labels, surface, chosen, footprint, uncertainty, trend, faults, counted, ledgers)
+    model = Model(labels, surface, chosen, footprint, uncertainty, trend, faults, counted, ledgers)
+    offsets = responses.offsets_from(contents.get("offsets"), n_outputs)
+    return replace(model, response=response, offsets=offsets)
 
 
-def _labels_from(contents: Contents, spline: Spline) -> Labels:
+def _labels_from(contents: Contents, spline: Spline, n_outputs: int) -> Labels:
     features, targets = contents["feature_names"], contents["target_names"]
-    for names, count in ((features, spline.ndim), (targets, spline.n_outputs)):
+    classes = responses.classes_from(contents.get("classes"), n_outputs)
+    for names, count in ((features, spline.ndim), (targets, n_outputs if classes is None else 1)):
         if names is not None and len(names) != count:
             raise ValueError("its spline, domain and names do not fit together")
     kinds = tuple(contents.get("times") or [None] * spline.ndim)
@@ -108,7 +118,8 @@ def _labels_from(contents: Contents, spline: Spline) -> Labels:
         kinds,
         contents.get("overridden_crs"),
         attributes=Attributes(**contents.get("attributes", {})),
-        series=series_from(contents.get("series"), spline.n_outputs),
+        series=series_from(contents.get("series"), n_outputs),
+        classes=classes,
     )
 
 

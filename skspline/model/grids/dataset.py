@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from math import prod
@@ -24,12 +24,14 @@ from skspline.model.grids import cf, units
 from skspline.model.grids.axes import matching_dims, regular_axes, template
 from skspline.model.grids.counts import COUNT_ATTRS, Bins, chunked_as
 from skspline.model.grids.covariates import at_nodes, leading_grid
-from skspline.model.grids.descriptions import STD, described, step_units
+from skspline.model.grids.descriptions import step_units
 from skspline.model.grids.labelled import COUNT, LabelledGrid, Variable
 from skspline.model.grids.layers import LETTERS, Recipe, parse_layers
+from skspline.model.grids.naming import Entry, class_entry, entry, named
+from skspline.model.grids.outputs import Doubts, Terms, layers_of
 from skspline.model.grids.series import by_variable, split_chunks, with_further_axes
 from skspline.model.surface import Surface
-from skspline.splines.base import Spline
+from skspline.splines.base import Order, Spline
 from skspline.support.arrays import Array, describe_size, is_dask, per_axis
 from skspline.support.deferred import xr
 from skspline.support.limits import require_memory
@@ -64,7 +66,8 @@ def labelled_grid(
     like: Any = None,
     z_factor: float | None = None,
     fill_edges: bool = False,
-    error: Spline | None = None,
+    doubts: Doubts | None = None,
+    classes: Array | None = None,
     fields: Fields | None = None,
     series: Series | None = None,
     counter: Callable[[Bins], Array] | None = None,
@@ -127,22 +130,27 @@ def labelled_grid(
             raise ValueError(f"chunks names {unknown}, but the dimensions are {dims}.")
         chunks = tuple(chunks.get(dims[axis], -1) for axis in roles[::-1]) if chunks else "auto"
     evaluate = partial(_evaluate, axes=axes, chunks=chunks, n_jobs=n_jobs)
-    data, count = evaluate(recipe, surface, footprint), len(layers)
-    by_output = [[data[n * count + k] for k in range(count)] for n in range(spline.n_outputs)]
-    plain = replace(recipe, layers=layers[:1])
-    if error is not None:
-        errors = evaluate(plain, Surface(error, surface.domain), footprint)
-        by_output = [[*own, errors[output]] for output, own in enumerate(by_output)]
-        layers = [*layers, STD]
-    if fields is not None:
-        pairs = zip(fields.grids, fields.labels, strict=True)
-        at = [_held_as(data, at_nodes(*pair, system, axes, roles[::-1])) for pair in pairs]
-        _add_trend(
-            by_output,
-            fields.trend,
-            at,
-            lambda own: evaluate(plain, Surface(own, surface.domain), None),
+
+    def on_grid(own: Spline, layers: Sequence[Order | str]) -> Array:
+        sites = footprint
+        if isinstance(sites, list):  # the cosine and the sine of a direction share their sites
+            sites = sites * (own.n_outputs // len(sites))
+        values: Array = evaluate(
+            replace(recipe, layers=list(layers)), Surface(own, surface.domain), sites
         )
+        return values
+
+    terms = None
+    if fields is not None:
+        pairs = list(zip(fields.grids, fields.labels, strict=True))
+        terms = Terms(
+            fields.trend,
+            lambda data: [
+                _held_as(data, at_nodes(*own, system, axes, roles[::-1])) for own in pairs
+            ],
+            lambda own: evaluate(recipe, Surface(own, surface.domain), None),
+        )
+    shown, by_output = layers_of(surface, layers, doubts, terms, on_grid)
     if series is not None:
         by_output, value_names = by_variable(by_output, series, step_chunks), series.names
     data = [variable for own in by_output for variable in own]
@@ -162,27 +170,25 @@ def labelled_grid(
     # In the attributes, unlike in the encoding, it survives arithmetic.
     pointer = {} if crs is None else {"grid_mapping": cf.GRID_MAPPING}
     outputs = value_names or (
-        [f"value_{i}" for i in range(spline.n_outputs)] if spline.value_shape else ["value"]
+        [f"value_{i}" for i in range(surface.n_outputs)] if surface.value_shape else ["value"]
     )
     lengths = step_units(system, crs)
     stated = series.attrs if series else map(system.attributes.output, range(len(outputs)))
-    labelled = [
-        described(name, own, layer, lengths, len(outputs) > 1)
-        for name, own in zip(outputs, stated, strict=True)
-        for layer in layers
-    ]
+    if classes is None:
+        entries = [
+            entry(name, own, layer, lengths, len(outputs) > 1)
+            for name, own in zip(outputs, stated, strict=True)
+            for layer in shown
+        ]
+    else:
+        entries = [class_entry(label, layer, lengths) for label in classes for layer in shown]
     if counter is not None:
         step = None if spacing is None else per_axis(spacing, spline.ndim, "spacing")
         bins = Bins(axes, roles[::-1], system.globe and system.globe.east, series, step)
         data.append(chunked_as(data[0], counter(bins)))
-        labelled.append((COUNT, COUNT_ATTRS))
-    taken = [*coords, *pointer.values()]
-    names = distinct([*taken, *(cf.storable(name) for name, _ in labelled)])[len(taken) :]
-    variables = {
-        name: Variable(values, attrs | pointer)
-        for name, values, (_, attrs) in zip(names, data, labelled, strict=True)
-    }
-    return LabelledGrid(coords, variables, crs, registration)
+        entries.append(Entry(COUNT, COUNT_ATTRS))
+    variables, stacks = named(entries, data, [*coords, *pointer.values()], pointer)
+    return LabelledGrid(coords, variables, crs, registration, stacks=stacks)
 
 
 def _held_as(data: Any, values: Any) -> Any:
@@ -192,21 +198,6 @@ def _held_as(data: Any, values: Any) -> Any:
     import dask.array as da
 
     return da.broadcast_to(da.asarray(values), data.shape[1:]).rechunk(data.chunks[1:])
-
-
-def _add_trend(
-    by_output: list[list[Any]],
-    trend: Trend,
-    covariates: list[Any],
-    on_grid: Callable[[Spline], Any],
-) -> None:
-    """To each output's value, and to its standard error if that follows."""
-    for output, own in enumerate(by_output):
-        own[0] = own[0] + trend.effect(output, covariates)
-        if len(own) > 1:
-            smooths = on_grid(trend.smooth_of(output))
-            excesses = [values - smooths[number] for number, values in enumerate(covariates)]
-            own[1] = np.sqrt(own[1] ** 2 + sum(part**2 for part in trend.spreads(output, excesses)))
 
 
 def _with_edge_pixels(surface: Surface, step: Array) -> Surface:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from skspline.coordinates.attributes import Attrs, per
@@ -13,7 +14,18 @@ from skspline.splines.base import Order
 if TYPE_CHECKING:
     from pyproj import CRS
 
-STD = "std"
+STD, SURFACE_STD = "std", "surface_std"
+QUANTILE, EXCEEDANCE = "quantile", "exceedance"
+# The further dimension of each kind of layer.
+DIMENSIONS = {QUANTILE: "quantile", EXCEEDANCE: "threshold"}
+
+
+@dataclass(frozen=True)
+class Level:
+    """One of several layers of a kind."""
+
+    kind: str
+    value: float
 
 
 class StepUnits(NamedTuple):
@@ -36,12 +48,17 @@ def step_units(system: Coordinates, crs: CRS | None) -> StepUnits:
 
 
 def described(
-    output: str, own: Attrs, layer: Order | str, steps: StepUnits, several: bool
+    output: str, own: Attrs, layer: Order | str | Level, steps: StepUnits, several: bool
 ) -> tuple[str, Attrs]:
     """The name and the attributes of one layer of an output, which has the attributes ``own``."""
     subject, unit = own.get("long_name", output), own.get("units")
     attrs: Attrs = {key: own[key] for key in ("time", "selection") if key in own}
-    if layer == STD:
+    if isinstance(layer, Level):
+        name, attrs["long_name"] = f"{output}_{layer.kind}", f"quantile of {subject}"
+        if layer.kind == EXCEEDANCE:
+            attrs["long_name"], unit = f"chance that {subject} exceeds the threshold", "1"
+    elif layer in (STD, SURFACE_STD):
+        subject = subject if layer == STD else f"the surface of {subject}"
         name, attrs["long_name"] = f"{output}_std", f"standard error of {subject}"
         if "standard_name" in own:
             attrs["standard_name"] = f"{own['standard_name']} standard_error"

@@ -21,6 +21,16 @@ class Variable(NamedTuple):
     attrs: dict[str, Any]
 
 
+class Stack(NamedTuple):
+    """Variables that xarray shows as one, along a further dimension. Files have them apart."""
+
+    name: str
+    members: list[str]
+    dim: str
+    labels: Variable
+    attrs: dict[str, object]
+
+
 class LabelledGrid(NamedTuple):
     """Every variable has all the axes, in their order, of which the last two are north and east."""
 
@@ -29,6 +39,7 @@ class LabelledGrid(NamedTuple):
     crs: "CRS | None"
     registration: str
     verbose: int = 0  # whether to show the progress of writing it
+    stacks: tuple[Stack, ...] = ()
 
     @property
     def nodes(self) -> list[Array]:
@@ -105,4 +116,8 @@ class LabelledGrid(NamedTuple):
         variables = {
             name: xr.Variable(list(self.axes), *own) for name, own in self.variables.items()
         }
+        for stack in self.stacks:
+            data = np.stack([variables.pop(member).data for member in stack.members])
+            variables[stack.name] = xr.Variable([stack.dim, *self.axes], data, stack.attrs)
+            coords[stack.dim] = xr.Variable(stack.dim, *stack.labels, {"_FillValue": None})
         return xr.Dataset(variables, coords, self.attrs)

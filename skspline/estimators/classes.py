@@ -1,0 +1,54 @@
+"""The labels of classes, as their numbers. Dask input stays lazy."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import assert_all_finite, column_or_1d
+from sklearn.utils.multiclass import type_of_target
+
+from skspline.estimators.inputs import distinct_labels
+from skspline.support.arrays import Array, is_dask
+
+if TYPE_CHECKING:
+    from dask.array import Array as LazyArray
+    from dask.dataframe import Series as LazySeries
+
+# Each class is a fit of its own, and a column of every batch.
+MOST_CLASSES = 256
+
+
+def numbered(y: object) -> tuple[object, Array]:
+    """The number of each row's class, and the classes."""
+    if not is_dask(y) and not isinstance(y, pd.Series):
+        y = column_or_1d(y, warn=True)
+    if np.ndim(y) != 1:
+        raise ValueError(f"y must hold one class a row; got {np.ndim(y)} dimensions.")
+    labels = distinct_labels(y)
+    if labels.dtype.kind == "f":
+        assert_all_finite(labels, input_name="y")
+    if pd.isna(labels).any():
+        raise ValueError("Input y contains NaN. Give every row a class, or drop it.")
+    if (kind := type_of_target(labels[: MOST_CLASSES + 1].repeat(3))) not in (
+        "binary",
+        "multiclass",
+    ):
+        raise ValueError(
+            f"Unknown label type: {kind}. A classifier takes whole numbers, booleans or text."
+        )
+    if len(labels) > MOST_CLASSES:
+        raise ValueError(f"y has {len(labels):,} classes, above the limit of {MOST_CLASSES}.")
+    labels = np.sort(labels)
+    return numbers_of(y, labels), labels
+
+
+def numbers_of(y: "object | LazyArray | LazySeries", labels: Array) -> object:
+    """The place of each label among those given, or -1. A Series keeps its index."""
+    if hasattr(y, "map_partitions"):
+        return y.map_partitions(numbers_of, labels, meta=(None, float))
+    if is_dask(y):
+        lazy = getattr(y, "data", y)
+        return lazy.map_blocks(partial(numbers_of, labels=labels), meta=np.empty(0))  # type: ignore[union-attr, attr-defined]
+    numbers = pd.Index(labels).get_indexer(pd.Index(np.asarray(y))).astype(float)
+    return pd.Series(numbers, y.index) if isinstance(y, pd.Series) else numbers
