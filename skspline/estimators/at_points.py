@@ -117,7 +117,7 @@ class PointEvaluator(RegressorMixin, RowMapper):
         Returns
         -------
         array of shape (n_points, n_samples) or (n_points, n_outputs, n_samples)
-            Within the model's ``bounds``, and so centred that their mean is still the prediction.
+            Within the model's ``bounds``, and so centred that these add nothing to a total.
         """
         X, rng = inputs.rows_for(self, X), random_state
         if not isinstance(n_samples, Integral) or isinstance(n_samples, bool) or n_samples < 1:

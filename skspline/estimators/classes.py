@@ -23,8 +23,8 @@ def numbered(y: object) -> tuple[object, Array]:
     """The number of each row's class, and the classes."""
     if not is_dask(y) and not isinstance(y, pd.Series):
         y = column_or_1d(y, warn=True)
-    if np.ndim(y) != 1:
-        raise ValueError(f"y must hold one class a row; got {np.ndim(y)} dimensions.")
+    if (ndim := getattr(y, "ndim", 1)) != 1:
+        raise ValueError(f"y must hold one class a row; got {ndim} dimensions.")
     labels = distinct_labels(y)
     if labels.dtype.kind == "f":
         assert_all_finite(labels, input_name="y")

@@ -188,9 +188,8 @@ class TwoStageEBSplineClassifier(ClassifierMixin, RowMapper):
         -------
         array of shape (n_points,)
         """
-        return self._at(
-            "classes", partial(_likeliest, model_of(self).labels.classes), X, is_linear=True
-        )
+        labels = np.asarray(model_of(self).labels.classes)
+        return self._at("classes", partial(_likeliest, labels), X, is_linear=True)
 
     def score(self, X: object, y: object, sample_weight: object = None) -> float:
         """Return the share of the points whose class is predicted.

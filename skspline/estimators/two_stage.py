@@ -103,9 +103,9 @@ class TwoStageEBSplineRegressor(SplineRegressor):
     ----------
     spline_ : TensorSpline
         The fitted spline: immutable, callable, and usable on its own. With a link it is the
-        logarithm or the log-odds, and with ``period`` the cosine and the sine. If several outputs came out
-        unlike, or y had NaN, its ``parts`` are their splines. With NaN, the next four attributes
-        have a row for each output. Without, they show the least smoothed output, and any
+        logarithm or the log-odds, and with ``period`` the cosine and the sine. If several outputs
+        came out unlike, or y had NaN, its ``parts`` are their splines. With NaN, the next four
+        attributes have a row for each output. Without, they show the least smoothed output, and any
         that differs has the rows as ``per_output``. Passing the four back repeats the fit.
     spacing_ : ndarray of shape (n_coordinates,)
         Cell size along each axis; the mean size if ``knots`` were given. Timedeltas for times.

@@ -111,7 +111,7 @@ def predictor_of(objective: Objective, cloud: Cloud, choice: Choice) -> Predicto
     solve = partial(solve_with_trend, objective) if objective.covariates else objective.solve
     solved = solve(cloud, choice, ())
     spline = solved.solution.spline((), cloud.n_jobs)
-    return Predictor(0.0, ((1.0, spline),), solved.trend and solved.trend.slopes)
+    return Predictor(0.0, ((1.0, spline),), solved.trend.slopes if solved.trend else None)
 
 
 def _solve_together(

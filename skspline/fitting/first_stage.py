@@ -23,6 +23,7 @@ from skspline.fitting.predictor import Predictor
 from skspline.fitting.problem import Problem
 from skspline.fitting.sectors.mosaic import Tally
 from skspline.fitting.solver.solution import Solution
+from skspline.fitting.surplus import surplus_of
 from skspline.fitting.trend import Trend
 from skspline.fitting.tuning.outliers import Threshold
 from skspline.fitting.uncertainty.errors import Errors
@@ -56,6 +57,7 @@ class FirstStage:
     trend: Trend | None = None
     offsets: Offsets | None = None
     measurement: Measurement | None = None
+    surplus: Array | None = None  # if there are errors, and limits that changed the fit
 
 
 class _Output(NamedTuple):
@@ -246,7 +248,9 @@ class _Ending:
             options.value_range(cloud.summary),
         )
         if working.clearance is not None:
-            lift = working.clearance(Predictor(0.0, ((1.0, spline),), trend and trend.slopes))
+            lift = working.clearance(
+                Predictor(0.0, ((1.0, spline),), trend.slopes if trend else None)
+            )
             spline = solution.map(partial(_raised, lift)).spline(value_shape, cloud.n_jobs)
         corridor = working.corridor or Corridor.of(values, solution.problem)
         # Only without tension is the surface meant to go on like a plane.
@@ -264,10 +268,12 @@ class _Ending:
             error = None if output.objective.loss.link else choice.cv_error
             spline = tamed(solution, spline, corridor, self.domain, footprint, error)
 
-        errors = None
+        errors, surplus, limits = None, None, solution.problem.limits
         is_wanted = self.uncertainty or (self.uncertainty is None and cloud.summary.points)
         if is_wanted and not working.clearance:
             errors = Errors.of(cloud, solution, footprint)
+            if limits is not None and solution.tally.pressed and working.dispersion is None:
+                surplus = surplus_of(cloud, spline, limits)
         return FirstStage(
             spline,
             self.domain,
@@ -281,6 +287,7 @@ class _Ending:
             trend,
             output.offsets,
             working.measurement,
+            surplus,
         )
 
 

@@ -34,8 +34,8 @@ def _operator_of(settings: Settings) -> Operator | None:
         options.smoothing is None and (options.tension or options.anisotropy or options.adaptive)
     )
     needs_points = settings.labels.covariates or settings.uncertainty or settings.by_output
-    needs_points = needs_points or options.period or options.offsets
-    if is_penalised or needs_points or options.loss != "squared" or settings.domain is not None:
+    is_plain = options.loss == "squared" and not (options.period or options.offsets)
+    if is_penalised or needs_points or not is_plain or settings.domain is not None:
         return None
     return settings.operator and replace(settings.operator, limits=options.limits)
 

@@ -109,13 +109,13 @@ class Model:
         return StandardError(replace(self.surface, spline=spline, value_range=None), self.trend)
 
     def _outlook(self, n_jobs: int | None) -> outlooks.Outlook:
-        response = self.response
+        response, errors = self.response, self.uncertainty
         if isinstance(response.link, Angle):
             return outlooks.Directions(response.link)
         if response.link is not None:
             return outlooks.Modelled(response.link, response.measurements, response.limits)
         kind = outlooks.Quantiles if response.is_quantile else outlooks.Residuals
-        return kind(self.uncertainty.tails(n_jobs), self.uncertainty.limits)
+        return kind(errors.tails(n_jobs), errors.limits, errors.surplus)
 
     def standard_error(self, n_jobs: int | None, noise: bool = True) -> Readings:
         """Of a new measurement, or of the mean."""

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from skspline.fitting.measurements import Measurement
+from skspline.fitting.surplus import without_surplus
 from skspline.fitting.uncertainty.maps import TAIL_LEVELS
 from skspline.splines.links import Angle, Link, Rising
 from skspline.support.arrays import Array
@@ -53,7 +54,7 @@ class Outlook(ABC):
 
     @abstractmethod
     def surfaces(self, drawn: Drawn) -> Array:
-        """(n_draws, n_points, n_outputs), with the fit as their mean."""
+        """(n_draws, n_points, n_outputs), whose totals have no bias."""
 
     @abstractmethod
     def measurements(self, drawn: Drawn, rng: np.random.Generator) -> Array: ...
@@ -102,6 +103,7 @@ class Residuals(Outlook):
 
     tails: Array  # (levels, n_outputs)
     limits: Array | None
+    surplus: Array | None = None
     reads_noise = True
 
     def surface_std(self, linear: Array, error: Array) -> Array:
@@ -127,6 +129,8 @@ class Residuals(Outlook):
     def _about(self, linear: Array, error: Array, scores: Callable[[int], Array]) -> Array:
         if self.limits is None:
             return linear
+        if self.surplus is not None:
+            linear = without_surplus(linear, self.limits, self.surplus)
         columns = enumerate(zip(linear.T, error.T, self.limits.T, strict=True))
         return np.column_stack([_centre(*own, scores(k)) for k, own in columns])
 

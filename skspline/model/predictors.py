@@ -91,7 +91,7 @@ class Simulations:
             for output, normals in enumerate(self.normals):
                 draws[:, output] += _spreads(trend, output, points, n_jobs) @ normals
         error = _columns(self.error.evaluate(points, outside, n_jobs))
-        total = self.total and _columns(self.total.evaluate(points, outside, n_jobs))
+        total = _columns(self.total.evaluate(points, outside, n_jobs)) if self.total else None
         drawn = Drawn(linear, np.moveaxis(draws, -1, 0), error, total)
         if self.noise_seed is None:
             values = self.outlook.surfaces(drawn)

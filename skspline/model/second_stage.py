@@ -44,7 +44,9 @@ def second_stage(stage: FirstStage, settings: Settings) -> Model:
         Surface(spline, stage.domain, stage.value_range),
         Chosen.of_stage(stage),
         stage.footprint,
-        Uncertainty((stage.errors,) if stage.errors else (), stage.problem.limits, lack),
+        Uncertainty(
+            (stage.errors,) if stage.errors else (), stage.problem.limits, lack, stage.surplus
+        ),
         stage.trend,
         response=Response(losses.named(options.loss).link, laws, options.quantile is not None),
         offsets=stage.offsets and GroupOffsets.stacked([stage.offsets]),

@@ -1,7 +1,7 @@
 """The errors of a fitted model in its own coordinates, or why it has none."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -35,6 +35,7 @@ class Uncertainty:
     parts: tuple[Errors, ...] = ()
     limits: Array | None = None  # (2, n_outputs): the model's bounds
     lack: str = OF_FUNCTION  # why there are no parts, and what to do
+    surplus: Array | None = None  # see `fitting.surplus`
 
     @classmethod
     def stacked(cls, outputs: Sequence[Self]) -> Self:
@@ -42,7 +43,13 @@ class Uncertainty:
         if lacking := [own for own in outputs if not own.parts]:
             return lacking[0]
         limits = [own.limits for own in outputs if own.limits is not None]
-        return cls(tuple(own.parts[0] for own in outputs), np.hstack(limits) if limits else None)
+        joint = cls(tuple(own.parts[0] for own in outputs), np.hstack(limits) if limits else None)
+        if all(own.surplus is None for own in outputs):
+            return joint
+        columns = [
+            np.array([[0.0], [1]]) if own.surplus is None else own.surplus for own in outputs
+        ]
+        return replace(joint, surplus=np.hstack(columns))
 
     def _require(self) -> None:
         if not self.parts:

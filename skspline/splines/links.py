@@ -197,7 +197,7 @@ def _product(one: Jet, other: Jet, order: Order) -> Array:
 def _composed(
     inner: Jet, function: Callable[[Array], Array], slope: Callable[[Jet, Order], Array]
 ) -> Jet:
-    """The jet of a function, whose ``slope`` has derivatives that follow from its own lower ones."""
+    """The jet of a function, given how the derivatives of its slope follow from its own."""
     first, *others = inner
     outer = {first: function(inner[first])}
     for order in others:

@@ -99,7 +99,8 @@ class Pinball(Family):
 
 
 def _clearance(cloud: Cloud, side: float, predictor: Predictor) -> float:
-    furthest = cloud.reduce(Reduction("find crossings", partial(_furthest, side, predictor), max))
+    search = Reduction[float]("find crossings", partial(_furthest, side, predictor), max)
+    furthest = cloud.reduce(search)
     return side * (furthest + 64 * float(np.spacing(abs(cloud.summary.y_range).max())))
 
 

@@ -137,7 +137,9 @@ def _errors_state(model: Model, n_jobs: int | None) -> Contents:
         if errors.domain is not None and errors.domain is not model.surface.domain:
             part |= {"domain": errors.domain.state(), "domain_kind": _kind_of_domain(errors.domain)}
         parts.append(part)
-    return {"parts": parts, "limits": uncertainty.limits} if parts else {"lack": uncertainty.lack}
+    if not parts:
+        return {"lack": uncertainty.lack}
+    return {"parts": parts, "limits": uncertainty.limits, "surplus": uncertainty.surplus}
 
 
 def _errors_from(state: Contents | None, spline: Spline, domain: Domain) -> Uncertainty:
@@ -152,7 +154,9 @@ def _errors_from(state: Contents | None, spline: Spline, domain: Domain) -> Unce
     maps = [part.map() for part in parts]
     if sum(m.n_outputs for m in maps) != spline.n_outputs or maps[0].ndim != spline.ndim:
         raise ValueError("its errors do not fit its spline")
-    return Uncertainty(tuple(parts), state["limits"])
+    if (surplus := state.get("surplus")) is not None and np.shape(surplus) != (2, spline.n_outputs):
+        raise ValueError("its errors do not fit its spline")
+    return Uncertainty(tuple(parts), state["limits"], surplus=surplus)
 
 
 def _covariates_state(model: Model, has_errors: bool) -> Contents | None:

@@ -28,7 +28,7 @@ class Stack(NamedTuple):
     members: list[str]
     dim: str
     labels: Variable
-    attrs: dict[str, object]
+    attrs: dict[str, str]
 
 
 class LabelledGrid(NamedTuple):

@@ -16,7 +16,7 @@ from skspline.splines.links import LinkedSpline
 from skspline.support.arrays import Array, is_dask
 
 Layer: TypeAlias = Order | str | Level
-# From a spline and some layers, an array (n_outputs * n_layers, ..., north, east); NumPy's or Dask's.
+# From a spline and some layers, an array (n_outputs * n_layers, ..., north, east), maybe lazy.
 OnGrid: TypeAlias = Callable[[Spline, Sequence[Order | str]], Array]
 
 
