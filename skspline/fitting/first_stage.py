@@ -271,7 +271,7 @@ class _Ending:
         errors, surplus, limits = None, None, solution.problem.limits
         is_wanted = self.uncertainty or (self.uncertainty is None and cloud.summary.points)
         if is_wanted and not working.clearance:
-            errors = Errors.of(cloud, solution, footprint)
+            errors = Errors.of(cloud, solution, footprint, working.dispersion)
             if limits is not None and solution.tally.pressed and working.dispersion is None:
                 surplus = surplus_of(cloud, spline, limits)
         return FirstStage(

@@ -26,9 +26,9 @@ def surplus_of(cloud: Cloud, spline: Spline, limits: Array) -> Array:
     return np.array([np.clip(misses / (room + 1e-300), -1, 1), reach])
 
 
-def without_surplus(values: Array, limits: Array, surplus: Array) -> Array:
+def surplus_at(values: Array, limits: Array, surplus: Array) -> Array:
     share, reach = surplus
-    return values - share * _room(values, limits, reach)
+    return share * _room(values, limits, reach)
 
 
 def _room(values: Array, limits: Array, reach: Array) -> Array:

@@ -140,10 +140,11 @@ class Model:
         departures = [self.surface.lifted(own, is_random=True) for own in drawn]
         n_covariates = 0 if self.trend is None else self.trend.slopes.shape[1]
         normals = rng.standard_normal((self.surface.spline.n_outputs, n_covariates, count))
+        common = rng.standard_normal((count, len(normals)))
         own = self._error(n_jobs, noise=False)
         total = self._error(n_jobs, noise=True) if noise and outlook.reads_noise else None
         seed = int(rng.integers(2**62)) if noise else None
-        return Simulations(self.predictor, departures, normals, outlook, own, total, seed)
+        return Simulations(self.predictor, departures, normals, common, outlook, own, total, seed)
 
     def _doubts(
         self, std: bool | str, quantiles: ArrayLike, exceedance: ArrayLike, n_jobs: int | None

@@ -13,16 +13,15 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from skspline.fitting.measurements import Measurement
-from skspline.fitting.surplus import without_surplus
+from skspline.fitting.surplus import surplus_at
 from skspline.fitting.uncertainty.maps import TAIL_LEVELS
+from skspline.model import censoring
 from skspline.splines.links import Angle, Link, Rising
 from skspline.support.arrays import Array
 
 TAIL_SCORES = ndtri(TAIL_LEVELS)
 # So many evenly likely normal scores stand for a distribution where its mean is taken.
 SCORES = ndtri((np.arange(2000) + 0.5) / 2000)
-# Of the search for a centre: enough to halve its span to below a millionth of the error.
-HALVINGS = 26
 
 
 class Drawn(NamedTuple):
@@ -31,6 +30,7 @@ class Drawn(NamedTuple):
     linear: Array  # (n_points, n_columns)
     departures: Array  # (n_draws, n_points, n_columns)
     error: Array  # their deviation
+    common: Array  # (n_draws, n_columns): a normal number that all points share
     total: Array | None = None  # that of a measurement, if the outlook `reads_noise`
 
 
@@ -75,26 +75,12 @@ def _within(chances: Array, value: float, limits: Array | None) -> Array:
     return np.where(value < limits[0], 1 + 0 * chances, chances * (value < limits[1]))
 
 
-def _centre(mean: Array, error: Array, limits: Array, scores: Array) -> Array:
-    """Where ``error * scores`` must be centred to keep its mean when it is cut off at the limits.
-
-    Centred on the mean, the cut would only ever move values inwards, and bias every total.
-    """
-    scores, error = np.sort(scores), np.maximum(error, 1e-300)
-    # The mean excess of the scores over each of them.
-    excess = (np.cumsum(scores[::-1])[::-1] - scores * np.arange(len(scores), 0, -1)) / len(scores)
-    span = 2 * abs(scores).max()
-    low, high = np.clip((limits[:, None] - mean) / error, -2 * span, 2 * span)
-
-    def above(cut: Array) -> Array:
-        return np.interp(cut, scores, excess) + np.maximum(scores[0] - cut, 0)
-
-    shift = np.zeros_like(mean)
-    for step in span * 0.5 ** np.arange(1, HALVINGS):
-        shift -= step * np.sign(low + above(low - shift) - above(high - shift))
-    # On a limit, any centre far enough beyond it will do.
-    shift = np.where(low >= 0, -span, np.where(high <= 0, span, shift))
-    return mean + error * shift
+def _surfaces_within(drawn: Drawn, limits: Array | None) -> Array:
+    if limits is None:
+        return drawn.linear + drawn.departures
+    columns = zip(drawn.linear.T, drawn.error.T, limits.T, strict=True)
+    centres = np.column_stack([censoring.centre(*own, SCORES) for own in columns])
+    return np.clip(centres + drawn.departures, *limits)
 
 
 @dataclass(frozen=True)
@@ -126,25 +112,27 @@ class Residuals(Outlook):
             chances[..., k] = ndtr(-scores)
         return _within(chances, value, self.limits)
 
-    def _about(self, linear: Array, error: Array, scores: Callable[[int], Array]) -> Array:
-        if self.limits is None:
-            return linear
-        if self.surplus is not None:
-            linear = without_surplus(linear, self.limits, self.surplus)
-        columns = enumerate(zip(linear.T, error.T, self.limits.T, strict=True))
-        return np.column_stack([_centre(*own, scores(k)) for k, own in columns])
+    def _unbiased(self, drawn: Drawn) -> Drawn:
+        if self.limits is None or self.surplus is None:
+            return drawn
+        # It was measured at the points. Between them, it is uncertain by as much again.
+        surplus = surplus_at(drawn.linear, self.limits, self.surplus)
+        departures = drawn.departures + drawn.common[:, None] * surplus
+        return drawn._replace(linear=drawn.linear - surplus, departures=departures)
 
     def surfaces(self, drawn: Drawn) -> Array:
-        centres = self._about(drawn.linear, drawn.error, lambda _: SCORES)
-        return _clipped(centres + drawn.departures, self.limits)
+        return _surfaces_within(self._unbiased(drawn), self.limits)
 
     def measurements(self, drawn: Drawn, rng: np.random.Generator) -> Array:
+        drawn = self._unbiased(drawn)
         assert drawn.total is not None
-        noise = rng.standard_normal(drawn.departures.shape)
+        noise, centres = rng.standard_normal(drawn.departures.shape), drawn.linear.copy()
         for k in range(noise.shape[-1]):
             noise[..., k] = self._tail(k, noise[..., k])
+            if self.limits is not None:
+                own = centres[:, k], drawn.total[:, k], self.limits[:, k]
+                centres[:, k] = censoring.centre(*own, self._tail(k, SCORES))
         noise *= np.sqrt(np.maximum(drawn.total**2 - drawn.error**2, 0))
-        centres = self._about(drawn.linear, drawn.total, lambda k: self._tail(k, SCORES))
         return _clipped(centres + drawn.departures + noise, self.limits)
 
 
@@ -197,7 +185,7 @@ class Modelled(Outlook):
         assert isinstance(self.link, Rising)
         limits = None if self.limits is None else self.link.linear(self.limits)
         centred = drawn._replace(linear=self.link.centre(drawn.linear, drawn.error))
-        linear = Residuals(np.empty(0), limits).surfaces(centred)
+        linear = _surfaces_within(centred, limits)
         return _clipped(self.link.mean(linear), self.limits)
 
     def measurements(self, drawn: Drawn, rng: np.random.Generator) -> Array:

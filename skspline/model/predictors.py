@@ -72,6 +72,7 @@ class Simulations:
     fit: Surface
     departures: list[Spline]  # side by side they have a column for each output and draw
     normals: Array  # (n_outputs, n_covariates, n_draws)
+    common: Array  # (n_draws, n_outputs)
     outlook: Outlook
     error: StandardError  # of the surface alone
     total: StandardError | None  # of a measurement, if that is needed
@@ -92,7 +93,7 @@ class Simulations:
                 draws[:, output] += _spreads(trend, output, points, n_jobs) @ normals
         error = _columns(self.error.evaluate(points, outside, n_jobs))
         total = _columns(self.total.evaluate(points, outside, n_jobs)) if self.total else None
-        drawn = Drawn(linear, np.moveaxis(draws, -1, 0), error, total)
+        drawn = Drawn(linear, np.moveaxis(draws, -1, 0), error, self.common, total)
         if self.noise_seed is None:
             values = self.outlook.surfaces(drawn)
         else:
