@@ -163,11 +163,24 @@ def _grid(grid: argparse.ArgumentParser) -> None:
     )
 
     add = grid.add_argument_group("the kind of values").add_argument
-    add("--loss", choices=losses.names(), help="huber and tukey resist outliers")
-    add("--rejected", type=_path, metavar="FILE", help="list the points that those two ignore")
+    add(
+        "--loss",
+        choices=losses.names(),
+        metavar="LOSS",
+        help=f"{', '.join(losses.names())}; default: squared",
+    )
+    add(
+        "--rejected", type=_path, metavar="FILE", help="list the points that huber or tukey ignores"
+    )
+    add("--power", type=float, metavar="P", help="of tweedie, between 1 and 2; default: 1.5")
+    add("--quantile", type=float, metavar="Q", help="of that loss; 0 and 1 are the envelopes")
+    add("--period", type=float, metavar="TURN", help="the values are directions, such as of 360")
+    add("--offsets", action="store_true", default=None, help="a constant for each of --groups")
+    add("--classify", metavar="NAME", help="map the probability of each label in this column")
 
     add = grid.add_argument_group("further layers").add_argument
     add("--count", action="store_true", help="the number of points in each pixel")
+    _chances(add)
     add("--derivatives", **names, help="slope, aspect, curvature, dx, dxy, ...")
     add("--z-factor", type=float, metavar="F", help="the heights' unit in that of the plane")
     add(
@@ -201,6 +214,7 @@ def _grid(grid: argparse.ArgumentParser) -> None:
     add("--smoothing", type=float, metavar="S", help="the weight of the roughness penalty")
     add("--tension", type=float, metavar="T", help="the weight of slopes in that penalty")
     add("--anisotropy", action=argparse.BooleanOptionalAction, help="smooth along ridges")
+    add("--adaptive", action=argparse.BooleanOptionalAction, help="vary the penalty by place")
     add(
         "--uncertainty",
         action=argparse.BooleanOptionalAction,
@@ -223,6 +237,7 @@ def _predict(predict: argparse.ArgumentParser) -> None:
     add("--residual", metavar="NAME", help="add each point's value less the surface, as NAME")
     add("--values", **_list_of(str), help="the column of those values; default: the model's")
     _std(add)
+    _chances(add)
     add("--outside", choices=("extend", "nan", "raise"), help="for points outside the domain")
     _choice_of_points(add)
     _quiet(add)
@@ -270,6 +285,12 @@ def _std(add: Add) -> None:
         metavar=SURFACE,
         help=purpose,
     )
+
+
+def _chances(add: Add) -> None:
+    numbers = _list_of(float)
+    add("--quantiles", **numbers, metavar="Q", help="add these quantiles of a new measurement")
+    add("--exceedance", **numbers, metavar="VALUE", help="add the chance that one is above these")
 
 
 def _quiet(add: Add) -> None:

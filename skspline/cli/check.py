@@ -40,6 +40,7 @@ class Surface(NamedTuple):
     survey: Survey
     at: Callable[[pd.DataFrame], Array]  # NaN outside
     factor: float  # the measured values' unit in its own
+    difference: Callable[[Array, Array], Array] = np.subtract
 
 
 class Score(NamedTuple):
@@ -108,6 +109,7 @@ def _model(path: Path, layer: str | None, args: argparse.Namespace) -> Surface:
         evaluate.survey,
         lambda frame: evaluate(frame, estimator.predict)[:, output],
         evaluate.value_factor(output),
+        evaluate.difference,
     )
 
 
@@ -132,7 +134,9 @@ def _compared(surface: Surface, by: str | None) -> pd.DataFrame:
     for frame, _, cells in survey.stream(others):
         rows = np.flatnonzero(frame.notna().all(axis=1))
         frame = frame.iloc[rows]
-        errors = surface.at(frame) - surface.factor * frame.iloc[:, -1].to_numpy()
+        errors = surface.difference(
+            surface.at(frame), surface.factor * frame.iloc[:, -1].to_numpy()
+        )
         part = pd.DataFrame({"error": errors, "place": None})
         outside = np.flatnonzero(np.isnan(errors))
         places = frame.iloc[outside, :-1].to_dict("records")

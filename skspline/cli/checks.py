@@ -43,9 +43,10 @@ def check_points(
     Stray rows outside ``--region`` are taken out of a pile.
     """
     survey, ndim = job.survey, len(job.coordinates)
+    numbers = [] if job.has_classes else job.values
     if isinstance(points, Pile):
         pile = points
-        for name in job.values if len(pile) > 1 else ():
+        for name in numbers if len(pile) > 1 else ():
             check_value(name, *pile.span(survey.names.index(name)))
     else:
         pile = Pile(len(survey.names))
@@ -58,10 +59,11 @@ def check_points(
         from skspline.cli.unread import check_columns
 
         check_columns(args, job)
-        check_levels(job, pile, sample)
+        if numbers:
+            check_levels(job, pile, sample)
     if check_strays(args, job, pile, sample, is_whole=pile is points):
         sample = pile.thinned(CHECKED_POINTS)
-    for column, name in enumerate(job.values, ndim):
+    for column, name in enumerate([] if args.period else numbers, ndim):
         check_direction(name, sample[:ndim], sample[column])
     if position := job.position():
         is_named = survey.sources[0].named or bool(args.columns)

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 # More is a column of measurements, or of times that are not those of a schedule.
 MOST_STEPS = 100_000
+# Each class is a fit of its own.
+MOST_CLASSES = 256
 
 
 class Levels(NamedTuple):
@@ -53,14 +55,20 @@ class Levels(NamedTuple):
 
 @dataclass(frozen=True)
 class Conversion:
-    """Dates become days, stated errors weights, and the first of ``--by`` a step's number."""
+    """Dates become days, stated errors weights, and classes and steps their numbers."""
 
     job: Job
     levels: dict[str, Levels]
 
     @classmethod
     def of(cls, job: Job) -> Self:
-        return cls(job, {name: Levels.of(job.survey, name) for name in job.by})
+        return cls(
+            job,
+            {
+                name: Levels.of(job.survey, name)
+                for name in [*job.by, *job.values * job.has_classes]
+            },
+        )
 
     @property
     def series(self) -> Series | None:
@@ -72,6 +80,17 @@ class Conversion:
         if series.n_steps > MOST_STEPS:
             raise ValueError(f"--by gives {series.n_steps:,} maps; the limit is {MOST_STEPS:,}.")
         return series
+
+    @property
+    def classes(self) -> Array | None:
+        if not self.job.has_classes:
+            return None
+        found = self.levels[self.job.values[0]].dimension
+        if found.size > MOST_CLASSES:
+            raise ValueError(
+                f"{found.name!r} has {found.size:,} classes, above the limit of {MOST_CLASSES}."
+            )
+        return found.labels
 
     def __call__(self, values: Array) -> Array:
         """Of some rows, with shape (n_columns, n_rows). They are overwritten."""

@@ -18,6 +18,7 @@ from skspline.support.warn import warn
 if TYPE_CHECKING:
     import xarray as xr
 
+    from skspline.model.grids.labelled import LabelledGrid
     from skspline.model.model import Model
 
 LAYER = "contours"
@@ -32,13 +33,17 @@ def check_request(path: Path, ndim: int, has_dates: bool) -> None:
     require_layer_writer(path, LAYER)
 
 
-def write_contours(model: Model, grid: xr.Dataset, args: argparse.Namespace, path: Path) -> None:
+def write_contours(model: Model, grid: LabelledGrid, args: argparse.Namespace, path: Path) -> None:
     """Write the lines at every multiple of the interval, wherever the grid has values."""
     interval, names = args.contours[0], model.labels.values or []
     swapped = horizontal(model.labels.coordinates or ()) == (1, 0)
     # Each output's value comes first among its variables.
-    layers = list(grid.data_vars.values())[: -1 if args.count else None]
-    surfaces = layers[:: len(layers) // len(names)]
+    layers = list(grid._replace(stacks=()).as_dataset().data_vars.values())[
+        : -1 if args.count else None
+    ]
+    surfaces = layers[:: len(layers) // model.predictor.n_outputs]
+    if model.labels.classes is not None:
+        names = [str(surface.name) for surface in surfaces]
     count = 0
 
     def features() -> Features:

@@ -20,11 +20,11 @@ from skspline.cli.inputs import (
 from skspline.coordinates.attributes import metres_in
 from skspline.coordinates.crs import height_unit, is_same_place, projection
 from skspline.coordinates.gate import height_factor
-from skspline.estimators.base import SplineRegressor
-from skspline.estimators.fitted import model_of
+from skspline.estimators.fitted import ModelOwner, model_of
 from skspline.io.readers.source import Source
 from skspline.io.readers.survey import Survey
 from skspline.model.model import Model
+from skspline.splines.links import Angle
 from skspline.support.arrays import Array
 from skspline.support.names import fold, horizontal, in_degrees
 from skspline.support.warn import warn
@@ -43,8 +43,10 @@ def feature_names(model: Model) -> list[str]:
 
 
 def output_names(model: Model) -> list[str]:
+    if model.labels.classes is not None:
+        return [f"probability_{label}" for label in model.labels.classes]
     if (series := model.labels.series) is None:
-        return model.labels.values or ["value"] * model.surface.spline.n_outputs
+        return model.labels.values or ["value"] * model.predictor.n_outputs
     one = series._replace(names=series.names[:1])
     return [f"{name}_{one.describe(k)}" for name in series.names for k in range(series.n_steps)]
 
@@ -139,7 +141,7 @@ def value_factor(
     return abs(theirs / ours) if theirs and ours else 1.0
 
 
-def coordinate_columns(estimator: SplineRegressor) -> list[int]:
+def coordinate_columns(estimator: ModelOwner) -> list[int]:
     """The model's columns that are no covariates."""
     covariates = own.positions if (own := model_of(estimator).labels.covariates) else ()
     count = model_of(estimator).surface.spline.ndim + len(covariates)
@@ -151,12 +153,14 @@ class Evaluator:
 
     def __init__(
         self,
-        estimator: SplineRegressor,
+        estimator: ModelOwner,
         args: argparse.Namespace,
         measured: str | None = None,
         labels: Sequence[str] = (),
     ) -> None:
         self.estimator, self.model = estimator, model_of(estimator)
+        if measured is not None and self.model.labels.classes is not None:
+            raise ValueError("The model gives classes, which have no difference from a value.")
         self.features, self.axes = feature_names(self.model), coordinate_columns(estimator)
         self.n_features: int = vars(estimator)["n_features_in_"]
         self.survey = open_points(args, self.features, self.axes, self.n_features, measured, labels)
@@ -177,6 +181,13 @@ class Evaluator:
             labels.attributes.output(output).get("units"),
         )
         return value_factor(self.survey, column, self.crs, name, units, labels.crs)
+
+    def difference(self, one: Array, other: Array) -> Array:
+        """Of two values of the model's kind. Directions differ by the short way round."""
+        link = self.model.response.link
+        if not isinstance(link, Angle):
+            return one - other
+        return (one - other + link.period / 2) % link.period - link.period / 2
 
     def __call__(self, frame: pd.DataFrame, evaluate: Callable[[pd.DataFrame], Array]) -> Array:
         """The columns that ``evaluate`` gives, with NaN in the rows that it cannot be given."""

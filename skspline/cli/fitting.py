@@ -15,6 +15,7 @@ import skspline
 from skspline.cli.arguments import METHODS
 from skspline.cli.columns import Conversion
 from skspline.cli.job import Job
+from skspline.cli.kinds import OF_ERRORS
 from skspline.coordinates.attributes import Attributes
 from skspline.coordinates.covariates import Covariates
 from skspline.model.fit import fit_table
@@ -31,7 +32,8 @@ if TYPE_CHECKING:
 
 # So many cells along the longer side cost little, however coarse the raster.
 CHEAP_CELLS = 400
-PARAMETERS = ("spacing", "smoothing", "tension", "anisotropy", "loss", "uncertainty")
+PARAMETERS = ("spacing", "smoothing", "tension", "anisotropy", "adaptive", "uncertainty")
+OF_LOSS = ("loss", "power", "quantile", "period", "offsets")
 # The one method that needs no estimator, and so no scikit-learn.
 LEAN_METHOD = "eb-spline"
 
@@ -46,10 +48,11 @@ def check_method(args: argparse.Namespace) -> None:
 
 def parameters_of(args: argparse.Namespace, job: Job) -> dict[str, object]:
     """The estimator's parameters, but for shapes from files."""
-    given = {name: getattr(args, name) for name in PARAMETERS if getattr(args, name) is not None}
+    given = {name: getattr(args, name) for name in (*PARAMETERS, *OF_LOSS)}
+    given = {name: value for name, value in given.items() if value is not None}
     if args.bounds:
         given["bounds"] = tuple(args.bounds)
-    if args.std:
+    if any(getattr(args, name) for name in OF_ERRORS):
         given["uncertainty"] = True
     if job.covariates:
         given["covariates"] = list(job.covariates)
@@ -65,8 +68,11 @@ def least_spacing(args: argparse.Namespace, job: Job, sample: Array) -> Array | 
     return steps if steps.all() else None
 
 
-def estimator_of(method: str, parameters: Mapping[str, object]) -> SplineRegressor:
-    estimator: SplineRegressor = getattr(skspline, METHODS[method])(**parameters)
+def estimator_of(
+    method: str, parameters: Mapping[str, object], has_classes: bool = False
+) -> SplineRegressor:
+    name = "TwoStageEBSplineClassifier" if has_classes else METHODS[method]
+    estimator: SplineRegressor = getattr(skspline, name)(**parameters)
     return estimator
 
 
@@ -78,7 +84,7 @@ def fit(
     ndim, attributes = len(job.coordinates), job.survey.attributes
     stated = ([attributes.get(name, {}) for name in own] for own in (job.coordinates, job.values))
     labels = Labels(job.coordinates, job.values, attributes=Attributes(*stated)).under(job.crs)
-    labels = labels.in_steps(convert.series)
+    labels = labels.in_steps(convert.series)._replace(classes=convert.classes)
     if dates := job.dates:
         labels = labels._replace(kinds=tuple("date" if a in dates else None for a in range(ndim)))
     if names := list(job.covariates):
@@ -89,7 +95,11 @@ def fit(
 
         operator = settings_of(estimator_of(method, {}), Labels(), ndim).operator
     settings = Settings.of(parameters, labels, ndim, operator, f"--method {method}")
-    return fit_table(convert.table(points), settings)
+    model = fit_table(convert.table(points), settings)
+    if model.offsets is None or job.groups is None:
+        return model
+    names_of_groups = job.survey.distinct(job.survey.names.index(job.groups))[1]
+    return model.with_group_labels(names_of_groups.tolist())
 
 
 def describe(model: Model, job: Job) -> Iterator[str]:
@@ -98,22 +108,33 @@ def describe(model: Model, job: Job) -> Iterator[str]:
     spacings = np.atleast_2d(model.coordinates.shown_steps(chosen.spacing))
     penalties = map(np.atleast_1d, (chosen.smoothing, chosen.tension, chosen.anisotropy))
     n_steps = series.n_steps if (series := model.labels.series) else 1
+    names = job.values
+    if (classes := model.labels.classes) is not None:  # of two, only the second is fitted
+        names = list(map(str, classes[len(classes) == 2 :]))
+    elif model.surface.spline.n_outputs > model.predictor.n_outputs:
+        names = [f"{part} of {name}" for part in ("cosine", "sine") for name in names]
     each = [own[::n_steps] for own in (spacings, *penalties)]
-    for name, spacing, smoothing, tension, is_steered in zip(job.values, *each, strict=False):
+    for name, spacing, smoothing, tension, is_steered in zip(names, *each, strict=False):
         yield (f"{name}: " if len(each[0]) > 1 else "") + (
             f"spacing {_numbers(spacing)}; smoothing {smoothing:.4g}; "
             f"tension {tension:.4g}; {'anisotropic' if is_steered else 'isotropic'}"
         )
     if model.trend is not None:
-        by_step = model.trend.slopes.reshape(len(job.values), n_steps, -1)
-        for value, slopes in zip(job.values, np.median(by_step, axis=1), strict=True):
+        by_step = model.trend.slopes.reshape(len(names), n_steps, -1)
+        for value, slopes in zip(names, np.median(by_step, axis=1), strict=True):
             yield (
                 "median " * (n_steps > 1)
                 + f"slope of {value} on {', '.join(job.covariates)}: {_numbers(slopes)}"
             )
+    if (offsets := model.offsets) is not None and offsets.labels:
+        for name, own in zip(names, np.hsplit(offsets.values, len(names)), strict=True):
+            ends = (np.unravel_index(end(own), own.shape) for end in (np.nanargmin, np.nanargmax))
+            span = " to ".join(f"{own[at]:.4g} ({offsets.labels[at[0]]})" for at in ends)
+            yield f"offsets of {name} in {len(own):,} groups: from {span}"
     if chosen.cv_error is not None:
         errors = np.sqrt(np.nanmean(chosen.cv_error.reshape(-1, n_steps) ** 2, axis=1))
-        yield f"estimated error (held-out RMSE): {_numbers(errors)}"
+        measure = "RMSE" if classes is None else "root Brier score"
+        yield f"estimated error (held-out {measure}): {_numbers(errors)}"
 
 
 def _numbers(values: ArrayLike) -> str:

@@ -19,10 +19,10 @@ from skspline.cli.background import reading
 from skspline.cli.console import reporter, resume_collector
 from skspline.cli.inputs import require_separate
 from skspline.cli.job import Job
+from skspline.cli.kinds import is_robust
 from skspline.cli.picture import draw, new_figure, sample_to_plot, save_figure
 from skspline.cli.stopping import drafts_of
 from skspline.cli.tiles import Project
-from skspline.fitting import losses
 from skspline.io.writers.bands import as_bands
 from skspline.io.writers.rasters import TIFFS, raster_writer
 from skspline.io.writers.sheets import write_sheets
@@ -87,7 +87,7 @@ def run(args: argparse.Namespace) -> None:
         subject = f"{', '.join(job.values)} over {', '.join(job.coordinates)}"
         report(f"fitting {subject}: {_size(points)}{steps}")
         if isinstance(points, Pile):
-            points.is_kept = args.count or _is_robust(args)
+            points.is_kept = args.count or is_robust(args)
         least, verbose = fitting.least_spacing(args, job, sample), _shows_progress(args)
         own: dict[str, object] = {"least_spacing": least, "verbose": verbose, "store": args.store}
         if origin is not None and (least is not None or args.spacing):
@@ -95,7 +95,7 @@ def run(args: argparse.Namespace) -> None:
         model = fitting.fit(points, convert, args.method, parameters | own)
         for line in fitting.describe(model, job):
             report(line)
-        if args.rejected or (_is_robust(args) and not args.quiet):
+        if args.rejected or (is_robust(args) and not args.quiet):
             judge = rejected.Judge(model, convert)
             if args.rejected:
                 count = rejected.write_rejected(judge, args.rejected, drafts[args.rejected])
@@ -116,11 +116,13 @@ def run(args: argparse.Namespace) -> None:
             else:
                 write(stored, drafts[args.output])
             if args.contours:
-                contours.write_contours(model, grid.as_dataset(), args, drafts[args.contours[1]])
+                contours.write_contours(model, grid, args, drafts[args.contours[1]])
         if figure is not None or args.save_model:
             from skspline.estimators.fitted import set_model
 
-            set_model(estimator := fitting.estimator_of(args.method, parameters), model)
+            set_model(
+                estimator := fitting.estimator_of(args.method, parameters, job.has_classes), model
+            )
         if figure is not None:
             draw(figure, estimator, args, plotted, job.coordinates, job.values, fields)
             save_figure(figure, drafts[args.plot])
@@ -131,12 +133,6 @@ def run(args: argparse.Namespace) -> None:
         f"wrote {', '.join(map(str, outputs))}: {size} nodes, "
         f"{job.crs.name if job.crs else 'no CRS'}, {time.perf_counter() - started:.1f} s"
     )
-
-
-def _is_robust(args: argparse.Namespace) -> bool:
-    from skspline.fitting.robust import RobustLoss
-
-    return args.loss is not None and isinstance(losses.named(args.loss), RobustLoss)
 
 
 def _check_extras(args: argparse.Namespace, job: Job) -> None:
@@ -151,10 +147,6 @@ def _check_extras(args: argparse.Namespace, job: Job) -> None:
         from skspline.cli.rejected import LAYER
         from skspline.io.writers.tables import table_writer
 
-        if not _is_robust(args):
-            raise ValueError(
-                "--rejected lists what a robust fit ignores. Add --loss huber or tukey."
-            )
         table_writer(args.rejected, LAYER)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from skspline.cli import covariates
 from skspline.cli.inputs import columns_to_fit, crs_of_points, east_and_north, open_inputs
+from skspline.cli.kinds import check_kind_of_values
 from skspline.io.readers.las import LasSource
 from skspline.io.readers.source import Gridded, Source
 from skspline.io.readers.survey import Survey
@@ -36,14 +37,14 @@ class Job(NamedTuple):
 
     @classmethod
     def of(cls, args: argparse.Namespace) -> Self:
-        if args.std and args.uncertainty is False:
-            raise ValueError("--std needs the errors that --no-uncertainty leaves out.")
+        check_kind_of_values(args)
         grids = covariates.parse(args)
         numbers = [*grids, *filter(None, [args.weights, args.sigma])]
         groups, by = [args.groups] if args.groups else [], args.by or []
-        sources = open_inputs(args, [*(args.columns or ()), *(args.values or ()), *numbers, *by])
+        values = [args.classify] if args.classify else args.values
+        sources = open_inputs(args, [*(args.columns or ()), *(values or ()), *numbers, *by])
         first, tested = sources[0], column_names(args.where) if args.where else []
-        values = args.values or (None if args.columns or not by else first.main_values())
+        values = values or (None if args.columns or not by else first.main_values())
         coordinates, values = columns_to_fit(
             first, args.columns, values, numbers, by + groups, tested
         )
@@ -53,6 +54,7 @@ class Job(NamedTuple):
         wanted, steps = [*coordinates, *values, *numbers, *by, *groups], end + len(numbers)
         is_dated = [first.find_label(name) in first.dates for name in by] + [False] * len(groups)
         labels = [place for place, own in enumerate(is_dated, steps) if not own]
+        labels += [ndim] * bool(args.classify)
         survey = Survey.of(sources, wanted, "drop", args.nodata, ndim, range(ndim, end), labels)
         names = survey.names
         return cls(
@@ -66,6 +68,11 @@ class Job(NamedTuple):
             dict(zip(names[end:], grids.values(), strict=False)),
             crs_of_points(args.crs, survey, ndim),
         )
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether the value is a label."""
+        return len(self.coordinates) in self.survey.labels
 
     @property
     def dates(self) -> list[int]:

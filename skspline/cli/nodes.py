@@ -112,14 +112,17 @@ def to_grid(
             chunks=chunks,
             registration=registration or "node",
             std=args.std,
+            quantiles=args.quantiles or (),
+            exceedance=args.exceedance or (),
             count=args.count,
             fill_edges=args.domain is None and bool(resolution or region),
             **layers,
         )
 
     ndim, n_steps = model.surface.spline.ndim, own.n_steps if (own := model.labels.series) else 1
-    n_layers = 1 + bool(args.std) + len(args.derivatives or ())
-    n_variables = model.surface.spline.n_outputs // n_steps * n_layers + args.count
+    further = args.derivatives, args.quantiles, args.exceedance
+    n_layers = 1 + bool(args.std) + sum(len(own or ()) for own in further)
+    n_variables = model.predictor.n_outputs // n_steps * n_layers + args.count
     size = n_variables * _count_nodes(model, resolution, region) * max(n_steps / HELD_STEPS, 1)
     if size <= most_in_memory:
         return evaluate(None)

@@ -45,13 +45,16 @@ def run(args: argparse.Namespace) -> None:
     predicted, outputs = Predicted(estimator, args), output_names(model_of(estimator))
     if args.values and args.residual is None:
         raise ValueError("--values names the column that --residual compares with the surface.")
-    if args.residual is not None and outputs[1:]:
+    if args.residual is not None and outputs[1:] and not hasattr(estimator, "classes_"):
         raise ValueError(f"--residual needs a model of one value, and this has {len(outputs):,}.")
     evaluate = Evaluator(estimator, args, None if args.residual is None else outputs[0])
     survey, crs = evaluate.survey, evaluate.model.labels.crs
     require_separate([args.model, *(source.path for source in survey.sources)], [args.output])
     factor = None if args.residual is None else evaluate.value_factor(0)
     names = predicted.names + [args.residual] * (factor is not None)
+
+    has_labels = evaluate.model.labels.classes is not None and not is_las
+    names = (evaluate.model.labels.values or ["class"]) * has_labels + names
 
     def rows(
         others: Mapping[Source, Sequence[int]],
@@ -62,16 +65,17 @@ def run(args: argparse.Namespace) -> None:
         for frame, source, cells in stream:
             added = list(evaluate(frame, predicted).T)
             if factor is not None:  # in the unit of the points
-                added.append(
-                    predicted.residual(frame.iloc[:, -1].to_numpy() * factor, added[0]) / factor
-                )
+                measured = frame.iloc[:, -1].to_numpy() * factor
+                added.append(evaluate.difference(measured, added[0]) / factor)
+            if has_labels:
+                added.insert(0, predicted.likeliest(added))
             yield frame, added, source, cells
 
     with drafts_of([args.output]) as drafts:
         if write is None:
             _write_las(survey.sources, names, factor is not None, rows, drafts[args.output])
         else:
-            table = OutputTable(survey, evaluate.n_features, names)
+            table = OutputTable(survey, evaluate.n_features, names, texts=[0] * has_labels)
             batches = (table.batch(*own) for own in rows(table.others))
             reader = pa.RecordBatchReader.from_batches(table.schema, batches)
             write(reader, drafts[args.output], evaluate.plane, evaluate.crs or crs)

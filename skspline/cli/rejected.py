@@ -37,12 +37,15 @@ class Judge:
         return self.model.surface.__sizeof__()
 
     def _inputs(self, values: Array) -> tuple[Array, Array, Array, Array]:
-        """The coordinates and covariates, the values, the weights, and each value's output."""
-        X, y, weight = map(np.asarray, self.convert.table(values)[:3])
+        """The coordinates and covariates, the values less any offsets, weights, and outputs."""
+        X, y, weight, groups = map(np.asarray, self.convert.table(values)[:4])
         y = y.reshape(len(X), len(self.convert.job.values))
         outputs = np.broadcast_to(np.arange(y.shape[1]), y.shape)
         if (series := self.model.labels.series) is not None:
             X, outputs = X[:, :-1], outputs * series.n_steps + X[:, -1:].astype(int)
+        if (offsets := self.model.offsets) is not None:
+            places = np.minimum(offsets.codes.searchsorted(groups), len(offsets.codes) - 1)
+            y = y - offsets.values[places[:, None], outputs]
         return X, y, weight if weight.ndim else np.ones(len(X)), outputs
 
     def _runs(self, count: int) -> list[slice]:

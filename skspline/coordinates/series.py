@@ -91,14 +91,16 @@ class Series(NamedTuple):
         variable, step = divmod(output, self.n_steps)
         places = zip(self.dims, np.unravel_index(step, self.shape), strict=True)
         label = " ".join(dim.describe(int(place)) for dim, place in places)
-        return f"{self.names[variable]} at {label}" if len(self.names) > 1 else label
+        return f"{self.names[variable]} at {label}" if len(set(self.names)) > 1 else label
 
     def warn_of_empty(self, outputs: Sequence[int], lack: str = "no values") -> None:
-        if outputs:
-            named = ", ".join(map(self.describe, outputs[:MOST_NAMED]))
+        """Variables of one name, such as the two parts of a direction, count as one."""
+        total = len(set(self.names)) * self.n_steps
+        if empty := [output for output in outputs if output < total]:
+            named = ", ".join(map(self.describe, empty[:MOST_NAMED]))
             warn(
-                f"{len(outputs):,} of {self.n_outputs:,} steps have {lack}, and are NaN: {named}"
-                + (", ..." if outputs[MOST_NAMED:] else ".")
+                f"{len(empty):,} of {total:,} steps have {lack}, and are NaN: {named}"
+                + (", ..." if empty[MOST_NAMED:] else ".")
             )
 
 

@@ -23,6 +23,7 @@ from skspline.fitting.tuning.choose import FEW_SITES, TOO_FEW_SITES
 from skspline.fitting.tuning.pooled import best_for_all, middle_choice
 from skspline.fitting.uncertainty import pooled
 from skspline.model.model import Model
+from skspline.model.parameters import is_likelihood
 from skspline.model.settings import Settings
 from skspline.splines.blank import BlankSpline
 from skspline.support.arrays import Array, spread_over
@@ -83,7 +84,7 @@ def fit_series(
     for number, outputs in enumerate(variables):
         fitted = steps.fitted("fit steps", [(output, options[output]) for output in outputs])
         fitted = [_with_cv_error(own, errors.get(outputs[0])) for own in fitted]
-        if not settings.by_output:
+        if not settings.by_output and not is_likelihood(settings.options):
             fitted = _with_pooled_errors(fitted)
         found, blank = dict(zip(outputs, fitted, strict=True)), _blank(fitted[0])
         models += [found.get(number * series.n_steps + k, blank) for k in range(series.n_steps)]

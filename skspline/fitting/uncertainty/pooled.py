@@ -5,9 +5,13 @@ from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import ndtri
 
 from skspline.fitting.clouds.batches import cloud_of
+from skspline.fitting.points.rows import Points
+from skspline.fitting.problem import Problem
 from skspline.fitting.sectors.summed import least_squares
+from skspline.fitting.uncertainty.calibration import COVERAGE
 from skspline.fitting.uncertainty.errors import Errors
 from skspline.fitting.uncertainty.leverage import leverage
 from skspline.fitting.uncertainty.maps import ErrorMap
@@ -20,6 +24,8 @@ from skspline.support.threads import thread_map
 CALIBRATED_STEPS = 12
 # The noise of all steps counts as so many residuals of each, and so decides that of a sparse one.
 PRIOR_RESIDUALS = 4
+# A step with at most this share of the sites has gaps that holding out a few does not show.
+SPARSE = 0.25
 # Places at which maps are compared.
 PROBES = 256
 
@@ -27,21 +33,37 @@ PROBES = 256
 class _Step(NamedTuple):
     """What the Gaussian model says of one step, with nothing held out."""
 
+    spline: TensorSpline
     variance: TensorSpline
     squares: float  # the penalised sum of the squared residuals
     freedom: int
     weight: float  # the usual one
 
     @classmethod
-    def of(cls, errors: Errors) -> Self:
-        rows = errors.sites
-        with cloud_of(rows, 1).summed(errors.problem) as summed:
+    def of(cls, problem: Problem, rows: Points) -> Self:
+        with cloud_of(rows, 1).summed(problem) as summed:
             spline = summed.solve(partial(least_squares, False)).spline(())
             variance = leverage(summed)
         values = rows.y[:, 0] - np.average(rows.y[:, 0], weights=rows.counts)
         squares = max(float(rows.counts @ (values * (rows.y[:, 0] - spline(rows.X)))), 0.0)
         freedom = max(rows.size - 1 - rows.X.shape[1], 0)
-        return cls(variance, squares if freedom else 0.0, freedom, float(np.median(rows.counts)))
+        weight = float(np.median(rows.counts))
+        return cls(spline, variance, squares if freedom else 0.0, freedom, weight)
+
+    def noise(self, usual: float) -> float:
+        """The deviation at the usual weight. ``usual`` is all steps' variance at weight 1."""
+        variance = (self.squares + PRIOR_RESIDUALS * usual) / (self.freedom + PRIOR_RESIDUALS)
+        return float(np.sqrt(max(variance, 1e-200) / self.weight))
+
+
+class _Pattern(NamedTuple):
+    """A map of errors for noise of deviation 1, to be carried over to any step."""
+
+    errors: ErrorMap
+    usual: float
+
+    def of(self, step: _Step, factor: float = 1.0) -> ErrorMap:
+        return _rescaled(self.errors, factor * step.noise(self.usual), step)
 
 
 class _Pool:
@@ -55,36 +77,55 @@ class _Pool:
         return self.maps[number]
 
     def _maps(self, n_jobs: int | None) -> list[ErrorMap]:
-        steps = [_Step.of(part) for part in self.parts]
-        squares, freedom = (np.array(own) for own in list(zip(*steps, strict=True))[1:3])
-        usual = squares.sum() / max(freedom.sum(), 1)
-        noise = np.sqrt((squares + PRIOR_RESIDUALS * usual) / (freedom + PRIOR_RESIDUALS))
-        noise = np.maximum(noise, 1e-100) / np.sqrt([step.weight for step in steps])
-
+        steps = [_Step.of(part.problem, part.sites) for part in self.parts]
+        freedom = np.array([step.freedom for step in steps])
+        usual = sum(step.squares for step in steps) / max(freedom.sum(), 1)
         is_varied = np.array([np.ptp(part.sites.y) > 0 for part in self.parts])
         merit = freedom * is_varied if is_varied.any() else freedom
         telling = np.flatnonzero(merit >= np.median(merit[merit >= min(merit.max(), 1)]))
         chosen = spread_over(telling.tolist(), CALIBRATED_STEPS)
-        maps = thread_map(lambda number: self.parts[number].map(), chosen, n_jobs)
-        own_maps = dict(zip(chosen, maps, strict=True))
+        calibrated = [self.parts[number] for number in chosen]
 
-        def moved(source: int, target: int, factor: float = 1.0) -> ErrorMap:
-            scale = factor * noise[target] / noise[source]
-            return _rescaled(own_maps[source], scale, steps[target])
-
+        maps = thread_map(Errors.map, calibrated, n_jobs)
+        patterns = [
+            _Pattern(_rescaled(own, 1 / steps[number].noise(usual)), usual)
+            for own, number in zip(maps, chosen, strict=True)
+        ]
         # The map that is most like the others gives the shape, and all of them the level.
-        probes = self._probes(chosen)
-        logs = np.log([moved(number, chosen[0])(probes) for number in chosen])
-        departures = logs - logs.mean(axis=0)
-        central = int(departures.var(axis=1).argmin())
-        factor = float(np.sqrt(np.exp(2 * logs).mean() / np.exp(2 * logs[central]).mean()))
-        return [moved(chosen[central], number, factor) for number in range(len(steps))]
+        probes = _probes(calibrated)
+        logs = np.log([own.of(steps[chosen[0]])(probes) for own in patterns])
+        central = int((logs - logs.mean(axis=0)).var(axis=1).argmin())
+        level = float(np.sqrt(np.exp(2 * logs).mean() / np.exp(2 * logs[central]).mean()))
+        pattern = _Pattern(_rescaled(patterns[central].errors, level), usual)
 
-    def _probes(self, chosen: list[int]) -> Array:
-        """Sites, and places halfway between two."""
-        sites = np.vstack([self.parts[number].sites.X for number in chosen])
-        first, second = np.random.default_rng(0).choice(sites, (2, PROBES))
-        return np.vstack([first, (first + second) / 2])
+        full = min(part.sites.size for part in calibrated)
+        sizes = [2 ** int(np.log2(part.sites.size)) for part in self.parts]
+        sparse = {size for size in sizes if size <= SPARSE * full}
+        factors = {size: _shortfall(pattern, calibrated, size) for size in sparse}
+        return [pattern.of(own, factors.get(n, 1.0)) for own, n in zip(steps, sizes, strict=True)]
+
+
+def _probes(parts: Sequence[Errors]) -> Array:
+    """Sites, and places halfway between two."""
+    sites = np.vstack([part.sites.X for part in parts])
+    first, second = np.random.default_rng(0).choice(sites, (2, PROBES))
+    return np.vstack([first, (first + second) / 2])
+
+
+def _shortfall(pattern: _Pattern, parts: Sequence[Errors], size: int) -> float:
+    """By how much the errors must grow to hold for full steps that are cut down to so many sites.
+
+    The parameters were chosen for the gaps between all sites, and know little of wider ones.
+    """
+    rng, misses = np.random.default_rng(0), []
+    for part in parts:
+        sites = part.sites.merged()
+        kept, held = (sites.take(own) for own in np.split(rng.permutation(sites.size), [size]))
+        step = _Step.of(part.problem, kept)
+        misses.append(abs(held.y[:, 0] - step.spline(held.X)) / pattern.of(step)(held.X))
+    every = np.concatenate(misses)
+    spread = np.quantile(every, COVERAGE) / ndtri((1 + COVERAGE) / 2) if len(every) else 1.0
+    return max(float(spread), 1.0)
 
 
 def _rescaled(errors: ErrorMap, scale: float, step: _Step | None = None) -> ErrorMap:

@@ -100,7 +100,7 @@ class Survey:
         filters = {own: RowFilter.of(condition, own) for own in self.sources} if condition else {}
         return replace(self, filters=filters)
 
-    def distinct(self, column: int, most: int) -> tuple[Array, Array]:
+    def distinct(self, column: int, most: float = np.inf) -> tuple[Array, Array]:
         """The sorted numbers that a column of dates or labels is read as, and any label of each."""
         found: dict[float, object] = {}
         for part in self.parts(BYTES_PER_TASK):

@@ -28,6 +28,7 @@ def as_bands(grid: LabelledGrid) -> LabelledGrid:
             bands.append((band, Variable(variable.data[index], attrs)))
     names, variables = zip(*bands, strict=True)
     return grid._replace(
+        stacks=(),
         axes=dict(list(grid.axes.items())[-2:]),
         variables=dict(zip(distinct(list(names)), variables, strict=True)),
     )

@@ -36,32 +36,43 @@ def write_netcdf(grid: LabelledGrid, path: Path) -> None:
 
 def _fill(file: netCDF4.Dataset, grid: LabelledGrid) -> None:
     def add(name: str, own: Variable, dims: tuple[str, ...], fill: float | None = None) -> None:
+        """Without a fill value it is a coordinate, and is written now."""
         kind = str if own.data.dtype.kind == "O" else own.data.dtype
         stored = file.createVariable(name, kind, dims, fill_value=fill)
         stored.setncatts(own.attrs)
         stored.set_auto_maskandscale(False)
-        if name not in grid.variables:
+        if fill is None:
             stored[...] = own.data
 
     file.setncatts(grid.attrs)
-    for name, count in zip(grid.axes, grid.shape, strict=True):
-        file.createDimension(name, count)
+    axes = grid.axes | {stack.dim: stack.labels for stack in grid.stacks}
+    for name, axis in axes.items():
+        file.createDimension(name, len(axis.data))
     scalars = grid.scalars
     pointer = {"coordinates": " ".join(scalars)} if scalars else {}
+    # For each of the grid's variables, the file's that holds it, and its place in that.
+    homes = {own: (s.name, [k]) for s in grid.stacks for k, own in enumerate(s.members)}
     for name, (values, attrs) in grid.variables.items():
-        add(name, Variable(values, attrs | pointer), tuple(grid.axes), np.nan)
-    for name, axis in grid.axes.items():
-        add(name, _stored_axis(axis, grid.registration), (name,))
+        if name not in homes:
+            homes[name] = name, []
+            add(name, Variable(values, attrs | pointer), tuple(grid.axes), np.nan)
+    for stack in grid.stacks:
+        values = grid.variables[stack.members[0]].data
+        add(stack.name, Variable(values, stack.attrs | pointer), (stack.dim, *grid.axes), np.nan)
+    for name, axis in axes.items():
+        add(name, _stored_axis(axis, grid.registration if name in grid.axes else "node"), (name,))
     for name, scalar in scalars.items():
         add(name, scalar, ())
 
-    spans = dict.fromkeys(grid.variables, (np.inf, -np.inf))
+    spans = {name: (np.inf, -np.inf) for name, _ in homes.values()}
     for window, blocks in blocks_of(grid):
-        for (name, (low, high)), block in zip(spans.items(), blocks, strict=True):
-            file.variables[name][window] = block
+        for (name, place), block in zip(
+            map(homes.__getitem__, grid.variables), blocks, strict=True
+        ):
+            file.variables[name][*place, *window] = block
             spans[name] = (
-                np.fmin(low, np.fmin.reduce(block, axis=None), dtype=float),
-                np.fmax(high, np.fmax.reduce(block, axis=None), dtype=float),
+                np.fmin(spans[name][0], np.fmin.reduce(block, axis=None), dtype=float),
+                np.fmax(spans[name][1], np.fmax.reduce(block, axis=None), dtype=float),
             )
     for name, (low, high) in spans.items():
         if low <= high:  # GMT reads its header from this, and does not scan the values
