@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -37,6 +37,8 @@ SEARCHED_ROWS, FEWEST_SEARCHED, MOST_SEARCHED = 10_000, 3, 7
 JUDGED_ROWS, MOST_JUDGED = 4_000, 40
 # A smaller step is fitted mostly in Python, where threads only wait for each other.
 LEAST_THREADED_ROWS = 2_000
+# Fewer rows than this leave a dispersion uncertain by more than a third.
+LEAST_FOR_DISPERSION = 20
 
 Fit: TypeAlias = Callable[[Cloud, Sequence[Options], Domain | str | None, Settings], Model]
 
@@ -51,7 +53,8 @@ def fit_series(
     """A stack of what ``fit`` makes of each step. ``options`` are those of each output."""
     series = settings.labels.series
     assert series is not None
-    sizes = cloud.reduce(Reduction("count steps", partial(_sizes, series), _added))
+    census = cloud.reduce(Reduction("count steps", partial(_Census.of, series), _Census.combined))
+    sizes, telling = census.sizes, census.telling_sizes()
     # Slopes need more rows than a plane does.
     n_slopes = len(settings.covariate_names)
     least = len(cloud.summary.bounds) + n_slopes + 2 if n_slopes else 1
@@ -72,7 +75,9 @@ def fit_series(
     options, errors = list(options), {}
     for outputs in variables:
         if options[outputs[0]].needs_search and not settings.by_output:
-            choice = steps.pooled_choice(outputs, options[outputs[0]])
+            choice = steps.pooled_choice(
+                [k for k in outputs if telling[k]] or outputs, options[outputs[0]]
+            )
             for output in outputs:
                 options[output], errors[output] = _fixed(options[output], choice), choice.cv_error
     if isinstance(domain, str):
@@ -84,7 +89,9 @@ def fit_series(
     for number, outputs in enumerate(variables):
         fitted = steps.fitted("fit steps", [(output, options[output]) for output in outputs])
         fitted = [_with_cv_error(own, errors.get(outputs[0])) for own in fitted]
-        if not settings.by_output and not is_likelihood(settings.options):
+        if is_likelihood(settings.options):
+            fitted = _with_borrowed_dispersion(fitted, telling[outputs])
+        elif not settings.by_output:
             fitted = _with_pooled_errors(fitted)
         found, blank = dict(zip(outputs, fitted, strict=True)), _blank(fitted[0])
         models += [found.get(number * series.n_steps + k, blank) for k in range(series.n_steps)]
@@ -143,8 +150,6 @@ class _Steps:
         count = int(np.clip(SEARCHED_ROWS / size, FEWEST_SEARCHED, MOST_SEARCHED))
         trials = replace(self, settings=replace(self.settings, operator=None, uncertainty=None))
         searched = trials.fitted("search", [(k, options) for k in spread_over(telling, count)])
-        # Any choice suits a step that is the same everywhere.
-        searched = [own for own in searched if _varies(own)] or searched
         sites = searched[0].footprint
         assert isinstance(sites, Footprint)
         places, cell = sites.sites(SEARCHED_ROWS), searched[0].chosen.spacing
@@ -162,7 +167,7 @@ class _Steps:
         fitted = trials.fitted("validate", [(k, _fixed(options, choice)) for k in judged])
         # These rows are on the spline's own coordinates, and less any trend.
         parts = [part for own in fitted for part in own.uncertainty.parts]
-        rows = [part.sites for part in parts if np.ptp(part.sites.y) > 0]
+        rows = [part.sites for part in parts]
         if not rows or rows[0].groups is not None:
             return choice
         bounds, land = self.cloud.summary.bounds, parts[0].problem.domain
@@ -170,17 +175,33 @@ class _Steps:
             return best_for_all(choice, rows, options, bounds, land, site_spacing)
 
 
-def _sizes(series: Series, points: Points) -> Array:
-    present = ~np.isnan(points.y)
-    if not series.is_long:
-        return present.sum(axis=0)
-    assert points.covariates is not None
-    steps = points.covariates[:, -1].astype(int)
-    return np.concatenate([np.bincount(steps[own], minlength=series.n_steps) for own in present.T])
+class _Census(NamedTuple):
+    """For each output, the number of its rows, and their least and greatest value."""
 
+    sizes: Array
+    least: Array
+    greatest: Array
 
-def _added(parts: Sequence[Array]) -> Array:
-    return np.sum(parts, axis=0)
+    @classmethod
+    def of(cls, series: Series, points: Points) -> Self:
+        rows, outputs = np.nonzero(~np.isnan(points.y))
+        values = points.y[rows, outputs]
+        if series.is_long:
+            assert points.covariates is not None
+            outputs = outputs * series.n_steps + points.covariates[rows, -1].astype(int)
+        least, greatest = np.full(series.n_outputs, np.inf), np.full(series.n_outputs, -np.inf)
+        np.minimum.at(least, outputs, values)
+        np.maximum.at(greatest, outputs, values)
+        return cls(np.bincount(outputs, minlength=series.n_outputs), least, greatest)
+
+    @classmethod
+    def combined(cls, parts: Sequence[Self]) -> Self:
+        sizes, least, greatest = zip(*parts, strict=True)
+        return cls(np.sum(sizes, axis=0), np.min(least, axis=0), np.max(greatest, axis=0))
+
+    def telling_sizes(self) -> Array:
+        """0 for a step that is the same everywhere, as a dry day is: any parameters suit it."""
+        return self.sizes * (self.greatest > self.least)
 
 
 def _of_output(series: Series, output: int, points: Points) -> Points:
@@ -241,6 +262,29 @@ def _with_pooled_errors(models: list[Model]) -> list[Model]:
     ]
 
 
+def _with_borrowed_dispersion(models: list[Model], sizes: Array) -> list[Model]:
+    """Steps that cannot tell how measurements scatter take that from the median of the others."""
+    can_tell = sizes >= min(LEAST_FOR_DISPERSION, sizes.max())
+
+    def scatter(model: Model) -> float:
+        if not (laws := model.response.measurements):
+            return float(np.ptp(np.asarray(model.surface.value_range)))
+        return float(laws[0].variance(np.full(1, 0.5), np.zeros(1))[0])
+
+    lenders = sorted(
+        (own for own, tells in zip(models, can_tell, strict=True) if tells), key=scatter
+    )
+    lender = lenders[len(lenders) // 2]
+
+    def borrowing(model: Model) -> Model:
+        pairs = zip(model.uncertainty.parts, lender.uncertainty.parts, strict=False)
+        parts = tuple(pooled.borrowed(*pair) for pair in pairs) or model.uncertainty.parts
+        errors = replace(model.uncertainty, parts=parts)
+        return replace(model, uncertainty=errors, response=lender.response)
+
+    return [own if tells else borrowing(own) for own, tells in zip(models, can_tell, strict=True)]
+
+
 def _blank(like: Model) -> Model:
     """The model of a step without values, with the domain and the parameters of another."""
     spline, errors = like.surface.spline, like.uncertainty
@@ -252,7 +296,3 @@ def _blank(like: Model) -> Model:
         footprint=Footprint.of_sites(np.empty((0, spline.ndim))),
         uncertainty=replace(errors, parts=tuple(map(pooled.unknown, errors.parts))),
     )
-
-
-def _varies(model: Model) -> bool:
-    return bool(np.ptp(np.asarray(model.surface.value_range)) > 0)

@@ -112,6 +112,16 @@ def test_a_grid_that_is_read_directly_may_have_an_empty_step():
     assert_allclose(model.predict([[2, 2]]), [[1, np.nan]])
 
 
+def test_a_loss_with_a_link_has_errors_in_sparse_and_dry_steps(rng):
+    X, mean = rng.random((40, 2)), np.array([2, 8, 8, 0])
+    rain = rng.gamma(9, mean / 9, (40, 4))
+    rain[1:, 2] = np.nan
+    model = Regressor(loss="tweedie", **FIXED | {"smoothing": 50})
+    found, std = model.fit(X, pd.DataFrame(rain, columns=DAYS[:4])).predict(X, return_std=True)
+    assert_allclose(found.mean(axis=0), np.nanmean(rain, axis=0), atol=0.1)
+    assert (std[:, 2] > 1).all() and (std[:, 3] < 0.1).all()
+
+
 def test_steps_go_to_the_workers_of_a_cluster(stations):
     from distributed import Client, get_task_stream
 

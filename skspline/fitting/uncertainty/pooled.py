@@ -144,6 +144,18 @@ def pooled(parts: Sequence[Errors]) -> list[Errors]:
     return [Errors(own.problem, own.sites, partial(pool.map_of, k)) for k, own in enumerate(parts)]
 
 
+def borrowed(own: Errors, lender: Errors) -> Errors:
+    """At a step's own sites with the dispersion of another, where a loss tells that."""
+    return Errors(own.problem, own.sites, partial(_with_dispersion_of, own, lender))
+
+
+def _with_dispersion_of(own: Errors, lender: Errors, n_jobs: int | None) -> ErrorMap:
+    # A fit that passes through its few points may have given them any weight.
+    weight = float(np.median(lender.sites.counts))
+    step = _Step.of(own.problem, own.sites.changed(weight=np.minimum(own.sites.counts, weight)))
+    return _rescaled(lender.map(n_jobs), 1.0, step._replace(weight=weight))
+
+
 def unknown(like: Errors) -> Errors:
     """Errors that are NaN, for a step without data."""
     return Errors(like.problem, like.sites, partial(_not_a_number, like), like.cells)
