@@ -1,5 +1,6 @@
 """Adding a batch of rows to a model, without the rows that it was fitted to before."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,9 @@ from skspline.support.arrays import Array
 from skspline.support.deferred import shapely
 from skspline.support.warn import warn
 
+# Parameters that were chosen on fewer rows than this are mere guesses, and are chosen again.
+FEWEST_TO_CHOOSE = 100
+
 
 def updated(model: Model | None, cloud: Cloud, settings: Settings) -> Model:
     """The fit of the model's rows, if there is a model, and of the cloud's."""
@@ -32,14 +36,13 @@ def updated(model: Model | None, cloud: Cloud, settings: Settings) -> Model:
     )
     if not cloud.summary.size:
         raise ValueError("There is nothing to add: no rows, or every sample weight is zero.")
-    if model is not None and count != model.surface.spline.n_outputs:
-        raise ValueError(
-            f"y has {count} output(s), but the model has {model.surface.spline.n_outputs}."
-        )
+    if model is not None and count != model.predictor.n_outputs:
+        raise ValueError(f"y has {count} output(s), but the model has {model.predictor.n_outputs}.")
     ledgers = _ledgers_of(model) if model else [None] * count
     given = settings.of_each_output(count)
-    if model is None and (any(own.needs_search for own in given) or any(cloud.summary.gaps)):
-        model = fit_model(cloud, replace(settings, uncertainty=False))
+    is_new = all(own is None or own.size < FEWEST_TO_CHOOSE for own in ledgers)
+    if is_new and (any(own.needs_search for own in given) or any(cloud.summary.gaps)):
+        model = fit_model(_with_earlier_rows(cloud, ledgers), replace(settings, uncertainty=False))
 
     x_range = spanning([cloud.summary.x_range, *(own.x_range for own in ledgers if own)])
     domain = settings.coordinates.domain(settings.domain, x_range.T)
@@ -72,9 +75,24 @@ def updated(model: Model | None, cloud: Cloud, settings: Settings) -> Model:
         for part, ledger in zip(parts, books, strict=True)
     ]
     whole = Model.stacked(parts, has_gaps=False) if cloud.value_shape else parts[0]
+    if parts[0].counted and all(np.array_equal(own.rows.X, books[0].rows.X) for own in books):
+        whole = replace(whole, counted=parts[0].counted)
     if model is not None:
         whole = replace(whole, chosen=replace(whole.chosen, cv_error=model.chosen.cv_error))
     return replace(whole, faults=settings.options.faults, ledgers=tuple(books))
+
+
+def _with_earlier_rows(cloud: Cloud, ledgers: Sequence[Ledger | None]) -> Cloud:
+    """A large batch needs no few more."""
+    if (points := cloud.summary.points) is None:
+        return cloud
+    earlier = [
+        ledger.rows.changed(y=np.where(is_own, ledger.rows.y, np.nan))
+        for ledger, is_own in zip(ledgers, np.eye(len(ledgers), dtype=bool), strict=True)
+        if ledger is not None
+    ]
+    joined = cloud_of(Points.joined([points, *earlier]), cloud.n_jobs)
+    return replace(joined, value_shape=cloud.value_shape) if earlier else cloud
 
 
 def _solved(cloud: Cloud, options: Options, shape: Domain | None, settings: Settings) -> Model:
@@ -119,7 +137,8 @@ def _ledgers_of(model: Model) -> list[Ledger]:
     is_whole = len(ledgers) == model.surface.spline.n_outputs and (
         np.any(ranges) or not np.any(np.asarray(model.surface.value_range))
     )
-    if not is_whole or model.chosen.outlier_threshold is not None:
+    is_plain = model.response.link is None and not (model.response.is_quantile or model.offsets)
+    if not (is_whole and is_plain) or model.chosen.outlier_threshold is not None:
         raise ValueError(
             "partial_fit cannot add to this model, which has not kept its sums. After fit it can "
             f"only if that was least squares on at most {FEW_POINTS:,} rows with uncertainty, and "

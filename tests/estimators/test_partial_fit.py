@@ -73,10 +73,18 @@ def test_automatic_parameters_stay_and_a_small_fit_goes_on(rng, tmp_path):
         model.partial_fit(X, y.a)
 
 
+def test_a_tiny_first_batch_does_not_settle_the_parameters(rng):
+    X = rng.random((40, 2))
+    model = Regressor(anisotropy=False).partial_fit(X[:2] / 100, [0, 0]).partial_fit(X, X[:, 0])
+    assert model.spacing_.min() > 0.02
+
+
 @pytest.mark.parametrize(
     ("parameters", "name"),
     [
         ({"loss": "huber"}, "loss='huber'"),
+        ({"offsets": True}, "offsets"),
+        ({"period": 360}, "period"),
         ({"covariates": [1]}, "covariates"),
         ({"crs": 4326}, "geographic"),
         ({"domain": "data"}, "domain='data'"),
