@@ -1,5 +1,6 @@
 """One task's share of a file: its chosen rows, with labels as numbers."""
 
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
@@ -55,12 +56,14 @@ class Part:
 
 
 def labels_of(cells: Cells) -> "pd.Series":
-    """Without spaces around them, and missing where they are blank."""
+    """Without spaces around them, with accents in one form, and missing where they are blank."""
     column = pd.Series(cells if isinstance(cells, np.ndarray) else cells.to_pandas())
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if pd.api.types.infer_dtype(column) == "string":
-        column = column.str.strip().replace("", None)
+        which, distinct = pd.factorize(column)
+        cleaned = [unicodedata.normalize("NFC", label).strip() or None for label in distinct]
+        column = pd.Series(np.array([*cleaned, None], dtype=object)[which], dtype=object)
     return column
 
 

@@ -2,6 +2,7 @@
 
 import operator
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple, NoReturn, TypeAlias
 
@@ -70,7 +71,7 @@ class _Token(NamedTuple):
 
 def parse(text: str) -> Condition:
     """Comparisons and ``in`` lists, joined by ``and``, ``or``, ``not`` and brackets."""
-    parser = _Parser(text)
+    parser = _Parser(unicodedata.normalize("NFC", text))
     condition = parser.joined("or", 0)
     if parser.next.kind != "end":
         parser.fail("and, or, or the end")

@@ -13,7 +13,7 @@ TABLE = pd.DataFrame(
         "n": [0.0, 1, 2, 3, 4],
         "class": [2, 2, 5, 9, np.nan],
         "top m": [1.5, -3, 2, 0, 7],
-        "tree": ["oak", " ash", "o'k", None, "oak"],
+        "tree": ["oak", " fre\u0302ne", "o'k", None, "oak"],
         "day": pd.date_range("2024-03-01", periods=5, freq="12h"),
     }
 )
@@ -42,7 +42,7 @@ def kept(request, tmp_path_factory):
         ("(n == 0 or n == 2) and not (class == 5)", [0]),
         ("1 <= n < 3", [1, 2]),
         ("`top m` > n", [0, 4]),
-        ("tree in ('ash', \"o'k\")", [1, 2]),
+        ("tree in ('frêne', \"o'k\")", [1, 2]),
         ("tree != 'oak'", [1, 2]),
         ("day >= 2024-03-02 and day < '2024-03-02T14:00+01:00'", [2, 3]),
     ],
