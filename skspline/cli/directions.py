@@ -40,7 +40,7 @@ def check_direction(name: str, coordinates: Array, values: Array) -> None:
             warn(
                 f"{name!r} seems to hold directions that wrap round from {high:.3g} to {low:.3g}. "
                 "They were fitted as plain numbers, so the map points the opposite way where the "
-                f"two meet. Give --period {high - low:.7g}, which fits their sine and cosine."
+                f"two meet. Give --period {high - low:.7g}, which fits their two components."
             )
             return
 
