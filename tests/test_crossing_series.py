@@ -56,7 +56,7 @@ def test_a_lake_crosses_holders(features, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "features", [{"robust", "covariates"}, {"globe", "weights", "gaps"}], ids=str
+    "features", [{"robust", "covariates"}, {"globe", "weights", "gaps"}], ids=["plane", "globe"]
 )
 def test_counts_cross_holders(features, tmp_path):
     case = survey(features, 0)

@@ -184,11 +184,13 @@ class _Census(NamedTuple):
 
     @classmethod
     def of(cls, series: Series, points: Points) -> Self:
-        rows, outputs = np.nonzero(~np.isnan(points.y))
-        values = points.y[rows, outputs]
-        if series.is_long:
-            assert points.covariates is not None
-            outputs = outputs * series.n_steps + points.covariates[rows, -1].astype(int)
+        y, present = points.y, ~np.isnan(points.y)
+        if not series.is_long:
+            ends = np.fmin.reduce(y, initial=np.inf), np.fmax.reduce(y, initial=-np.inf)
+            return cls(present.sum(axis=0), *ends)
+        assert points.covariates is not None
+        (rows, variables), values = np.nonzero(present), y[present]
+        outputs = variables * series.n_steps + points.covariates[rows, -1].astype(int)
         least, greatest = np.full(series.n_outputs, np.inf), np.full(series.n_outputs, -np.inf)
         np.minimum.at(least, outputs, values)
         np.maximum.at(greatest, outputs, values)
