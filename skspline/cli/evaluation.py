@@ -18,7 +18,7 @@ from skspline.cli.inputs import (
     open_inputs,
 )
 from skspline.coordinates.attributes import metres_in
-from skspline.coordinates.crs import height_unit, is_same_place, projection
+from skspline.coordinates.crs import height_unit, is_same_place, plane_unit, projection
 from skspline.coordinates.gate import height_factor
 from skspline.estimators.fitted import ModelOwner, model_of
 from skspline.io.readers.source import Source
@@ -26,14 +26,14 @@ from skspline.io.readers.survey import Survey
 from skspline.model.model import Model
 from skspline.splines.links import Angle
 from skspline.support.arrays import Array
-from skspline.support.names import fold, horizontal, in_degrees
+from skspline.support.names import fold, horizontal, in_degrees, words_of
 from skspline.support.warn import warn
 
 if TYPE_CHECKING:
     import pandas as pd
     from pyproj import CRS
 
-_HEIGHTS = ("z", "elevation", "elev", "height")
+_HEIGHTS = ("z", "elevation", "elev", "height", "depth")
 
 
 def feature_names(model: Model) -> list[str]:
@@ -88,13 +88,17 @@ def open_points(
     return survey.selecting(args.where)
 
 
+def _is_height(name: str) -> bool:
+    return any(word in _HEIGHTS for word in words_of(name))
+
+
 def _measured_column(source: Source, name: str, taken: list[int]) -> int:
     """That of the surface's name, or else the only one left, or else the one of heights."""
     free = free_numbers(source, taken)
     for found in (
         [i for i, own in enumerate(source.names) if fold(own) == fold(name) and i not in taken],
         free if source.named else free[:1],
-        [i for i in free if fold(source.names[i]) in _HEIGHTS and fold(name) in _HEIGHTS],
+        [i for i in free if _is_height(source.names[i]) and _is_height(name)],
     ):
         if len(found) == 1:
             return found[0]
@@ -129,16 +133,29 @@ def value_factor(
     """A measured value's unit in that of a surface: by stated units, names, or vertical axes."""
     theirs = metres_in(survey.attributes.get(column, {}).get("units")) or unit_in_name(column)
     ours = metres_in(units) or unit_in_name(name)
-    upwards = height_unit(crs), height_unit(target)
-    if not (theirs or ours) or (all(upwards) and theirs is None):
-        is_height = fold(column) in _HEIGHTS or all(upwards)
-        return (
-            height_factor(crs, target, survey.label, "the surface")
-            if crs and target and is_height
-            else 1.0
-        )
-    theirs, ours = theirs or upwards[0], ours or upwards[1]
-    return abs(theirs / ours) if theirs and ours else 1.0
+    if not (_is_height(column) or _is_height(name)):  # a CRS says nothing of other values
+        return theirs / ours if theirs and ours else 1.0
+    axes = height_unit(crs), height_unit(target)
+    if crs and target and (all(axes) or not (theirs or ours or any(axes))):
+        factor = height_factor(crs, target, survey.label, "the surface")
+        if not (theirs or ours):
+            return factor
+    # Only two vertical axes tell depths from heights.
+    sign = np.sign(axes[0] * axes[1]) if axes[0] and axes[1] else 1.0
+    theirs, ours = theirs or abs(axes[0] or 0), ours or abs(axes[1] or 0)
+    if theirs and ours:
+        return float(sign * theirs / ours)
+    lacking, plane = ("the surface", target) if theirs else (survey.label, crs)
+    if plane is None or not (theirs or ours):
+        return 1.0
+    factor = (theirs or plane_unit(plane)) / (ours or plane_unit(plane))
+    if np.isclose(factor, 1, 1e-5):
+        return 1.0
+    warn(
+        f"The heights of {lacking} state no unit. They were taken to be in that of {plane.name}, "
+        f"and so those of {survey.label} were multiplied by {factor:.6g}."
+    )
+    return factor
 
 
 def coordinate_columns(estimator: ModelOwner) -> list[int]:

@@ -33,6 +33,8 @@ from skspline.support.stores import claimed
 if TYPE_CHECKING:
     import dask.dataframe as dd
 
+    from skspline.coordinates.series import Series
+
 # Larger grids are written chunk by chunk.
 NODES_IN_MEMORY = 2**22
 CONNECT_SECONDS = 10
@@ -82,10 +84,8 @@ def run(args: argparse.Namespace) -> None:
         parameters = fitting.parameters_of(args, job) | shapes
         plotted = sample_to_plot(points, survey) if figure is not None else None
         convert = columns.Conversion.of(job)
-        points, series = convert.converted(points), convert.series
-        steps = f", in {series.n_steps:,} steps of {', '.join(job.by)}" if series else ""
-        subject = f"{', '.join(job.values)} over {', '.join(job.coordinates)}"
-        report(f"fitting {subject}: {_size(points)}{steps}")
+        points = convert.converted(points)
+        report(_announcement(job, points, convert.series))
         if isinstance(points, Pile):
             points.is_kept = args.count or is_robust(args)
         least, verbose = fitting.least_spacing(args, job, sample), _shows_progress(args)
@@ -120,9 +120,8 @@ def run(args: argparse.Namespace) -> None:
         if figure is not None or args.save_model:
             from skspline.estimators.fitted import set_model
 
-            set_model(
-                estimator := fitting.estimator_of(args.method, parameters, job.has_classes), model
-            )
+            estimator = fitting.estimator_of(args.method, parameters, job.has_classes)
+            set_model(estimator, model)
         if figure is not None:
             draw(figure, estimator, args, plotted, job.coordinates, job.values, fields)
             save_figure(figure, drafts[args.plot])
@@ -183,10 +182,13 @@ def _of_needed_files(
     return job, Options().grid(whole.bounds, per_axis(args.spacing, 2, "--spacing")).start
 
 
-def _size(points: Pile | dd.DataFrame) -> str:
+def _announcement(job: Job, points: Pile | dd.DataFrame, series: Series | None) -> str:
     if isinstance(points, Pile):
-        return f"{len(points):,} points"
-    return f"{points.npartitions:,} partitions"
+        size = f"{len(points):,} points"
+    else:
+        size = f"{points.npartitions:,} partitions"
+    steps = f", in {series.n_steps:,} steps of {', '.join(job.by)}" if series else ""
+    return f"fitting {', '.join(job.values)} over {', '.join(job.coordinates)}: {size}{steps}"
 
 
 def _shows_progress(args: argparse.Namespace) -> int:

@@ -141,6 +141,9 @@ def test_check_as_text_and_its_errors(run, ground, table):
     table[:9].assign(y=table.y + 1e3 * (table.index == 4)).to_csv("cp.csv", index=False)
     lines = run("check dem.tif cp.csv").out.splitlines()
     assert lines[1].split()[:2] == ["all", "8"] and lines[-1].startswith("outside: row 5, x 2734")
+    table[:9].assign(z=table.z / 0.3048).rename(columns={"z": "z_ft"}).to_csv("ft.csv", index=False)
+    said = run("check dem.tif ft.csv --json")
+    assert json.loads(said.out)["all"]["rmse"] < 0.02 and "multiplied by 0.3048" in said.err
     assert "None of the 9" in run("check dem.tif cp.csv --columns x y z --crs EPSG:2950", 1).err
     assert "no layer 'top'" in run("check dem.tif:top cp.csv", 1).err
     assert "No such file" in run("check none.tif cp.csv", 1).err

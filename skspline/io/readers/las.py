@@ -41,8 +41,17 @@ class LasSource(Source):
         with self._open() as (header, stream):
             self.crs, notes = crs_of_las(header, stream, path.name)
             self.notes = notes + self._check_count(header)
+        self._set_columns(header)
+        self.numeric = [0, 1, 2]
+        self.count, self.record_size = header.point_count, header.point_format.size
+        self.box = np.column_stack([header.mins[:2], header.maxs[:2]])
+        self.n_rows = self.count if classes is None else 0
+        self.packed_bytes = self.count * self.record_size * header.are_points_compressed
+
+    def _set_columns(self, header: "LasHeader") -> None:
         # laspy's X, Y and Z are the stored integers; x, y and z are scaled.
-        self.names, self.elements = ["x", "y", "z"], dict[str, tuple[str, int]]()
+        self.names = ["x", "y", "z"]
+        self.elements: dict[str, tuple[str, int]] = {}  # of dimensions that hold several numbers
         self.whole: list[int] = []  # the columns of integers
         dimensions, no_data = list(header.point_format.dimensions)[3:], _no_data(header)
         for own in sorted(dimensions, key=lambda own: own.num_elements > 1):
@@ -50,18 +59,10 @@ class LasSource(Source):
             if own.num_elements > 1:
                 names = [f"{own.name}_{k}" for k in range(own.num_elements)]
                 self.elements |= {name: (own.name, k) for k, name in enumerate(names)}
-            if not (own.kind.name == "FloatingPoint" or own.is_scaled or own.name in no_data):
-                self.whole += (
-                    range(len(self.names), len(self.names) + len(names))
-                    if own.num_bits < 64
-                    else ()
-                )
+            is_real = own.kind.name == "FloatingPoint" or own.is_scaled or own.name in no_data
+            if not is_real and own.num_bits < 64:
+                self.whole += range(len(self.names), len(self.names) + len(names))
             self.names += names
-        self.numeric = [0, 1, 2]
-        self.count, self.record_size = header.point_count, header.point_format.size
-        self.box = np.column_stack([header.mins[:2], header.maxs[:2]])
-        self.n_rows = self.count if classes is None else 0
-        self.packed_bytes = self.count * self.record_size * header.are_points_compressed
 
     @contextmanager
     def _open(self) -> Iterator[tuple[Any, IO[bytes]]]:
