@@ -44,8 +44,9 @@ def test_labels_as_bands_and_in_a_saved_model(run, long):
     with rasterio.open("o.tif") as raster:
         assert raster.descriptions == ("z_kind=bed", "z_kind=top")
         assert_allclose(raster.read(1) - raster.read(2), 95)
-    run(f"grid t.parquet o.nc {options}")
-    assert xr.load_dataset("o.nc").kind.values.tolist() == ["bed", "top"]
+    for name in ("o.nc", "o.zarr"):
+        assert not run(f"grid t.parquet {name} {options}").err
+        assert xr.load_dataset(name).kind.values.tolist() == ["bed", "top"]
     run("predict m.skspline t.parquet p.csv")
     table = pd.read_csv("p.csv")
     assert_allclose(table["z_kind=top"], table.x + 7, atol=1e-6)

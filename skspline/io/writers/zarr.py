@@ -21,7 +21,12 @@ def write_zarr(grid: LabelledGrid, path: Path) -> None:
     with writing(path), local_progress("write", grid.verbose), warnings.catch_warnings():
         # xarray warns on reading a store without it, and zarr on writing one with it.
         warnings.filterwarnings("ignore", "Consolidated metadata")
-        grid.as_dataset().to_zarr(_Draft(path), mode="w-")
+        dataset = grid.as_dataset()
+        # Zarr specifies text of any length, and none of a fixed one.
+        texts = {
+            n: own.astype(object) for n, own in dataset.coords.items() if own.dtype.kind == "U"
+        }
+        dataset.assign_coords(texts).to_zarr(_Draft(path), mode="w-")
 
 
 class _Draft(LocalStore):
