@@ -154,6 +154,7 @@ class _Levelling:
     cloud: Cloud
     residuals: _Residuals
     scatter: float = 0.0
+    last_move: float = 0.0  # the greatest of any group
 
     @classmethod
     def of(cls, objective: Objective, cloud: Cloud, offsets: Offsets) -> "_Levelling":
@@ -182,9 +183,9 @@ class _Levelling:
         typical = outliers.weighted_median(abs(self.residuals(rows))[:, None], rows.counts)[0]
         self.scatter = max(outliers.NORMAL_SPREAD * typical, 1e-3 * cloud.summary.amplitude[0])
         if not self.objective.loss.is_quadratic:
-            # A group that is still far off is no blunder.
-            spread = np.hypot(self.scatter, self.residuals.offsets.values.std())
-            self.residuals = replace(self.residuals, largest=LARGEST_RESIDUAL * spread)
+            # A group that is still on the move is no blunder.
+            largest = max(LARGEST_RESIDUAL * self.scatter, 2 * self.last_move)
+            self.residuals = replace(self.residuals, largest=largest)
 
     def _contrasts(self, size: Array) -> tuple[sparse.csr_array, Array]:
         summary = self.cloud.summary
@@ -195,6 +196,7 @@ class _Levelling:
 
     def _move_to(self, values: Array) -> None:
         offsets = self.residuals.offsets._replace(values=(values - values.mean())[:, None])
+        self.last_move = float(abs(offsets.values - self.residuals.offsets.values).max())
         self.residuals = replace(self.residuals, offsets=offsets)
 
     def settle(self, most_steps: int) -> bool:

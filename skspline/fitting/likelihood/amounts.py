@@ -29,6 +29,12 @@ LONGEST_STEP = 1e3
 LEAST_WEIGHT = 1e-7
 # A linear predictor is read as at most this far from the mean's, which keeps its powers finite.
 WIDEST = 100.0
+# The worst misses among held-out points count only as the next. A lone giant is missed least by a
+# level surface, and would otherwise be spread over the whole map.
+SPARED_SHARE, SPARED_SITES = 0.001, 1.5
+# A total that is missed by more than this in its logarithm owes that to a few giants, and the
+# rest of the map must not make up for them.
+MOST_SHIFT = 0.2
 # In gaps the mean then stays below twice the greatest value, and six times the greatest fitted.
 CORRIDOR_WIDTH = 2.0
 
@@ -45,6 +51,7 @@ class LogLinear(Family):
     floor: float  # added to every value, in that unit
     greatest: float  # likewise
     excess: float = 0.0  # likewise
+    spared: float = 0.0  # the share of held-out points whose deviance is cut off
 
     @classmethod
     def of(cls, cloud: Cloud, regions: Regions, power: float, excess: float = 0.0) -> "LogLinear":
@@ -54,8 +61,8 @@ class LogLinear(Family):
             return cls(np.log(NEXT_TO_NOTHING), 1.0, power, 1.0, 1.0)
         scale = float(np.average(y, weights=rows.counts)) or greatest / count
         floor = PRIOR_COUNT * y.min(initial=greatest, where=y > 0) / count if least == 0 else 0.0
-        floor = min(floor / scale, 1e-3)
-        return cls(np.log(scale), 1.0, power, floor, greatest / scale, excess * scale)
+        floor, spared = min(floor / scale, 1e-3), min(max(SPARED_SHARE, SPARED_SITES / count), 0.1)
+        return cls(np.log(scale), 1.0, power, floor, greatest / scale, excess * scale, spared)
 
     @property
     def scale(self) -> float:
@@ -109,13 +116,14 @@ class LogLinear(Family):
         else:
             each = y * (mean ** (1 - p) - y ** (1 - p)) / (p - 1)
             each += (mean ** (2 - p) - y ** (2 - p)) / (2 - p)
-        return max(float(np.average(each, weights=weight)), 0.0)
+        most = np.quantile(each, 1 - self.spared, weights=weight, method="inverted_cdf")
+        return max(float(np.average(np.minimum(each, most), weights=weight)), 0.0)
 
     def shift(self, cloud: Cloud, predictor: Predictor, fitted: Fitted) -> float:
         """That which makes the fitted total the observed one."""
         totals = Reduction("add totals", partial(self._totals, predictor), partial(np.sum, axis=0))
         observed, expected = cloud.reduce(totals)
-        return float(np.log(observed / expected))
+        return float(np.clip(np.log(observed / expected), -MOST_SHIFT, MOST_SHIFT))
 
     def _totals(self, predictor: Predictor, points: Points) -> Array:
         y, mean = self._scaled(points.y[:, 0], predictor(points))

@@ -14,7 +14,7 @@ from skspline.fitting.tuning.search_moves import STRIDE, TRIFLE, Search, Step
 from skspline.support.arrays import Array
 
 # By dimension, the work of a search, and that up to which a step of the last fit takes finer cells.
-BUDGET = (600, 1200, 3000, 8000)
+BUDGET = (600, 1200, 2000, 3000)
 LAST_FIT_WORK = (100, 200, 600, 1500)
 # Trials that the budget should afford on the first cells and folds, and then on more folds.
 TRIALS, LATER_TRIALS = 20, 14

@@ -1,6 +1,5 @@
 """A quantile, by the pinball loss with its corner rounded; 0 and 1 are envelopes."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,9 +21,9 @@ from skspline.fitting.predictor import Predictor
 from skspline.support.arrays import Array, in_unit_box
 
 # The width of the rounded corner, as a share of the scatter of the points.
-ROUNDING = float(os.environ.get("H", 0.25))
+ROUNDING = 0.25
 # A point's weight is at least this share of that which would bring the surface just to it.
-LEAST_SECANT = float(os.environ.get("K", 0.3))
+LEAST_SECANT = 0.3
 # An envelope takes its parameters from this quantile. Its corner is then sharpened, and the cost
 # of crossing it raised, so many times by this factor.
 NEARLY_ALL, SHARPENINGS, SHARPENING = 0.97, 3, 3.0
