@@ -14,6 +14,15 @@ CLAIMS = {
         and 0.5 < v["estimated"]["blocks"] / v["actual"]["blocks"] < 1.5
         and v["actual"]["blocks"] < v["actual"]["random"]
     ),
+    "plot_canopy": lambda v: (
+        v["above"]["upper envelope"] == 0
+        and v["errors"]["quantile 0.9"] < v["errors"]["least squares"] / 2
+    ),
+    "plot_counts": lambda v: (
+        abs(v["totals"]["poisson"] / v["totals"]["counted"] - 1) < 0.01
+        and v["totals"]["logarithm"] < 0.85 * v["totals"]["counted"]
+    ),
+    "plot_presence": lambda v: v["error"] < 0.07,
     "plot_covariate": lambda v: (
         v["errors"]["with elevation"] < v["errors"]["stations alone"] / 5
         and abs(v["model"].coef_[0] + 0.0065) < 0.0003

@@ -9,7 +9,9 @@ from sklearn.utils import assert_all_finite, column_or_1d
 from sklearn.utils.multiclass import type_of_target
 
 from skspline.estimators.inputs import distinct_labels
+from skspline.fitting.clouds.batches import BATCH_ROWS
 from skspline.support.arrays import Array, is_dask
+from skspline.support.threads import slices
 
 if TYPE_CHECKING:
     from dask.array import Array as LazyArray
@@ -46,9 +48,12 @@ def numbered(y: object) -> tuple[object, Array]:
 def numbers_of(y: "object | LazyArray | LazySeries", labels: Array) -> object:
     """The place of each label among those given, or -1. A Series keeps its index."""
     if hasattr(y, "map_partitions"):
-        return y.map_partitions(numbers_of, labels, meta=(None, float))
+        return y.map_partitions(numbers_of, labels, meta=(None, np.int16))
     if is_dask(y):
         lazy = getattr(y, "data", y)
-        return lazy.map_blocks(partial(numbers_of, labels=labels), meta=np.empty(0))  # type: ignore[union-attr, attr-defined]
-    numbers = pd.Index(labels).get_indexer(pd.Index(np.asarray(y))).astype(float)
+        return lazy.map_blocks(partial(numbers_of, labels=labels), meta=np.empty(0, np.int16))  # type: ignore[union-attr, attr-defined]
+    values, places = np.asarray(y), pd.Index(labels)
+    numbers = np.empty(len(values), np.int16)
+    for rows in slices(len(values), BATCH_ROWS):
+        numbers[rows] = places.get_indexer(pd.Index(values[rows]))
     return pd.Series(numbers, y.index) if isinstance(y, pd.Series) else numbers

@@ -220,7 +220,9 @@ class _Ending:
         objective, (cloud, choice, *_) = output.objective, output.working
         points, grid = cloud.summary.points, objective.problem(cloud, choice).grid
         raster = None if points else shapes_of_data.footprint_grid(grid)
-        beside = [shapes_of_data.presence(raster)] if raster else []
+        beside, marks = [shapes_of_data.presence(raster)] if raster else [], []
+        if (positions := output.working.positions) is not None:
+            beside, marks = [], list(map(positions.reduce, beside))
         if objective.covariates:
             solved = covariates.solve_with_trend(objective, cloud, choice, beside)
         else:
@@ -231,7 +233,7 @@ class _Ending:
         if points:
             return solved, Footprint.of_sites(points.X)
         if raster:
-            return solved, shapes_of_data.marked_footprint(raster, solved.results[0])
+            return solved, shapes_of_data.marked_footprint(raster, (marks or solved.results)[0])
         return solved, solved.solution.footprint()
 
     def _stage(

@@ -32,6 +32,7 @@ class Working(NamedTuple):
     threshold: Threshold | None = None  # beyond which a point is an outlier, if any is
     slopes: Array | None = None  # (1, n_covariates): rough ones, which the responses are less
     iteration: "Iteration | None" = None  # if there is one, the cloud is still the data's own
+    positions: Cloud | None = None  # the same rows, if they are cheaper to read there
     dispersion: float | None = None  # the variance of a response of weight 1, if it is known
     measurement: Measurement | None = None
     corridor: Corridor | None = None  # if not that around the responses

@@ -22,9 +22,12 @@ class Predictor:
         return sum(spline.__sizeof__() for _, spline in self.splines)
 
     def __call__(self, points: Points) -> Array:
-        linear = self.trend(points) + self.constant
+        linear = self.trend(points)
+        if self.constant:
+            linear += self.constant
         for share, spline in self.splines:
-            linear += share * spline(points.X).ravel()
+            values = spline(points.X).ravel()
+            linear += values if share == 1 else share * values
         return linear
 
     def trend(self, points: Points) -> Array:

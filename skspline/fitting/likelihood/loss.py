@@ -14,12 +14,7 @@ from skspline.fitting.likelihood.family import Family, Fitted
 from skspline.fitting.likelihood.judge import Deviance
 from skspline.fitting.likelihood.newton import Linearised
 from skspline.fitting.likelihood.regions import Regions
-from skspline.fitting.likelihood.search import (
-    DevianceSearch,
-    cell_shape,
-    on_cells,
-    with_least_tension,
-)
+from skspline.fitting.likelihood.search import DevianceSearch, cell_shape, on_cells
 from skspline.fitting.objective import Iteration, Loss, Objective, Working
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.rows import Points
@@ -34,6 +29,8 @@ from skspline.support.warn import warn
 
 # In the family's unit. After a step this small comes one more, and what that leaves is far smaller.
 TOLERANCE = 0.05
+# Where every detail rests on many points, each step about squares the error.
+NEAR_TOLERANCE = 0.15
 # For a minimum that is only the start of another descent.
 ROUGH_TOLERANCE = 0.3
 MOST_STEPS = 40
@@ -151,8 +148,7 @@ class _Descent(Iteration):
         pilot = newton.minimise(family, solve, start, probes, ROUGH_TOLERANCE, MOST_STEPS).predictor
         options = replace(objective.options, anisotropy=bool(objective.options.anisotropy))
         choice = replace(objective, options=options).choose(self._working(family, pilot))
-        if options.tension is None:
-            choice = with_least_tension(choice, cloud.summary.bounds)
+        choice = search.suited(choice, cloud.summary.bounds)
         return Working(cloud, choice, iteration=replace(self, start=pilot, is_near=True))
 
     def started(self, objective: Objective, choice: Choice) -> "_Descent":
@@ -185,12 +181,13 @@ class _Descent(Iteration):
         if len(self.regions.windows) > 1 and not self.is_near:
             predictor = self.started(objective, choice).start
         stages = self.family.stages()
+        last = NEAR_TOLERANCE if self.is_near and len(stages) == 1 else TOLERANCE
         for family in stages:
-            tolerance = TOLERANCE if family is stages[-1] else ROUGH_TOLERANCE
+            tolerance = last if family is stages[-1] else ROUGH_TOLERANCE
             solve = partial(_step, objective, cloud, family, choice)
             found = newton.minimise(family, solve, predictor, probes, tolerance, MOST_STEPS)
             predictor = found.predictor
-        _require_convergence(found)
+        _require_convergence(found, last)
 
         fitted = self._fitted(objective, choice, predictor)
         shift = self.family.shift(cloud, predictor, fitted)
@@ -205,6 +202,7 @@ class _Descent(Iteration):
             working,
             choice,
             slopes=predictor.slopes,
+            positions=cloud,
             dispersion=stages[0].dispersion(fitted),
             measurement=family.measurement(fitted),
             corridor=family.corridor(working.summary.y_range, values),
@@ -241,8 +239,8 @@ def _step(
     return replace(found, slopes=predictor.slopes + found.slopes)
 
 
-def _require_convergence(found: newton.Minimum) -> None:
-    if found.change <= TOLERANCE:
+def _require_convergence(found: newton.Minimum, tolerance: float) -> None:
+    if found.change <= tolerance:
         return
     advice = "Use a larger smoothing or tension, or leave out covariates that decide y alone."
     if not found.change < FAILURE:

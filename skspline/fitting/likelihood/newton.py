@@ -10,10 +10,13 @@ from skspline.fitting.likelihood.family import Family
 from skspline.fitting.points.rows import Points
 from skspline.fitting.predictor import Predictor
 from skspline.support.arrays import Array
+from skspline.support.threads import slices
 
 # A step is taken whole unless the loss curves this many times more along it than was expected.
 OVERSHOOT = 1.3
 HALVINGS = 10
+# Few enough that the intermediate arrays stay in the processor's cache.
+ROWS_AT_ONCE = 2**13
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,9 @@ class Linearised:
         return self.predictor.__sizeof__()
 
     def __call__(self, points: Points) -> Points:
-        response, weight = self.working(points.y[:, 0], self.predictor(points))
+        response, weight = self.predictor(points), np.empty(points.size)
+        for rows in slices(points.size, ROWS_AT_ONCE):
+            response[rows], weight[rows] = self.working(points.y[rows, 0], response[rows])
         if self.shift or self.predictor.slopes is not None:
             response += self.shift - self.predictor.trend(points)
         if points.weight is not None:

@@ -26,8 +26,10 @@ CELL_REACHES, LEAST_CELLS = 2.0, 8
 USUAL_STIFFNESS, USUAL_TENSION, MOST_TENSION = -1.0, 0.0, 4.0
 # A link magnifies an overshoot. So in a gap, a surface levels off within this share of the width.
 LONGEST_RUN = 0.25
+# The loss of score that halving the number of a large cloud's cells is worth.
+COARSE_LOSS = 0.002
 # Windows show what smoothing is right only if it is clearly better than so many strides more.
-MUCH_STIFFER, CLEAR_GAIN = 3, 0.005
+MUCH_STIFFER, CLEAR_GAIN = 2, 0.01
 
 
 class DevianceSearch(Search):
@@ -57,12 +59,13 @@ class DevianceSearch(Search):
 
     def sees_detail(self) -> bool:
         """Whether the judge's regions hold more than noise about a slope."""
-        step = self.first()
         if self.options.smoothing is not None:
             return True
+        step = self.usual(1.0)
+        step = self.better(step._replace(stiffness=step.stiffness + STRIDE), step)
         stiffer = step._replace(stiffness=step.stiffness + MUCH_STIFFER * STRIDE)
         gain = self.score(stiffer, np.inf) - self.score(step)
-        return gain > CLEAR_GAIN and self.width > 4 * LEAST_CELLS * self.reach(step)
+        return bool(gain > CLEAR_GAIN)
 
     def settle(self) -> Choice:
         step, is_free = self.first(), self.options.smoothing is None
@@ -71,13 +74,14 @@ class DevianceSearch(Search):
         if is_free and size > step.mean_size:
             step = step.resized(size - step.mean_size)
         each = self.judge.cost(self.choice(step)) / len(self.judge.folds)
-        if self.judge.use_folds(int((self.budget - self.judge.spent) / (LATER_TRIALS * each))):
+        count = int((self.budget - self.judge.spent) / (LATER_TRIALS * each))
+        if self.judge.is_whole and self.judge.use_folds(count):
             self.verdicts.clear()
         step = self._settle_tension(self.settle_smoothing(step))
         if self.target is not None:
             step = step.resized(self.target - step.mean_size)
         elif is_free:
-            step = self._resolved(step)
+            step = self._resolved(step) if self.judge.is_whole else self._coarsened(step)
         else:
             step = self.walk(step, lambda step, sign: step.resized(sign / 2))
         return self.choice(step._replace(anisotropy=bool(self.options.anisotropy)))
@@ -85,9 +89,23 @@ class DevianceSearch(Search):
     def reach(self, step: Step) -> float:
         """In reference cells, one over the wave number that the penalty halves."""
         choice = self.choice(step)
-        ratio = self.weight * self.crowding(step) / choice.smoothing
-        squared = ratio / (np.sqrt(choice.tension**2 / 4 + ratio) + choice.tension / 2)
-        return float((choice.spacing / self.reference).mean() / np.sqrt(squared))
+        return float((choice.spacing / self.reference).mean()) * self._reach_in_cells(choice)
+
+    def _reach_in_cells(self, choice: Choice) -> float:
+        crowding = self.sites.size / density.count_cells(self.sites.X, choice.spacing)
+        ratio = self.weight * crowding / choice.smoothing
+        return float(np.sqrt((np.sqrt(choice.tension**2 / 4 + ratio) + choice.tension / 2) / ratio))
+
+    def suited(self, choice: Choice, bounds: Array) -> Choice:
+        """A choice for least squares, with some tension and no finer cells than it can use."""
+        if self.options.tension is None:
+            run = max(LONGEST_RUN * (np.ptp(bounds, axis=1) / choice.spacing).max(), 1)
+            choice = replace(choice, tension=max(choice.tension, float(run**-2)))
+        if not (self.options.spacing is self.options.smoothing is self.options.tension is None):
+            return choice
+        # The judge's regions tell the crowding only of cells that are small beside them.
+        most = (self.judge.extent / choice.spacing).max() / LEAST_CELLS
+        return on_cells(choice, max(min(self._reach_in_cells(choice), most), 1))
 
     def _settle_tension(self, step: Step) -> Step:
         """Walk down or else up, with the best smoothing for each tension."""
@@ -115,11 +133,19 @@ class DevianceSearch(Search):
         size = min(CELL_REACHES * self.reach(step), self.width / LEAST_CELLS)
         return float(np.floor(2 * np.log2(size)) / 2)
 
+    def _coarsened(self, step: Step) -> Step:
+        """The largest cells that lose next to nothing, as a large cloud solves them many times."""
+        best = self.score(step)
+        while 2 ** (step.mean_size + 0.5) < self.width / LEAST_CELLS:
+            coarser = self.settle_smoothing(step.resized(0.5), np.inf)
+            if self.score(coarser) > best + COARSE_LOSS:
+                break
+            step, best = coarser, min(best, self.score(coarser))
+        return step
+
     def _resolved(self, step: Step) -> Step:
         """The same penalty on finer cells, until they resolve it or the fit costs too much."""
-        # Finer cells than were tried would take a large cloud most of its time.
-        finest = FINEST if self.judge.is_whole else 0.0
-        wanted = max(self._resolving_size(step), finest)
+        wanted = max(self._resolving_size(step), FINEST)
         allowance = LAST_FIT_WORK[len(self.reference) - 1]
         while step.mean_size > wanted + 1e-6:
             finer = step.resized(-0.5)
@@ -149,8 +175,3 @@ def on_cells(choice: Choice, factor: float) -> Choice:
     smoothing = choice.smoothing * factor ** (len(choice.spacing) - 4)
     tension = choice.tension * factor**2
     return replace(choice, spacing=choice.spacing * factor, smoothing=smoothing, tension=tension)
-
-
-def with_least_tension(choice: Choice, bounds: Array) -> Choice:
-    run = max(LONGEST_RUN * (np.ptp(bounds, axis=1) / choice.spacing).max(), 1)
-    return replace(choice, tension=max(choice.tension, float(run**-2)))

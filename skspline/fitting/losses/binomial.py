@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from skspline.fitting.clouds.cloud import Cloud
 from skspline.fitting.gaps import Corridor
@@ -27,16 +27,16 @@ class Logistic(Family):
     floor: float
 
     def mean(self, linear: Array) -> Array:
-        return expit(linear)
+        return Logit().mean(linear)
 
     def _miss(self, y: Array, chance: Array) -> Array:
         return y * (1 - 2 * self.floor) + self.floor - chance
 
     def pull(self, y: Array, linear: Array) -> Array:
-        return self._miss(y, expit(linear)) / (self.share * (1 - self.share))
+        return self._miss(y, self.mean(linear)) / (self.share * (1 - self.share))
 
     def newton(self, y: Array, linear: Array) -> tuple[Array, Array]:
-        chance, usual = expit(linear), self.share * (1 - self.share)
+        chance, usual = self.mean(linear), self.share * (1 - self.share)
         miss = self._miss(y, chance)
         weight = np.maximum(chance * (1 - chance), abs(miss) / LONGEST_STEP + LEAST_WEIGHT * usual)
         return linear + miss / weight, weight / usual
@@ -50,8 +50,10 @@ class Logistic(Family):
         return Corridor(fitted_range, np.maximum(np.ptp(fitted_range, axis=0), 4))
 
     def dispersion(self, fitted: Fitted) -> float:
-        chance = expit(fitted.within)
-        squares = fitted.weight**2 * abs((fitted.y - chance) * (fitted.y - expit(fitted.held_out)))
+        chance = self.mean(fitted.within)
+        squares = fitted.weight**2 * abs(
+            (fitted.y - chance) * (fitted.y - self.mean(fitted.held_out))
+        )
         expected = fitted.weight @ (chance * (1 - chance))
         return float(squares.sum() / expected / (self.share * (1 - self.share)))
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from skspline.fitting.clouds.cloud import Cloud, Reduction
 from skspline.fitting.gaps import Corridor
@@ -18,15 +18,17 @@ from skspline.fitting.options import Options
 from skspline.fitting.points.rows import Points, site_hash
 from skspline.fitting.points.summary import FEW_POINTS, Summary, spanning
 from skspline.fitting.predictor import Predictor
+from skspline.splines.links import Logit
 from skspline.support.arrays import Array, in_unit_box
 
-# The width of the rounded corner, as a share of the scatter of the points.
-ROUNDING = 0.25
+# The width of the rounded corner, as a share of the scatter of the points. A wider one is quicker,
+# but leaves the surface too far from calm ground in a cloud that is rough elsewhere.
+ROUNDING = 0.125
 # A point's weight is at least this share of that which would bring the surface just to it.
 LEAST_SECANT = 0.3
 # An envelope takes its parameters from this quantile. Its corner is then sharpened, and the cost
 # of crossing it raised, so many times by this factor.
-NEARLY_ALL, SHARPENINGS, SHARPENING = 0.97, 3, 3.0
+NEARLY_ALL, SHARPENINGS, SHARPENING = 0.97, 2, 4.0
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Pinball(Family):
 
     def _above(self, misses: Array) -> Array:
         """How far a point counts as above the surface, from 0 to 1."""
-        return expit(misses / self.unit - logit(self.level))
+        return Logit().mean(misses / self.unit - logit(self.level))
 
     def pull(self, y: Array, linear: Array) -> Array:
         level = self.level
