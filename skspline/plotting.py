@@ -11,6 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from skspline.coordinates import tables, times
 from skspline.estimators.fitted import ModelOwner, model_of
+from skspline.estimators.inputs import values_for
+from skspline.splines.links import Angle
 from skspline.splines.search_limits import check_output
 from skspline.support.arrays import Array, is_dask
 from skspline.support.labelled import dimension_direction, match_axes
@@ -122,6 +124,9 @@ class SurfaceDisplay:
         variables = list(grid.data_vars.values())
         if model_of(model).labels.classes is not None:
             return cls(variables[bool(std)][output]).plot(ax, **kwargs)
+        if (series := model_of(model).labels.series) is not None:
+            output, step = divmod(output, series.n_steps)
+            variables = [own[np.unravel_index(step, series.shape)] for own in variables]
         return cls(variables[2 * output + 1 if std else output]).plot(ax, **kwargs)
 
     def plot(
@@ -256,8 +261,15 @@ class ResidualDisplay:
         """
         predicted = estimator.predict(X)
         own = getattr(estimator, "best_estimator_", estimator)
-        covariates = model_of(own).labels.covariates if isinstance(own, ModelOwner) else None
-        places = X if covariates is None else covariates.split(X)[0]
+        if not isinstance(own, ModelOwner):
+            return cls.from_predictions(X, y, predicted, **kwargs)
+        model = model_of(own)
+        if model.labels.series is not None:
+            y = np.asarray(values_for(model, X, y))
+        if isinstance(link := model.response.link, Angle):  # the short way round
+            half = link.period / 2
+            predicted = np.asarray(y) + link.wrapped(predicted - np.asarray(y) + half) - half
+        places = X if model.labels.covariates is None else model.labels.covariates.split(X)[0]
         return cls.from_predictions(places, y, predicted, **kwargs)
 
     @classmethod

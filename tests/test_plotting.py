@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
 
-from skspline import TwoStageEBSplineRegressor
+from skspline import TwoStageEBSplineClassifier, TwoStageEBSplineRegressor
 from skspline.plotting import ResidualDisplay, SurfaceDisplay
 
 FIXED = {"smoothing": 1e-3, "tension": 0, "anisotropy": False}
@@ -87,3 +87,15 @@ def test_errors(rng):
         ResidualDisplay.from_predictions(X, X, X, output=1)
     with pytest.raises(ValueError, match="kind must be"):
         ResidualDisplay.from_predictions(X, X, X, kind="pie")
+
+
+def test_a_step_of_a_series_and_a_class_are_drawn(rng):
+    X = rng.random((200, 2))
+    days = {"time": np.array(["2020-01-01", "2020-01-02"], "datetime64[ns]")}
+    y = xr.DataArray(X * [1, 10], days, ("site", "time"), "rain")
+    series = TwoStageEBSplineRegressor(0.3, smoothing=0.1, tension=0, anisotropy=False).fit(X, y)
+    assert SurfaceDisplay.from_estimator(series, output=1).surface.max() > 9
+    assert ResidualDisplay.from_estimator(series, X, y.T, output=1).rmse_ < 1e-6
+    classes = TwoStageEBSplineClassifier(0.3, smoothing=0.1, tension=0.1).fit(X, X[:, 0] > 0.5)
+    chances = SurfaceDisplay.from_estimator(classes, output=1).surface
+    assert chances[:, 0].max() < 0.1 and chances[:, -1].min() > 0.9

@@ -10,15 +10,13 @@ from sklearn.utils.multiclass import type_of_target
 
 from skspline.estimators.inputs import distinct_labels
 from skspline.fitting.clouds.batches import BATCH_ROWS
+from skspline.model.encodings import MOST_CLASSES
 from skspline.support.arrays import Array, is_dask
 from skspline.support.threads import slices
 
 if TYPE_CHECKING:
     from dask.array import Array as LazyArray
     from dask.dataframe import Series as LazySeries
-
-# Each class is a fit of its own, and a column of every batch.
-MOST_CLASSES = 256
 
 
 def numbered(y: object) -> tuple[object, Array]:
@@ -32,10 +30,9 @@ def numbered(y: object) -> tuple[object, Array]:
         assert_all_finite(labels, input_name="y")
     if pd.isna(labels).any():
         raise ValueError("Input y contains NaN. Give every row a class, or drop it.")
-    if (kind := type_of_target(labels[: MOST_CLASSES + 1].repeat(3))) not in (
-        "binary",
-        "multiclass",
-    ):
+    # Repeated, since scikit-learn warns of targets that are mostly distinct.
+    kind = type_of_target(labels[: MOST_CLASSES + 1].repeat(3))
+    if kind not in ("binary", "multiclass"):
         raise ValueError(
             f"Unknown label type: {kind}. A classifier takes whole numbers, booleans or text."
         )

@@ -11,8 +11,10 @@ from scipy.optimize import minimize, minimize_scalar
 
 from skspline.support.arrays import Array
 
-# The logarithm of a mean is taken to be known at least this well, which keeps moments finite.
+# The logarithm of a mean is taken to be known at least this well, which keeps moments in reason.
 WIDEST_ERROR = 3.0
+# A negative binomial law with so little more than Poisson's variance stands for that.
+NO_EXCESS = 1e-4
 
 
 class Measurement(ABC):
@@ -55,7 +57,9 @@ class Counts(Measurement):
 
     @classmethod
     def likeliest(cls, y: Array, exposure: Array, within: Array, held_out: Array) -> Self:
-        counts, usual = y * exposure, max(float(np.average(y, weights=exposure)), 1e-300)
+        if not y.any():  # nothing shows any excess
+            return cls(NO_EXCESS, 0.0)
+        counts, usual = y * exposure, float(np.average(y + within, weights=exposure)) / 2
 
         def fit(mean: Array) -> Array:
             def cost(logs: Array) -> float:
@@ -70,7 +74,7 @@ class Counts(Measurement):
                 cost,
                 np.zeros(2),
                 method="Nelder-Mead",
-                bounds=[(-9, 25)] * 2,
+                bounds=[(np.log(NO_EXCESS), 25)] * 2,
                 options={
                     "initial_simplex": [[-2, -2], [1, -2], [-2, 1]],
                     "xatol": 0.05,

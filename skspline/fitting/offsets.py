@@ -35,7 +35,8 @@ TOLERANCE = 0.005
 CELL_SIDE, MEETING = 2.0, 0.9
 # A large cloud lends some of its cells, so that their sums take at most some 200 MB.
 MOST_CELLS = 2**21
-# Unless the loss is least squares, a residual counts as at most so many times their scatter.
+# Unless the loss is least squares, a residual counts as at most so many times their scatter, and
+# the surface leaves out its point.
 LARGEST_RESIDUAL = 4.0
 
 
@@ -101,10 +102,10 @@ class _Residuals:
         return np.clip(left, -self.largest, self.largest)
 
     def levelled(self, points: Points) -> Points:
-        """The step that gives the values which the next surface is fitted to."""
-        if self.largest == np.inf:
-            return self.offsets.removed(points)
-        return points.changed(y=self.surface(points) + self(points), groups=None)
+        """The step that gives the rows which the next surface is fitted to."""
+        if self.largest < np.inf:
+            points = points.take(np.flatnonzero(abs(self(points)) < self.largest))
+        return self.offsets.removed(points)
 
 
 class _Table(NamedTuple):
@@ -164,7 +165,7 @@ class _Levelling:
         limits = outliers.plausible_range(summary.rows, summary.bounds)
         low, high = ends = np.clip(summary.y_range, *limits)
         middle, half = float(low[0] + high[0]) / 2, float(high[0] - low[0]) / 2
-        residuals = _Residuals(offsets, Predictor(middle), half)
+        residuals = _Residuals(offsets, Predictor(middle), 1.01 * half or np.inf)
         return cls(objective, cloud.with_ranges(y_range=ends), residuals)
 
     def _choose(self) -> Choice:
@@ -181,7 +182,7 @@ class _Levelling:
         surface = covariates.predictor_of(self.objective, cloud, choice)
         self.residuals = replace(self.residuals, surface=surface, largest=np.inf)
         typical = outliers.weighted_median(abs(self.residuals(rows))[:, None], rows.counts)[0]
-        self.scatter = max(outliers.NORMAL_SPREAD * typical, 1e-3 * cloud.summary.amplitude[0])
+        self.scatter = max(outliers.NORMAL_SPREAD * typical, 1e-6 * cloud.summary.amplitude[0])
         if not self.objective.loss.is_quadratic:
             # A group that is still on the move is no blunder.
             largest = max(LARGEST_RESIDUAL * self.scatter, 2 * self.last_move)

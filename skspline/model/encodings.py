@@ -15,6 +15,9 @@ from skspline.model.settings import Settings
 from skspline.splines.links import Angle, Odds, Shares
 from skspline.support.arrays import Array
 
+# Each class is a fit of its own, and a column of every batch.
+MOST_CLASSES = 256
+
 Fit = Callable[[Cloud, Settings], Model]
 
 

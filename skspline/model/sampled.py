@@ -80,6 +80,11 @@ def fit_function(
 ) -> Model:
     """``callables`` are the function and any of its derivatives, by their order."""
     settings = settings.for_all_outputs()
+    if (lines := settings.options.breaklines) is not None and lines.area:
+        raise ValueError(
+            "A lake takes its level from points on its shore, so fit_function cannot take one. "
+            "Give the polygon a height."
+        )
     if special := parameters.of_measurements(settings.options):
         raise ValueError(f"{special} describes measurements, so fit_function cannot take it.")
     if (model := direct.of_function(callables, bounds, settings)) is not None:

@@ -6,12 +6,13 @@ import numpy as np
 
 from skspline.fitting import losses
 from skspline.fitting.first_stage import FirstStage
+from skspline.fitting.uncertainty.errors import LEAST_SITES, Errors
 from skspline.model.chosen import Chosen
 from skspline.model.model import Model
 from skspline.model.response import GroupOffsets, Response
 from skspline.model.settings import Settings
 from skspline.model.surface import Surface
-from skspline.model.uncertainty import DECLINED, ENVELOPE, TOO_LARGE, Uncertainty
+from skspline.model.uncertainty import DECLINED, ENVELOPE, TOO_FEW, TOO_LARGE, Uncertainty
 from skspline.quasi import fits
 from skspline.splines.base import Spline
 from skspline.support.warn import warn
@@ -38,19 +39,25 @@ def second_stage(stage: FirstStage, settings: Settings) -> Model:
     lack = DECLINED if settings.uncertainty is False else TOO_LARGE
     options = settings.options
     lack = ENVELOPE if options.quantile in (0, 1) else lack
+    errors, loss = stage.errors, losses.named(options.loss)
+    # The steps of a series lend each other a dispersion.
+    if errors and loss.fits_covariates and not settings.labels.series and _is_sparse(errors):
+        errors, lack = None, TOO_FEW
     laws = (stage.measurement,) if stage.measurement else ()
     return Model(
         settings.labels,
         Surface(spline, stage.domain, stage.value_range),
         Chosen.of_stage(stage),
         stage.footprint,
-        Uncertainty(
-            (stage.errors,) if stage.errors else (), stage.problem.limits, lack, stage.surplus
-        ),
+        Uncertainty((errors,) if errors else (), stage.problem.limits, lack, stage.surplus),
         stage.trend,
-        response=Response(losses.named(options.loss).link, laws, options.quantile is not None),
+        response=Response(loss.link, laws, options.quantile is not None),
         offsets=stage.offsets and GroupOffsets.stacked([stage.offsets]),
     )
+
+
+def _is_sparse(errors: Errors) -> bool:
+    return errors.cells is None and errors.sites.size < LEAST_SITES
 
 
 def _warn_of_leaks(stage: FirstStage, spline: Spline) -> None:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from skspline.fitting.points.summary import FEW_POINTS
-from skspline.fitting.uncertainty.errors import Errors
+from skspline.fitting.uncertainty.errors import LEAST_SITES, Errors
 from skspline.splines.base import Spline
 from skspline.splines.stacked import StackedSpline
 from skspline.support.arrays import Array
@@ -25,6 +25,7 @@ OF_FUNCTION = (
     "It was fitted to a function, which has no noise. Refit it to points, with uncertainty=True."
 )
 ENVELOPE = "An envelope rests on single points. Fit a quantile such as 0.99 for standard errors."
+TOO_FEW = f"They need at least {LEAST_SITES} points. Refit it with more."
 NOT_SAVED = "Its file is of a format that holds none. Refit it with uncertainty=True."
 
 

@@ -36,7 +36,7 @@ class NarrowClassifier(TwoStageEBSplineClassifier):
         return super()._apply(name, function, subject, X[:, :2], *others)
 
 
-@parametrize_with_checks([NarrowClassifier(10.0, **FIXED)])
+@parametrize_with_checks([NarrowClassifier(1.0, **FIXED)])
 def test_estimator_checks(estimator, check):
     check(estimator)
 

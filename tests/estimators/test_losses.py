@@ -56,7 +56,7 @@ def test_quantiles_chances_and_draws_follow_the_loss(loss, X, rng, tmp_path):
     model = skspline.load(tmp_path / "model")
     high, draws = model.predict_quantiles(X, [0.9])[:, 0], model.sample_y(X, 20, noise=True)
     assert np.mean(again <= high) == pytest.approx(0.9, abs=0.025)
-    assert np.mean(draws.T <= high) == pytest.approx(0.9, abs=0.025)
+    assert np.mean(high >= draws.T) == pytest.approx(0.9, abs=0.025)
     assert draws.mean() == pytest.approx(first.mean(), rel=0.04) and draws.min() >= 0
     assert (draws == draws.round()).all() == (loss == "poisson")
     mean, std = model.predict(X, return_std=True)
@@ -102,9 +102,18 @@ def test_one_giant_count_stays_where_it_is(X, rng):
     assert np.median(model.predict(X)) < 4
 
 
-def test_all_zeros_give_nothing(X):
-    model = fixed("tweedie").fit(X, np.zeros(len(X)))
-    assert model.predict(X).max() < 1e-9 and not model.predict_quantiles(X, [0.99]).any()
+@pytest.mark.parametrize("loss", ["poisson", "tweedie"])
+def test_all_zeros_give_nothing(loss, X):
+    model = fixed(loss).fit(X[:60], np.zeros(60))
+    assert model.predict(X, return_std=True)[1].max() < 1e-3
+    assert model.predict(X).max() < 1e-9 and model.predict_quantiles(X, [0.99]).max() < 1e-9
+
+
+def test_one_point_gives_its_value_and_no_error():
+    model = TwoStageEBSplineRegressor(loss="gamma").fit([[0, 0]], [2])
+    assert_allclose(model.predict([[0, 0]]), 2)
+    with pytest.raises(ValueError, match="at least 5 points"):
+        model.predict([[0, 0]], return_std=True)
 
 
 def test_bounds_hold_the_mean(X, rng):

@@ -24,7 +24,7 @@ def test_offsets_of_side_by_side_lines_take_none_of_the_slope(loss, rng, tmp_pat
     )
     truth = 30 * X[:, 0] + franke(X)
     y = truth + offset[line] + rng.normal(0, 0.02, 6000)
-    y[::50] += 1000 * (loss == "tukey")
+    y[::50] += np.geomspace(0.5, 1e6, 120) * (loss == "tukey")
     model = TwoStageEBSplineRegressor(**fixed(0.06), offsets=True, loss=loss)
     skspline.save(model.fit(X, y, groups=[f"L{own:02}" for own in line]), tmp_path / "model")
     model = skspline.load(tmp_path / "model")

@@ -37,7 +37,7 @@ def test_maps_agree_with_points(skewed):
     assert_allclose(node.value_quantile, [low, high])
     assert_allclose(node.value_exceedance.sel(threshold=high), 0.1)
     assert_allclose(node.value_std, model.predict(at, return_std=True, noise=False)[1])
-    assert node.value_std < model.predict(at, return_std=True)[1] / 3
+    assert node.value_std < model.predict(at, return_std=True)[1][0] / 3
 
 
 @pytest.mark.parametrize("levels", [[0], [0.5, 95], "high", [[0.5]], [np.nan]])
