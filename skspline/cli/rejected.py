@@ -10,7 +10,6 @@ import numpy as np
 
 from skspline.cli.columns import Conversion
 from skspline.fitting.clouds.batches import BATCH_ROWS
-from skspline.fitting.tuning.outliers import Threshold
 from skspline.io.readers.survey import as_values
 from skspline.model.model import Model
 from skspline.model.predictors import beyond_threshold, values_at
@@ -54,8 +53,8 @@ class Judge:
     def __call__(self, values: Array) -> Array:
         """Which rows are rejected. None is that was not in the fit."""
         model, job, is_rejected = self.model, self.convert.job, np.zeros(values.shape[1], bool)
-        assert model.chosen.outlier_threshold is not None
-        threshold = Threshold(model.chosen.outlier_threshold, model.chosen.unit_weight_threshold)
+        threshold = model.chosen.threshold
+        assert threshold is not None
         needed = [k for k, name in enumerate(job.survey.names) if name not in job.values]
         whole = np.flatnonzero(np.isfinite(values[needed]).all(axis=0))
         for rows in (whole[run] for run in self._runs(len(whole))):

@@ -13,7 +13,6 @@ from sklearn.utils import check_random_state
 
 from skspline.estimators import inputs
 from skspline.estimators.fitted import ModelOwner, model_of
-from skspline.fitting.tuning.outliers import Threshold
 from skspline.model.parameters import OUTSIDE, flag, one_of
 from skspline.model.predictors import Readings, Simulations, beyond_threshold, values_at
 from skspline.model.surface import Surface
@@ -176,12 +175,12 @@ class PointEvaluator(RegressorMixin, RowMapper):
         Returns
         -------
         boolean array of shape (n_points,)
-            True where a value is further than ``outlier_threshold_`` from the surface.
+            True where a value is further than ``outlier_threshold_`` from the surface, but for
+            the fitted points that were kept since they agree with their neighbours.
         """
         model = model_of(self)
-        if model.chosen.outlier_threshold is None:
+        if (threshold := model.chosen.threshold) is None:
             raise ValueError("Only a fit with loss='huber' or 'tukey' judges outliers.")
-        threshold = Threshold(model.chosen.outlier_threshold, model.chosen.unit_weight_threshold)
         if threshold.at_unit_weight is not None and sample_weight is None:
             warn(
                 "Points of less weight were noisier in this fit. Pass sample_weight here too, or "

@@ -58,6 +58,8 @@ def _attributes(model: Model) -> dict[str, Any]:
         stiffness = chosen.smoothing * chosen.spacing.prod(axis=1) ** (4 / spline.ndim - 1)
         shown = int(stiffness.argmin())
         parameters = {name: per_output.as_one(rows, shown) for name, rows in parameters.items()}
+    if chosen.adaptation is not None:
+        parameters["tension_"] = per_output.adapted(parameters["tension_"], chosen.adaptation)
     attributes = parameters | {
         "spline_": model.surface.shown_spline,
         "region_": model.region,

@@ -99,9 +99,10 @@ def solve_with_trend(
 ) -> Solved:
     """Like `Objective.solve`. The result's cloud has the values less the trend."""
     floored = with_least_smoothing(choice, cloud.summary)
-    if floored is choice and objective.options.weighting in (None, "uniform"):
+    is_even = objective.options.weighting in (None, "uniform") and not any(choice.adaptation)
+    if floored is choice and is_even:
         return _solve_together(objective, cloud, choice, beside)
-    # These are no least squares with a penalty, so the slopes need a pass of their own.
+    # These are no least squares with one penalty, so the slopes need a pass of their own.
     first = _solve_together(objective, cloud, replace(choice, anisotropy=False))
     return objective.solve(first.cloud, choice, beside)._replace(trend=first.trend)
 

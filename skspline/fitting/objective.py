@@ -95,12 +95,15 @@ class Objective:
 
     def rough(self, effort: float) -> "Objective":
         """For parameters that only serve to find something else."""
-        options = replace(self.options, anisotropy=False)
+        options = replace(self.options, anisotropy=False, adaptive=False, adaptation=None)
         return replace(self, options=options, effort=self.effort * effort)
 
     def choose(self, cloud: Cloud, *, estimate: bool = False) -> Choice:
         """The parameters for least squares; see `tuning.choose`."""
-        return choose(cloud, self.options, self.land, effort=self.effort, estimate=estimate)
+        options = self.options
+        if self.covariates and options.adaptive is None:  # which would cost them a further pass
+            options = replace(options, adaptive=False)
+        return choose(cloud, options, self.land, effort=self.effort, estimate=estimate)
 
     def problem(self, cloud: Cloud, choice: Choice) -> Problem:
         return self.options.problem(choice, cloud.summary, cloud.summary.bounds, self.land)

@@ -10,7 +10,7 @@ import numpy as np
 from skspline.domains.land import Land, as_land
 from skspline.domains.shapes import Box, Domain
 from skspline.fitting.points.summary import Summary, spanning
-from skspline.fitting.problem import Problem, halo_for
+from skspline.fitting.problem import Adaptation, Problem, halo_for
 from skspline.splines.tensor_product.grid import Grid
 from skspline.support.arrays import Array
 from skspline.support.limits import MAX_CELLS, MAX_CELLS_PER_AXIS, require_memory
@@ -32,11 +32,24 @@ class Choice:
     tension: float
     anisotropy: bool = False
     cv_error: Array | None = None  # estimated held-out RMSE of each output
+    adaptation: Adaptation = Adaptation()  # noqa: RUF009  it is immutable
 
     @property
-    def key(self) -> tuple[bytes, float, float]:
+    def key(self) -> tuple[bytes, float, float, Adaptation]:
         """Names the isotropic fit."""
-        return self.spacing.tobytes(), self.smoothing, self.tension
+        return self.spacing.tobytes(), self.smoothing, self.tension, self.adaptation
+
+    def on_cells(self, ratio: float) -> "Choice":
+        """The same surface on cells that are so many times as large."""
+        return replace(
+            self,
+            spacing=self.spacing * ratio,
+            smoothing=self.smoothing * ratio ** (len(self.spacing) - 4),
+            tension=self.tension * ratio**2,
+            adaptation=self.adaptation._replace(
+                usual_bending=self.adaptation.usual_bending * ratio**4
+            ),
+        )
 
 
 @dataclass(frozen=True)
@@ -57,7 +70,8 @@ class Options:
     quantile: float | None = None
     period: float | None = None
     offsets: bool = False
-    adaptive: bool | None = None  # whether the penalty varies from place to place
+    adaptive: bool | None = None  # whether the penalty may vary from place to place
+    adaptation: Adaptation | None = None  # how it does, if a fitted tension was passed back
     tile_size: int | None = None
     halo: int | None = None
     limits: Array | None = None  # the estimators' bounds: (2, 1), or (2, n_outputs)
@@ -69,7 +83,29 @@ class Options:
     @property
     def needs_search(self) -> bool:
         penalty = [] if self.smoothing == 0 else [self.smoothing, self.tension, self.anisotropy]
-        return any(value is None for value in (self.spacing, *penalty))
+        return any(value is None for value in (self.spacing, *penalty)) or self.seeks_adaptation
+
+    @property
+    def seeks_adaptation(self) -> bool:
+        """A smoothing or a tension that is given holds everywhere, unless that is waived."""
+        if (
+            self.adaptation is not None
+            or self.smoothing == 0
+            or self.weighting not in (None, "uniform")
+        ):
+            return False
+        is_free = self.smoothing is None and self.tension is None
+        return is_free if self.adaptive is None else self.adaptive
+
+    def adapted_as(self, fields: Array | None) -> "Options":
+        """With an earlier fit's adaptation, unless these options rule any out."""
+        if (
+            fields is None
+            or self.adaptive is False
+            or not replace(self, adaptive=True).seeks_adaptation
+        ):
+            return self
+        return replace(self, adaptation=Adaptation(bool(fields[0]), *fields[1:].tolist()))
 
     def grid(self, bounds: Array, spacing: Array) -> Grid:
         """The cells that cover ``bounds``: centred on it, unless origin or knots place them."""
@@ -170,6 +206,7 @@ class Options:
             limits,
             self.breaklines if isinstance(domain, Land) else None,
             trial,
+            choice.adaptation,
         )
         _require_solvable(problem)
         return problem

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -73,6 +74,14 @@ def _suits_one_solve(grid: Grid) -> bool:
     return work <= DIRECT_WORK or (grid.ndim > 2 and size <= DIRECT_BYTES)
 
 
+class Adaptation(NamedTuple):
+    """How the penalty varies from place to place. Each number is 0 if its part is off."""
+
+    lakes: bool = False  # whether gaps with a level rim are taut
+    usual_bending: float = 0.0  # ground that bends less is stiffer, and other ground freer
+    least_step: float = 0.0  # higher ones do not ring
+
+
 @dataclass(frozen=True)
 class Problem:
     """The estimator's parameters as numbers. ``domain`` is None where it fills the grid."""
@@ -90,6 +99,7 @@ class Problem:
     limits: Array | None = None  # (2, n_outputs): the least and the greatest value allowed
     breaklines: "shapely.Geometry | None" = None  # lines with heights
     trial: bool = False  # whether the first guess is enough, as it is for comparing parameters
+    adaptation: Adaptation = Adaptation()  # noqa: RUF009  it is immutable
 
     def __sizeof__(self) -> int:
         domain = self.domain.domain if isinstance(self.domain, Land) else self.domain

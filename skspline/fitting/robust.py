@@ -6,12 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from skspline.fitting.clouds.batches import in_this_process
+from skspline.fitting.clouds.batches import cloud_of, in_this_process
 from skspline.fitting.clouds.cloud import Cloud
 from skspline.fitting.objective import Loss, Objective, Working
 from skspline.fitting.options import Choice
-from skspline.fitting.points.rows import Points
+from skspline.fitting.points.rows import Points, column_ranges
+from skspline.fitting.points.summary import spanning
 from skspline.fitting.tuning import outliers
+from skspline.fitting.tuning.features import NEIGHBOURS, Features, Misfit
 from skspline.fitting.tuning.outliers import NORMAL_SPREAD, Threshold, weighted_median
 from skspline.splines.base import Spline
 from skspline.support.arrays import Array
@@ -34,6 +36,13 @@ FIRST_EFFORT = 0.3
 # the scale, which holding them out would not explain, the weights are inverse variances.
 LIGHT, NOISIER = 0.5, 1.5
 LEAST_LIGHT_SITES = 8
+# Two estimates of one error, from samples, differ by less than this factor.
+AS_CLOSE = 1.05
+# Held-out errors among blunder-free points are at most about so many times the residuals.
+MOST_LOOSENING = 1.5
+# A fit that leaves more than this share of a feature's height has smoothed it away. So many rows
+# around it then choose the parameters: enough for folds, and few enough for it to matter in them.
+MOST_LEFT, ROWS_AROUND = 0.25, 1000
 
 
 class RobustLoss(Loss):
@@ -44,33 +53,50 @@ class RobustLoss(Loss):
         """The factor on a point's weight, by its residual as a share of the threshold: 0 to 1."""
 
     def settle(self, objective: Objective, cloud: Cloud) -> Working:
-        """Two searches and three fits. That reads a large cloud five times."""
+        """Two searches, a look for features, and two or three fits. Each reads a large cloud."""
         summary = cloud.summary
         limits = outliers.plausible_range(summary.rows, summary.bounds)
         # The range sets the offset and the floors of a fit, which a wild value would swamp.
         cloud = cloud.with_ranges(y_range=np.clip(summary.y_range, *limits))
-        cloud = cloud.map(partial(_within, limits))
-        inliers = plausible = in_this_process(cloud, cloud.n_jobs)
+        held = in_this_process(cloud, cloud.n_jobs)
+        inliers = plausible = held.map(partial(_within, limits))
         rows = plausible.summary.rows
 
         choice = objective.rough(FIRST_EFFORT).choose(plausible, estimate=True)
         # The first fit is pulled towards the outliers, and its error must not excuse them.
         for trial, most in ((_stiffened(choice, objective), FIRST_SHARE), (choice, 1.0)):
             spline = objective.fit(inliers, trial)
-            weights = self._reweighting(plausible, spline, _peeled_error(spline, rows, most))
-            inliers = plausible.map(weights)
+            weights = self._reweighting(
+                plausible, spline, _peeled_error(spline, rows, most), limits
+            )
+            inliers = held.map(weights)
+
+        misfit = Misfit(weights.spline, weights.threshold, limits, choice.spacing)
+        if features := Features.of(held, misfit):
+            y_range = spanning([cloud.summary.y_range, column_ranges(features.own.y, "y")])
+            cloud, held = (own.with_ranges(y_range=y_range) for own in (cloud, held))
+            weights = replace(weights, features=features.without_rows())
+            inliers = held.map(weights)
 
         choice = objective.choose(inliers, estimate=True)
         # Residuals of fitted points understate the error that a new point would show.
-        held_out = np.zeros(1) if choice.cv_error is None else choice.cv_error
-        weights = self._reweighting(plausible, objective.fit(inliers, choice), held_out)
-        if choice.cv_error is not None:
-            residuals, ignored = _residuals(weights.spline, rows), weights.factor(rows) == 0
-            missed = outliers.missed_ground(rows, residuals, ignored, summary.bounds)
-            choice = replace(choice, cv_error=np.hypot(choice.cv_error, np.sqrt(missed)))
-        return Working(cloud.map(weights), choice, weights.threshold)
+        error = np.zeros(1) if choice.cv_error is None else choice.cv_error
+        # A third fit would cost a large cloud a pass, in vain if the second is already that close.
+        if features or summary.points or _peeled_error(spline, rows, 1.0) > AS_CLOSE * error:
+            spline = objective.fit(inliers, choice)
+        if features:  # the errors at their walls must not excuse blunders elsewhere
+            error = np.minimum(error, MOST_LOOSENING * misfit.threshold.common / OUTLIER)
+            if objective.options.needs_search and not _follows(spline, features.own, misfit):
+                choice = _choice_around(features, weights, objective, choice, misfit)
+        last = replace(
+            self._reweighting(plausible, spline, error, limits), features=weights.features
+        )
+        kept = features and np.column_stack([features.keys, np.zeros(len(features.keys))])
+        return Working(cloud.map(last), choice, last.threshold._replace(kept=kept))
 
-    def _reweighting(self, cloud: Cloud, spline: Spline, least_scale: Array) -> "Reweighting":
+    def _reweighting(
+        self, cloud: Cloud, spline: Spline, least_scale: Array, limits: Array
+    ) -> "Reweighting":
         """From the residuals of a fit, at the rows that the summary holds."""
         rows = cloud.summary.rows
         residuals = _residuals(spline, rows)
@@ -78,7 +104,7 @@ class RobustLoss(Loss):
         scale = np.maximum(scale, LEAST_SCALE * cloud.summary.amplitude)
         noise = _noise_at_unit_weight(rows, residuals, scale)
         threshold = Threshold(OUTLIER * scale, None if noise is None else OUTLIER * noise)
-        return Reweighting(spline, threshold, self)
+        return Reweighting(spline, threshold, self, limits)
 
 
 @dataclass(frozen=True)
@@ -88,13 +114,17 @@ class Reweighting:
     spline: Spline
     threshold: Threshold
     loss: RobustLoss
+    plausible: Array  # (2, 1)
+    features: Features | None = None  # which keep their weights
 
     def __sizeof__(self) -> int:
         return self.spline.__sizeof__()
 
     def factor(self, points: Points) -> Array:
         limit = self.threshold.of(points.weight)
-        return self.loss.weight(np.minimum(_residuals(self.spline, points), limit) / limit)[:, 0]
+        shares = np.minimum(_residuals(self.spline, points), limit) / limit
+        factor = self.loss.weight(shares)[:, 0] * _are_within(self.plausible, points)
+        return factor if self.features is None else np.where(self.features.hold(points), 1, factor)
 
     def __call__(self, points: Points) -> Points:
         return points.changed(weight=points.counts * self.factor(points)).weighted()
@@ -104,9 +134,32 @@ def _residuals(spline: Spline, points: Points) -> Array:
     return abs(spline(points.X) - points.y)
 
 
+def _are_within(limits: Array, points: Points) -> Array:
+    return np.asarray(((points.y >= limits[0]) & (points.y <= limits[1])).all(axis=1))
+
+
 def _within(limits: Array, points: Points) -> Points:
-    inside = ((points.y >= limits[0]) & (points.y <= limits[1])).all(axis=1)
-    return points if inside.all() else points.take(inside)
+    return points if (inside := _are_within(limits, points)).all() else points.take(inside)
+
+
+def _follows(spline: Spline, features: Points, misfit: Misfit) -> bool:
+    """Whether a fit has risen to the features that an earlier one missed by far."""
+    residuals, shares = misfit.of(features)
+    left = _residuals(spline, features)[shares > 1, 0] / abs(residuals[shares > 1])
+    return len(left) < NEIGHBOURS or bool(np.median(left) < MOST_LEFT)
+
+
+def _choice_around(
+    features: Features, weights: Reweighting, objective: Objective, whole: Choice, misfit: Misfit
+) -> Choice:
+    """The parameters around the tallest feature, which the search of the whole passed over."""
+    rows, tallest = weights(features.around), misfit.of(features.own)[1].argmax()
+    distances = np.linalg.norm((rows.X - features.own.X[tallest]) / misfit.spacing, axis=1)
+    radius = np.sort(distances)[min(ROWS_AROUND, rows.size - 1)]
+    options = replace(objective.options, faults=None, breaklines=None, knots=None, origin=None)
+    near = cloud_of(rows.take(distances <= radius).changed(groups=None), 1)
+    choice = replace(objective, options=options, land=None).choose(near)
+    return replace(choice, cv_error=whole.cv_error)
 
 
 def _stiffened(choice: Choice, objective: Objective) -> Choice:

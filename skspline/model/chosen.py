@@ -7,12 +7,14 @@ from typing import Self
 import numpy as np
 
 from skspline.fitting.first_stage import FirstStage
+from skspline.fitting.problem import Adaptation
+from skspline.fitting.tuning.outliers import Threshold
 from skspline.support.arrays import Array
 
 
 @dataclass(frozen=True)
 class Chosen:
-    """If the outputs were fitted apart, the first four have a row for each."""
+    """If the outputs were fitted apart, the first four and the adaptation have a row for each."""
 
     spacing: Array
     smoothing: Array | float = 0.0
@@ -22,11 +24,14 @@ class Chosen:
     outlier_threshold: Array | None = None
     unit_weight_threshold: Array | None = None
     n_fallbacks: int = 0
+    adaptation: Array | None = None  # the fields of an `Adaptation`, if any output has one
+    kept: Array | None = None  # see `Threshold`
     has_gaps: bool = True  # whether y had NaN, if there are rows
 
     @classmethod
     def of_stage(cls, stage: FirstStage) -> Self:
-        choice, (common, at_unit_weight) = stage.choice, stage.outlier_threshold or (None, None)
+        choice = stage.choice
+        common, at_unit_weight, kept = stage.outlier_threshold or (None, None, None)
         return cls(
             np.array(stage.problem.grid.step),
             float(choice.smoothing),
@@ -36,7 +41,15 @@ class Chosen:
             common,
             at_unit_weight,
             int(stage.n_fallbacks),
+            np.array(choice.adaptation, dtype=float) if any(choice.adaptation) else None,
+            kept,
         )
+
+    @property
+    def threshold(self) -> Threshold | None:
+        if self.outlier_threshold is None:
+            return None
+        return Threshold(self.outlier_threshold, self.unit_weight_threshold, self.kept)
 
     @classmethod
     def stacked(cls, parts: Sequence[Self], has_gaps: bool) -> Self:
@@ -45,6 +58,12 @@ class Chosen:
                 return None
             return np.hstack([absent if value is None else value for value in values])
 
+        adaptations = np.array(
+            [Adaptation() if p.adaptation is None else p.adaptation for p in parts]
+        )
+        kept = [
+            part.kept + np.array([0, k]) for k, part in enumerate(parts) if part.kept is not None
+        ]
         return cls(
             np.array([part.spacing for part in parts]),
             np.array([part.smoothing for part in parts]),
@@ -54,5 +73,7 @@ class Chosen:
             joined([part.outlier_threshold for part in parts], np.nan),
             joined([part.unit_weight_threshold for part in parts], 0.0),
             sum(part.n_fallbacks for part in parts),
+            adaptations if adaptations.any() else None,
+            np.vstack(kept) if kept else None,
             has_gaps,
         )

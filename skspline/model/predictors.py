@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skspline.fitting.points.rows import site_hash
 from skspline.fitting.trend import Trend
 from skspline.fitting.tuning.outliers import Threshold
 from skspline.model.outlooks import Drawn, Outlook
@@ -136,8 +137,14 @@ def beyond_threshold(
     outside: str,
     n_jobs: int | None = 1,
 ) -> Array:
-    """Whether any output of each row is further from the surface than its threshold."""
+    """Whether any output of each row is beyond its threshold, and on no feature that was kept."""
     fitted = surface.evaluate(X, None, outside, n_jobs).reshape(len(X), surface.spline.n_outputs)
     if y.size != fitted.size:
         raise ValueError(f"y must hold {fitted.shape[1]} value(s) a row; got shape {y.shape}.")
-    return np.asarray((abs(fitted - y.reshape(fitted.shape)) > threshold.of(weight)).any(axis=1))
+    is_far = abs(fitted - y.reshape(fitted.shape)) > threshold.of(weight)
+    if threshold.kept is not None:
+        sites, (keys, outputs) = X[:, : surface.spline.ndim], threshold.kept.T
+        for output, column in enumerate(is_far.T):
+            own = sites[column] if surface.atlas is None else surface.atlas.place(sites[column])
+            column[column] = ~np.isin(site_hash(own), keys[outputs == output])
+    return np.asarray(is_far.any(axis=1))

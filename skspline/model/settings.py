@@ -61,15 +61,19 @@ class Settings:
         listed = {name: given[name] for name in BY_OUTPUT if _has_rows(name, given[name])}
         carried = {name: per_output.each_output(given[name]) for name in BY_OUTPUT}
         rows = {name: own for name, own in carried.items() if own is not None} | listed
+        adaptation = per_output.adaptation_of(given["tension"])
+        if adaptation is not None and adaptation.ndim > 1:
+            rows["adaptation"], adaptation = adaptation, adaptation[0]
         if len(set(map(len, rows.values()))) > 1:
             raise ValueError(f"{' and '.join(rows)} must have one entry for each output.")
         given |= {name: per_output.plain(given[name]) for name in BY_OUTPUT}
         numbers = coordinates.parameters(given | {name: own[0] for name, own in listed.items()})
 
-        def options_with(row: Mapping[str, object]) -> Options:
+        def options_with(row: Mapping[str, Any]) -> Options:
             if "spacing" in row:
                 row = {**row, "spacing": coordinates.steps(row["spacing"], "spacing")}
-            return parameters.check_options(numbers | dict(row), ndim)
+            options = parameters.check_options(numbers | dict(row), ndim)
+            return options.adapted_as(row.get("adaptation", adaptation))
 
         options = options_with({})
         if labels.covariates is not None:

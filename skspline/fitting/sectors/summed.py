@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import partial
 from typing import TypeAlias
 
@@ -10,6 +10,7 @@ import joblib
 import numpy as np
 
 from skspline.domains.land import Land
+from skspline.fitting.adaptive.solve import solve_adapted
 from skspline.fitting.problem import Problem
 from skspline.fitting.sectors.cutting import Stock, cut, may_be_cut
 from skspline.fitting.sectors.mosaic import Mosaic, Piece, Tally
@@ -36,11 +37,7 @@ Method: TypeAlias = Callable[[Plan, Workers, int | None], Solution]
 
 
 def least_squares(anisotropic: bool, plan: Plan, workers: Workers, n_jobs: int | None) -> Solution:
-    """The fit, after a pilot fit if ``anisotropic``."""
-    problem, pilot = plan.problem, None
-    if anisotropic:
-        pilot = plan.solve(replace(problem, limits=None), workers, None, rough=True)
-    return plan.solve(problem, workers, pilot, n_jobs)
+    return solve_adapted(plan, plan.problem, workers, anisotropic, n_jobs)
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,8 @@ from skspline.support.arrays import Array, mesh, rows_by_label
 FLAT = 0.02
 # In cells. In a wider part, the spread within a cell is below that share anyway.
 SMALL_PART = 16
+# Fewer cells may lie on a plane by chance. Of the values' spread, a smaller miss is rounding.
+LEAST_CELLS_ON_PLANE, ROUNDING = 8, 1e-7
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,8 @@ class Census:
     """It adds up over evidence on separate cells."""
 
     occupancy: Occupancy
-    moments: Array  # (n_parts, 1 + ndim, 1 + ndim): of (1, position), each cell counting once
+    moments: Array  # for each part, of (1, position, values) with each cell counting once
+    within: Array  # (n_parts, ndim, ndim): what the spread within the cells adds to those
     nearest: Array  # (n_parts, 1 + n_outputs): the distance and the values of the nearest cell
 
     def __sizeof__(self) -> int:
@@ -54,23 +57,26 @@ class Census:
         ndim, outlines = problem.grid.ndim, _outlines(problem)
         origins = np.array([outline.mean(axis=0) for outline in outlines])
         sites = means[:, :ndim]
-        moments = np.zeros((len(outlines), ndim + 1, ndim + 1))
+        moments = np.zeros((len(outlines), means.shape[1], means.shape[1]))
+        within = np.zeros((len(outlines), ndim, ndim))
         for part, rows in _by_part(problem, sites):
-            centred = np.ones((ndim + 1, len(sites[rows])))
-            np.subtract(sites[rows].T, origins[part][:, None], out=centred[1:])
+            centred = np.ones((means.shape[1], len(sites[rows])))
+            centred[1:] = means[rows, :-1].T
+            centred[1 : 1 + ndim] -= origins[part][:, None]
             moments[part] = centred @ centred.T
             if np.ptp(outlines[part], axis=0).min() < SMALL_PART and 0 < centred.shape[1] < 2**12:
-                moments[part, 1:, 1:] += _spread_within(problem, evidence, sites[rows])
+                within[part] = _spread_within(problem, evidence, sites[rows])
         nearest = np.full((len(outlines), 1 + problem.n_outputs), np.inf)
         if len(sites) and (empty := moments[:, 0, 0] == 0).any():
             distances, rows = KDTree(sites, balanced_tree=False).query(origins[empty])
             nearest[empty] = np.column_stack([distances, means[rows, ndim:-1]])
-        return cls(occupancy or Occupancy.of_means(problem.grid, means), moments, nearest)
+        return cls(occupancy or Occupancy.of_means(problem.grid, means), moments, within, nearest)
 
     @classmethod
     def of_cells(cls, problem: Problem, means: Array) -> Self:
         """The occupancy alone, for a sector, whose data tell nothing of the parts of the domain."""
-        return cls(Occupancy.of_means(problem.grid, means), np.zeros((0, 0, 0)), np.zeros((0, 1)))
+        nothing = np.zeros((0, 0, 0))
+        return cls(Occupancy.of_means(problem.grid, means), nothing, nothing, np.zeros((0, 1)))
 
     @classmethod
     def of_lines(cls, problem: Problem, lines: Evidence) -> Self:
@@ -82,6 +88,7 @@ class Census:
         return cls(
             Occupancy.combined([part.occupancy for part in parts]),
             np.sum([part.moments for part in parts], axis=0),
+            np.sum([part.within for part in parts], axis=0),
             nearest[nearest[:, :, 0].argmin(axis=0), np.arange(nearest.shape[1])],
         )
 
@@ -92,12 +99,28 @@ class Census:
             if counts[part]:
                 mean = self.moments[part, 0, 1:] / counts[part]
                 spread = self.moments[part, 1:, 1:] / counts[part] - np.outer(mean, mean)
-                variances, directions = np.linalg.eigh(spread)
+                of_sites = spread[:ndim, :ndim] + self.within[part] / counts[part]
+                variances, directions = np.linalg.eigh(of_sites)
                 widths = np.maximum(np.ptp(outline @ directions, axis=0), 1)
                 loose = variances < (FLAT * widths) ** 2
+                if loose.any() and counts[part] >= LEAST_CELLS_ON_PLANE:
+                    loose = loose * _doubt_of_slopes(spread, directions, widths)
                 tension[part] = directions * loose * (10 / widths) ** 2 @ directions.T
         levels = np.where(counts[:, None] == 0, self.nearest[:, 1:], np.nan)
         return LooseParts(tension, levels) if tension.any() or not counts.all() else None
+
+
+def _doubt_of_slopes(spread: Array, directions: Array, widths: Array) -> Array:
+    """For each direction, from 0 where a plane through the data holds across the whole width, to 1.
+
+    ``spread`` is the covariance of the cells' positions and values.
+    """
+    ndim = len(widths)
+    sites, shared, values = spread[:ndim, :ndim], spread[:ndim, ndim:], np.diag(spread)[ndim:]
+    explained = (shared * np.linalg.lstsq(sites, shared)[0]).sum(axis=0)
+    missed = np.max(1 - explained / np.maximum(values, 1e-300)).clip(ROUNDING**2)
+    variances = np.einsum("ia,ij,ja->a", directions, sites, directions)
+    return missed * widths**2 / np.maximum(variances, missed * widths**2)
 
 
 def _outlines(problem: Problem) -> list[Array]:

@@ -18,10 +18,10 @@ import numpy as np
 from skspline.fitting.problem import SOFTNESS, Problem
 from skspline.fitting.solver import tiles
 from skspline.fitting.solver.frames import Frame, Strip, strips
-from skspline.fitting.solver.metric import Metric
 from skspline.fitting.solver.schedule import SOLVED_RINGS
 from skspline.fitting.solver.spaces import Spaces, Stack
 from skspline.fitting.solver.stencils import even_penalty
+from skspline.fitting.solver.variation import Variation
 from skspline.fitting.solver.workers import Job, Task, Workers
 from skspline.splines.tensor_product.grid import Index
 from skspline.support.arrays import Array
@@ -95,7 +95,7 @@ class Cycles:
     problem: Problem
     spaces: Spaces
     workers: Workers
-    metric: Metric | None
+    variation: Variation | None
     settled: frozenset[Index] = frozenset()
     margins: Index | None = None
     keep: bool = True
@@ -150,8 +150,8 @@ class Cycles:
 
             def job(strip: Strip, level: int = level) -> Job:
                 frame, rows = self._frame(level, strip, window=False)
-                metric = self.metric.on(level, frame) if self.metric else None
-                return Job(strip, stack[level][rows], metric, counted=self.leaves[level][strip])
+                local = self.variation.on(level, frame) if self.variation else None
+                return Job(strip, stack[level][rows], local, counted=self.leaves[level][strip])
 
             results = self.workers.map(task, level, list(leaves), job)
             for strip, result in zip(leaves, results, strict=True):
@@ -286,9 +286,9 @@ class Cycles:
 
         def job(strip: Strip) -> Job:
             frame, rows = self._frame(level, strip, window=True)
-            metric = self.metric.on(level, frame) if self.metric else None
+            local = self.variation.on(level, frame) if self.variation else None
             own = pins[rows, 0] if pins is not None and pins[rows].any() else None
-            arrays = change[rows], metric, free[rows], load[rows], own
+            arrays = change[rows], local, free[rows], load[rows], own
             return Job(strip, *arrays, margins=self.margins, again=self.keep)
 
         # Above settled tiles there is no load.

@@ -15,7 +15,7 @@ from skspline.domains.shapes import WHOLE
 from skspline.fitting.solver import banded, stencils
 from skspline.fitting.solver.breaklines import LINE_WEIGHT
 from skspline.fitting.solver.frames import Frame
-from skspline.fitting.solver.workers import Stage
+from skspline.fitting.solver.workers import LocalPenalty, Stage
 from skspline.splines.tensor_product.grid import Index, box_slices, shifted
 from skspline.support.arrays import Array
 
@@ -77,14 +77,14 @@ def _full_coverage(cells: Index) -> Array:
 class Cells:
     """The sums of a frame's cells and pieces, and their shares of the domain.
 
-    Only the cells where ``counted`` is true take part. ``metric`` has shape (*cells, ndim, ndim).
+    Only the cells where ``counted`` is true take part.
     """
 
     def __init__(
-        self, stage: Stage, frame: Frame, metric: Array | None, counted: Array | None = None
+        self, stage: Stage, frame: Frame, local: LocalPenalty | None, counted: Array | None = None
     ) -> None:
         problem, level, ndim = stage.problem, stage.level, len(frame.low)
-        self.stage, self.frame, self.metric = stage, frame, metric
+        self.stage, self.frame, self.local = stage, frame, local
         self.grid, self.layout = problem.grid.at_level(level), stage.evidence.layout
         self.sums = self._sums(0)
         self.whole = problem.is_whole(level, frame.high) and counted is None
@@ -188,14 +188,17 @@ class Cells:
             reached[self.piece_unknowns()] = True
         return reached
 
-    def _field(self, weight: Array, metric: Array | None, parts: Array | None) -> Array:
+    def _field(self, weight: Array, local: LocalPenalty | None, parts: Array | None) -> Array:
         stage, ndim = self.stage, self.grid.ndim
-        tension = stage.problem.penalty(stage.level)[1]
+        tension: Array | float = stage.problem.penalty(stage.level)[1]
+        metric, stiffness, more_tension = local or LocalPenalty()
+        weight = weight if stiffness is None else weight * stiffness
+        tension = tension if more_tension is None else tension + more_tension
         if metric is None and parts is None:
             return stencils.penalty_field(ndim, weight, tension)
         if metric is None:
             metric = np.broadcast_to(np.eye(ndim), (*weight.shape, ndim, ndim))
-        tensor = tension * metric
+        tensor = np.asarray(tension)[..., None, None] * metric
         if parts is not None and stage.aids.loose is not None:
             tensor += 4.0**stage.level * stage.aids.loose.tension[parts]
         tensor, metric = (np.moveaxis(a, (-2, -1), (0, 1)) for a in (tensor, metric))
@@ -203,11 +206,11 @@ class Cells:
 
     def _penalty(self, smoothing: float) -> Array:
         grid, frame = self.grid, self.frame
-        even = self.whole and self.metric is None and self.parts is None and grid.uneven is None
+        even = self.whole and self.local is None and self.parts is None and grid.uneven is None
         if even and frame.size * self.layout.n_weight_sums < SHARED_PENALTY_ENTRIES:
             tension = self.stage.problem.penalty(self.stage.level)[1]
             return stencils.even_penalty(grid.degree, frame.cells, smoothing, tension)
-        field = self._field(smoothing * self.coverage, self.metric, self.parts and self.parts[0])
+        field = self._field(smoothing * self.coverage, self.local, self.parts and self.parts[0])
         return stencils.penalty_term(grid, frame.low, field)
 
     def equations(self, smoothing: float) -> Equations:
@@ -222,8 +225,8 @@ class Cells:
             return Equations(frame, grid.degree, stencil, None, sides)
 
         weight = smoothing * np.maximum(self.splits.shares[self.pieces], LEAST_COVERAGE)
-        metric = None if self.metric is None else self.metric[self.places]
-        field = self._field(weight, metric, self.parts and self.parts[1])
+        local = self.local and self.local.at(self.places)
+        field = self._field(weight, local, self.parts and self.parts[1])
         cells, unknowns = self.splits.cells[self.pieces], self.piece_unknowns()
         matrices, piece_sides = stencils.piece_terms(
             grid, cells, self.layout, self.piece_sums, field

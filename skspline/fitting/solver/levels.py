@@ -19,6 +19,7 @@ from skspline.fitting.solver.refinement import refined
 from skspline.fitting.solver.schedule import Schedule, Treatment, neighbourhood
 from skspline.fitting.solver.solution import Solution
 from skspline.fitting.solver.spaces import Spaces, Stack
+from skspline.fitting.solver.variation import Variation
 from skspline.fitting.solver.workers import KEPT_BYTES, Aids, Job, Threads, Workers
 from skspline.fitting.sums.cell_sums import Sums
 from skspline.splines.tensor_product.grid import Index
@@ -81,38 +82,49 @@ class Plan:
         metric = (
             Metric(problem, self.spaces, self.occupancy, pilot.stack, n_jobs) if pilot else None
         )
-        schedule = Schedule(problem, self.spaces, self.density, bool(pilot), rough, self.sector)
+        return self.solve_varied(problem, workers, Variation(metric), rough=rough)
+
+    def solve_varied(
+        self, problem: Problem, workers: Workers, variation: Variation, *, rough: bool = False
+    ) -> Solution:
+        stiffening = variation.stiffening
+        schedule = Schedule(problem, self.spaces, self.density, stiffening, rough, self.sector)
         workers.forget()
-        stack, fallbacks = self._first_guess(schedule, workers, metric)
+        stack, fallbacks = self._first_guess(schedule, workers, variation)
         empty = 0 if self.aids.loose is None else int(self.aids.loose.empty.sum())
         solution = Solution(problem, self.spaces, stack, self.data, fallbacks, n_empty_parts=empty)
         if problem.smoothing and not problem.trial:
-            solution = self._corrected(solution, schedule, workers, metric)
+            solution = self._corrected(solution, schedule, workers, variation)
             if problem.limits is not None:
-                solution = self._bounded(solution, schedule, workers, metric)
+                solution = self._bounded(solution, schedule, workers, variation)
         workers.forget()
         return solution
 
     def _first_guess(
-        self, schedule: Schedule, workers: Workers, metric: Metric | None
+        self, schedule: Schedule, workers: Workers, variation: Variation
     ) -> tuple[Stack, int]:
         """Each level's tiles, solved once against the level above; and how many were altered."""
         spaces = self.spaces
         stack = [np.zeros((spaces.levels[-1].size, schedule.problem.n_outputs))]
-        fallbacks = self._guess_level(schedule, workers, metric, spaces.top, stack[0])
+        fallbacks = self._guess_level(schedule, workers, variation, spaces.top, stack[0])
         for level in reversed(range(spaces.top)):
             stack.insert(0, spaces.subdivided(level, stack[0]))
-            fallbacks += self._guess_level(schedule, workers, metric, level, stack[0])
+            fallbacks += self._guess_level(schedule, workers, variation, level, stack[0])
         return stack, fallbacks
 
     def _guess_level(
-        self, schedule: Schedule, workers: Workers, metric: Metric | None, level: int, values: Array
+        self,
+        schedule: Schedule,
+        workers: Workers,
+        variation: Variation,
+        level: int,
+        values: Array,
     ) -> int:
         problem, space, fallbacks = schedule.problem, self.spaces.levels[level], 0
 
         def job(turn: dict[Strip, Treatment], strip: Strip) -> Job:
             frame = Frame.around(problem, level, strip, turn[strip].margins)
-            rows, own = space.rows(frame), metric.on(level, frame) if metric else None
+            rows, own = space.rows(frame), variation.on(level, frame)
             return Job(strip, values[rows], own, space.free[rows], **turn[strip]._asdict())
 
         for turn in schedule.turns(level):
@@ -123,7 +135,7 @@ class Plan:
         return fallbacks
 
     def _corrected(
-        self, guess: Solution, schedule: Schedule, workers: Workers, metric: Metric | None
+        self, guess: Solution, schedule: Schedule, workers: Workers, variation: Variation
     ) -> Solution:
         """The solution of the whole system. It takes over the guess's arrays."""
         problem, settled = guess.problem, schedule.settled
@@ -132,7 +144,7 @@ class Plan:
         share = np.clip(problem.smoothing / self.aids.typical_weight, EXACT_TOLERANCE, TOLERANCE)
         share *= ROUGHNESS if schedule.rough else 1
         cycles = Cycles(
-            problem, self.spaces, workers, metric, settled, schedule.margins, keep=schedule.keeps
+            problem, self.spaces, workers, variation, settled, schedule.margins, keep=schedule.keeps
         )
         load, tolerance = cycles.residual(guess.stack), share * problem.amplitude
         if schedule.is_filled:
@@ -145,7 +157,7 @@ class Plan:
         return guess if schedule.rough else _judged(guess, change)
 
     def _bounded(
-        self, solution: Solution, schedule: Schedule, workers: Workers, metric: Metric | None
+        self, solution: Solution, schedule: Schedule, workers: Workers, variation: Variation
     ) -> Solution:
         """The best fit within the limits. It takes over the solution's arrays."""
         problem, stack = solution.problem, solution.stack
@@ -159,7 +171,7 @@ class Plan:
         if settled:
             settled -= self._around_excess(stack[0], limits) & schedule.needed
             workers.forget()
-        cycles = Cycles(problem, self.spaces, workers, metric, settled)
+        cycles = Cycles(problem, self.spaces, workers, variation, settled)
         change = bounds.press_within(cycles, stack, limits, TOLERANCE * problem.amplitude)
         return replace(_judged(solution, change), pressed=True)
 

@@ -12,7 +12,6 @@ import numpy as np
 from skspline.fitting.problem import Problem, halo_for
 from skspline.fitting.solver.density import Density
 from skspline.fitting.solver.frames import Frame, Strip, strips
-from skspline.fitting.solver.metric import MOST_STRETCH
 from skspline.fitting.solver.spaces import Spaces
 from skspline.splines.tensor_product.grid import Index
 from skspline.splines.tensor_product.sector import Sector
@@ -43,14 +42,18 @@ class Treatment(NamedTuple):
 
 @dataclass(frozen=True)
 class Schedule:
-    """A ``steered`` solve has a metric; a ``rough`` one is the pilot for that."""
+    """``stiffening`` is that of a penalty that varies; a ``rough`` solve is the pilot for one."""
 
     problem: Problem
     spaces: Spaces
     density: Density
-    steered: bool
+    stiffening: float
     rough: bool
     sector: Sector | None = None  # the tiles that are wanted, unless all are
+
+    @property
+    def steered(self) -> bool:
+        return self.stiffening > 1
 
     @property
     def keeps(self) -> bool:
@@ -102,7 +105,7 @@ class Schedule:
             return frozenset()
         if self.steered:
             return self.density.bridged(
-                MOST_STRETCH * SETTLING_WEIGHT * self._penalty, STEERED_GROUPS
+                self.stiffening * SETTLING_WEIGHT * self._penalty, STEERED_GROUPS
             )
         bridged = self.density.bridged(SETTLING_WEIGHT * self._penalty, BRIDGED_GROUPS)
         return bridged - self._dense(0, SETTLING_WEIGHT)

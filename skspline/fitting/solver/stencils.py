@@ -188,7 +188,7 @@ def penalty_field(
     """For each cell, the factors of the products of derivatives in w (tr(G H G H) + ∇s' T ∇s).
 
     H is the Hessian. The weight w, the metric G and the tension T are constant on each cell. G and
-    T have shape (ndim, ndim, *cells); without a metric G is the identity and T a number.
+    T have shape (ndim, ndim, *cells); without a metric G is the identity, and T is scalar.
     """
     cells = weight.shape
     unit = np.eye(ndim, dtype=int)
@@ -197,8 +197,9 @@ def penalty_field(
         terms = np.zeros((3,) * ndim)
         for i, j in pairs:
             terms[tuple(unit[i] + unit[j])] = 1 if i == j else 2
-        terms[tuple(unit)] = tension
         field = np.multiply.outer(weight, terms)
+        for order in unit:
+            field[(..., *order)] = weight * tension
     else:
         field, G = np.zeros((*cells, *(9,) * ndim)), metric
         for (i, j), (k, m) in product(pairs, repeat=2):

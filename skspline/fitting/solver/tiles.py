@@ -49,7 +49,7 @@ def _cells(stage: Stage, job: Job) -> tuple[Cells, tuple[slice, ...], Array]:
     """
     problem, level = stage.problem, stage.level
     frame = Frame.around(problem, level, job.strip, job.margins)
-    cells = Cells(stage, frame, job.metric)
+    cells = Cells(stage, frame, job.penalty)
     low, high = solved_box(problem, level, job.strip, job.margins)
     inner = box_slices(low, shifted(high, -cells.grid.degree), frame.low)
     if job.margins:  # a side without a margin has finished neighbours, and its data count in full
@@ -120,7 +120,7 @@ def share(stage: Stage, job: Job) -> Equations:
     key = "share", stage.level, job.strip
     if not isinstance(equations := stage.shelf.things.get(key), Equations):
         frame = Frame.of_cells(stage.problem, stage.level, job.strip)
-        cells = Cells(stage, frame, job.metric, job.counted)
+        cells = Cells(stage, frame, job.penalty, job.counted)
         equations = cells.equations(stage.problem.penalty(stage.level)[0])
         stage.shelf.keep(key, equations, equations.__sizeof__())
     return equations

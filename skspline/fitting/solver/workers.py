@@ -27,12 +27,27 @@ class Aids(NamedTuple):
     border: frozenset[Index]  # the finest tiles that are not solved, beside those that are
 
 
+class LocalPenalty(NamedTuple):
+    """How the penalty of each cell of a frame departs from the problem's, if it does."""
+
+    metric: Array | None = None  # (*cells, ndim, ndim)
+    stiffness: Array | None = None  # times the smoothing
+    tension: Array | None = None  # added, in the level's cell units
+
+    @property
+    def nbytes(self) -> int:
+        return sum(own.nbytes for own in self if own is not None)
+
+    def at(self, cells: tuple[Array, ...]) -> "LocalPenalty":
+        return LocalPenalty(*(None if own is None else own[cells] for own in self))
+
+
 class Job(NamedTuple):
     """A strip, and arrays on the unknowns or the cells of its frame. Each task reads some."""
 
     strip: Strip
     values: Array
-    metric: Array | None = None
+    penalty: LocalPenalty | None = None
     free: Array | None = None
     load: Array | None = None
     pins: Array | None = None  # added to the diagonal

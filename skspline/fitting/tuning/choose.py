@@ -9,12 +9,14 @@ from skspline.domains.shapes import Domain
 from skspline.fitting.clouds.cloud import Cloud, Reduction
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.rows import Points
-from skspline.fitting.problem import TILE_SIZE
+from skspline.fitting.problem import TILE_SIZE, Adaptation
 from skspline.fitting.tuning import density, search_order, stand_ins
+from skspline.fitting.tuning.adaptation import adapted, spacing_for_shores
 from skspline.fitting.tuning.folds import PARTS, count_groups, make_folds, window_folds
 from skspline.fitting.tuning.judge import HoldOut, Judge, Setting
 from skspline.fitting.tuning.leave_one_out import LeaveOneOut
 from skspline.fitting.tuning.search_moves import Search, Step
+from skspline.fitting.tuning.wide_gaps import tension_for_gaps
 from skspline.support.arrays import Array
 from skspline.support.progress import progress
 
@@ -59,12 +61,19 @@ def choose(
         options = replace(options, tension=options.tension or 0.0, anisotropy=False)
     if not (options.needs_search or estimate):
         fixed = options.spacing, options.smoothing, options.tension, options.anisotropy
-        return Choice(*fixed)  # type: ignore[arg-type]
+        return Choice(*fixed, None, options.adaptation or Adaptation())  # type: ignore[arg-type]
     # A convex domain changes the fit too little to matter here, and takes time.
     inlets = domain if domain is not None and not domain.convex else None
     with progress(cloud.holder.verbose, "choose parameters", None) as tick:
         setting = Setting(options, cloud.summary, inlets, cloud.n_jobs)
         choice = _Chooser(cloud, setting, tick, effort).choose()
+    if options.adaptation is not None:
+        choice = replace(choice, adaptation=options.adaptation)
+    elif options.seeks_adaptation and len(choice.spacing) == 2:
+        if (spacing := spacing_for_shores(choice, setting)) is not None:
+            return choose(cloud, replace(options, spacing=spacing), domain, effort=effort)
+        # A lake is told by its own rim, in the solve.
+        choice = replace(choice, adaptation=choice.adaptation._replace(lakes=True))
     if choice.cv_error is None:
         return choice
     # Validation saw the mean at each site, about which a single measurement scatters.
@@ -257,7 +266,9 @@ class _Chooser:
         )
         step = search_order.settle_anisotropy(search, step, self.anisotropy_gain)
         final = search_order.refined(search, step, FINEST, allowance) if limited else step
-        return self._finish(search, step, final)
+        step = step._replace(tension=tension_for_gaps(search, step, self.setting))
+        final = final._replace(tension=step.tension)
+        return self._adapted(search, step, self._finish(search, step, final))
 
     def _from_few_sites(self, search: Search, first: Step, sites: Points) -> Choice:
         step, limited = search_order.settle(search, first, first.mean_size)
@@ -266,7 +277,16 @@ class _Chooser:
         check = self._search(HoldOut(self.setting, folds), search.reference, sites, np.inf)
         steered = search_order.gains_by_anisotropy(check, step, self.anisotropy_gain)
         final = search_order.refined(check, step, FINEST, 0.1 * search.budget) if limited else step
-        return self._finish(search, step, final._replace(anisotropy=steered))
+        choice = self._finish(search, step, final._replace(anisotropy=steered))
+        return self._adapted(check, step._replace(anisotropy=steered), choice)
+
+    def _adapted(self, search: Search, judged: Step, choice: Choice) -> Choice:
+        judge = search.judge
+        if not self.options.seeks_adaptation or self.cloud.n_outputs > 1 or choice.cv_error is None:
+            return choice
+        assert isinstance(judge, HoldOut)
+        gain = None if search.window_weight is None else self.anisotropy_gain
+        return adapted(judge, search.choice(judged), choice, gain)
 
     def _finish(self, search: Search, judged: Step, final: Step) -> Choice:
         if search.score(judged, np.inf) == np.inf:
@@ -328,4 +348,4 @@ class _Chooser:
         )
         step = search_order.without_cycles(search, search_order.settle(search, first, finest)[0])
         step = search_order.settle_anisotropy(search, step, self.anisotropy_gain)
-        return self._finish(search, step, step)
+        return self._adapted(search, step, self._finish(search, step, step))

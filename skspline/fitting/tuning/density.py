@@ -1,5 +1,7 @@
 """How densely sites lie: the cell sizes that they can support, and the width of their gaps."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -8,6 +10,9 @@ from skspline.support.arrays import Array
 # By dimension: steps of √2 below the extent at which a search for a cell size gives up.
 FINEST_STEP = (54, 52, 33, 24)
 LEAST_BLOCKS = 250
+# Gaps count if they take this share of the map, and as wide from so many cells on. Chance leaves
+# them a third of that. Blocks that stand for them must still be enough for several to a fold.
+GAP_SHARE, WIDE_CELLS, LEAST_WIDE_BLOCKS = 0.03, 6, 16
 # Cells start this far before the first site. It keeps a lattice's sites off their edges, where
 # rounding would decide.
 ODD_OFFSET = 0.381966
@@ -51,3 +56,19 @@ def block_size(X: Array, spacing: Array) -> Array:
     probes = np.clip(probes, 0, sites.max(axis=0))
     gaps = KDTree(sites, balanced_tree=False, compact_nodes=False).query(probes)[0]
     return spacing * min(max(4 * np.quantile(gaps, 0.9), 3), max(most, 2))
+
+
+def gap_size(X: Array, spacing: Array, contains: Callable[[Array], Array] | None) -> Array | None:
+    """The side of a block like the wide gaps in the sites' box or in a domain, if it has any.
+
+    Cells of ``spacing`` hold about two sites.
+    """
+    low, rng = X.min(axis=0), np.random.default_rng(0)
+    probes = rng.uniform(low, X.max(axis=0), (2000, X.shape[1]))
+    if contains is not None and not len(probes := probes[contains(probes)]):
+        return None
+    tree = KDTree((X - low) / spacing, balanced_tree=False, compact_nodes=False)
+    most = size_for_cells(X, spacing, LEAST_WIDE_BLOCKS)[0] / spacing[0]
+    distances = tree.query((probes - low) / spacing, distance_upper_bound=most)[0]
+    side = min(3 * np.quantile(np.minimum(distances, most), 1 - GAP_SHARE), most)
+    return spacing * side if side >= WIDE_CELLS else None

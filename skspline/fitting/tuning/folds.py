@@ -63,6 +63,14 @@ def make_folds(
     return folds
 
 
+def block_folds(sites: Points, bounds: Array, block: Array, count: int) -> list[Fold]:
+    """Up to ``PARTS`` folds that hold out blocks alone."""
+    numbers, which = np.unique(cell_numbers(sites.X, block), return_inverse=True)
+    parts = (np.random.default_rng(0).permutation(len(numbers)) % PARTS)[which]
+    hidden = (parts == part for part in range(min(count, PARTS, len(numbers))))
+    return [Fold(sites.take(~own), (sites.take(own),), bounds) for own in hidden]
+
+
 def count_groups(sites: Points) -> int:
     return 0 if sites.groups is None else len(np.unique(sites.groups))
 

@@ -1,16 +1,18 @@
 """Scoring a choice of parameters on data that were held out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from skspline.domains.shapes import Domain
+from skspline.fitting.adaptive.solve import solve_adapted
+from skspline.fitting.adaptive.steps import without_ringing
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.summary import Summary
-from skspline.fitting.problem import Problem, solve_work
+from skspline.fitting.problem import Adaptation, Problem, solve_work
 from skspline.fitting.solver.levels import Pyramid
 from skspline.fitting.solver.solution import Solution
 from skspline.fitting.sums.cell_sums import Evidence
@@ -49,6 +51,10 @@ class Verdict(NamedTuple):
     score: float  # mean logarithm of the errors; less is better
     site_score: float = np.inf  # the same of single sites alone
     error: Array | None = None  # RMSE of each output at single held-out sites
+    bulk: float = (
+        np.inf
+    )  # like the site score, but of the roots, which a few large errors leave alone
+    median: float = np.inf  # of the errors at single sites
 
 
 @dataclass(frozen=True)
@@ -71,7 +77,11 @@ class Setting:
         scores = [self._score(own) for own in held]
         errors, weight, _ = held[0]
         error = np.sqrt(weight @ errors**2 / weight.sum())
-        return Verdict(float(np.mean(scores)), scores[0], error)
+        sizes = abs(errors) + ERROR_FLOOR * self.summary.amplitude
+        bulk = 2 * np.log(weight @ np.sqrt(sizes) / weight.sum()).mean()
+        return Verdict(
+            float(np.mean(scores)), scores[0], error, float(bulk), float(np.median(sizes))
+        )
 
     def _score(self, held: Held) -> float:
         """The mean logarithm of the RMSE; in clusters, of near repeats and of the others apart.
@@ -124,6 +134,10 @@ def fit_work(problem: Problem, pyramid: Pyramid) -> float:
     return work
 
 
+def _pilot_key(number: int, choice: Choice) -> Hashable:
+    return number, replace(choice, adaptation=Adaptation()).key
+
+
 class HoldOut(Judge):
     """Fits each fold's training sites, and predicts the rest."""
 
@@ -140,7 +154,9 @@ class HoldOut(Judge):
             [near_repeats(fold.held[0], fold.train, fold.bounds) for fold in folds]
         )
         self._pyramids: dict[tuple[int, bytes], Pyramid] = {}
-        self._pilots: dict[tuple[int, bytes, float, float], Solution] = {}
+        self._pilots: dict[Hashable, Solution] = {}
+        self._latest: dict[int, tuple[Hashable, Solution]] = {}  # of each fold, before any limiting
+        self._verdicts: dict[Hashable, Verdict] = {}
         self._costs: dict[bytes, float] = {}
 
     def _prepare(self, number: int, choice: Choice) -> tuple[Problem, Pyramid]:
@@ -150,16 +166,25 @@ class HoldOut(Judge):
             self._pyramids[key] = Pyramid.of(problem, merge([problem.evidence([fold.train])]))
         return problem, self._pyramids[key]
 
+    def pilot(self, number: int, choice: Choice, n_jobs: int | None = 1) -> Solution:
+        """One fold's fit with the same penalty everywhere."""
+        if (key := _pilot_key(number, choice)) not in self._pilots:
+            problem, pyramid = self._prepare(number, choice)
+            self._pilots[key] = pyramid.plan.solve(problem, pyramid.workers(problem, n_jobs), None)
+        return self._pilots[key]
+
     def fit(self, number: int, choice: Choice, n_jobs: int | None = 1) -> TensorSpline:
         """The spline of one fold."""
+        step = choice.adaptation.least_step
+        choice = replace(choice, adaptation=choice.adaptation._replace(least_step=0.0))
         problem, pyramid = self._prepare(number, choice)
-        key = number, *choice.key
-        workers = pyramid.workers(problem, n_jobs)
-        if key not in self._pilots:
-            self._pilots[key] = pyramid.plan.solve(problem, workers, None)
-        solution = self._pilots[key]
-        if choice.anisotropy:
-            solution = pyramid.plan.solve(problem, workers, solution, n_jobs)
+        workers, key = pyramid.workers(problem, n_jobs), (choice.key, choice.anisotropy)
+        if number not in self._latest or self._latest[number][0] != key:
+            pilot = self.pilot(number, choice, n_jobs)
+            solved = solve_adapted(pyramid.plan, problem, workers, choice.anisotropy, n_jobs, pilot)
+            self._latest[number] = key, solved
+        solution = self._latest[number][1]
+        solution = without_ringing(solution, workers, step) if step else solution
         return solution.spline((problem.n_outputs,))
 
     def rough_axes(self, choice: Choice) -> Sequence[int]:
@@ -189,10 +214,15 @@ class HoldOut(Judge):
         return self._solve_cost(choice) * (1 + ANISOTROPIC_WORK * choice.anisotropy)
 
     def cost(self, choice: Choice) -> float:
-        solves = ((0, *choice.key) not in self._pilots) + ANISOTROPIC_WORK * choice.anisotropy
+        solves = (_pilot_key(0, choice) not in self._pilots) + ANISOTROPIC_WORK * choice.anisotropy
         return len(self.folds) * self._solve_cost(choice) * max(solves, 0.1)
 
     def verdict(self, choice: Choice) -> Verdict:
+        if (key := (choice.key, choice.anisotropy)) not in self._verdicts:
+            self._verdicts[key] = self._verdict(choice)
+        return self._verdicts[key]
+
+    def _verdict(self, choice: Choice) -> Verdict:
         cost, count = self.cost(choice), len(self.folds)
         self.spent += cost
         # Small solves hold the GIL for most of their time.

@@ -1,4 +1,4 @@
-"""Telling outliers from data: by their size alone, by their residuals, and by their neighbours."""
+"""Telling outliers from data: by their size alone, and by their residuals."""
 
 from typing import NamedTuple
 
@@ -17,9 +17,6 @@ NEIGHBOURS = 15
 FENCE = 30
 # A few distinct values that are this many times further out than all others stand for "no data".
 STAND_IN_GAP, MOST_STAND_INS = 1000, 4
-# Ground that a fit ignores is real if at least this share of it agrees with its neighbours. With a
-# fifth of all points wrong by the same amount, chance makes that share 0.18.
-LEAST_AGREEMENT = 1 / 3
 
 
 class Threshold(NamedTuple):
@@ -28,6 +25,8 @@ class Threshold(NamedTuple):
     common: Array
     # If lighter points proved noisier: that of a point of weight 1, which falls as 1 / √weight.
     at_unit_weight: Array | None = None
+    # Rows of a site's hash and an output: the features, which are none however far they lie.
+    kept: Array | None = None
 
     def of(self, weight: Array | None) -> Array:
         """The threshold of each row, or of all."""
@@ -81,24 +80,3 @@ def _are_stand_ins(values: Array) -> Array:
     steps = steps[max(len(steps) - MOST_STAND_INS - 1, NEIGHBOURS) :]
     gaps = np.flatnonzero(steps[1:] / STAND_IN_GAP > steps[:-1])
     return distance > (steps[gaps[0]] if len(gaps) else np.inf)
-
-
-def missed_ground(rows: Points, residuals: Array, ignored: Array, bounds: Array) -> Array:
-    """For each output, what ignored points that are no errors add to the mean squared error.
-
-    A robust fit also ignores steps that it cannot follow, such as the edges of roofs. Unlike
-    blunders, those points have neighbours of much the same value.
-    """
-    squares = np.zeros(rows.y.shape[1])
-    sites, first = np.unique(rows.X, axis=0, return_index=True)
-    suspects = np.flatnonzero(ignored)
-    if len(suspects) < 3 or len(sites) < 5:
-        return squares
-    tree = KDTree(in_unit_box(sites, bounds))
-    near = first[tree.query(in_unit_box(rows.X[suspects], bounds), [2, 3, 4, 5])[1]]
-    for output, (values, errors) in enumerate(zip(rows.y.T, residuals[suspects].T, strict=True)):
-        alike = abs(values[near] - values[suspects, None]) < errors[:, None] / 2
-        real, weight = alike.sum(axis=1) >= 2, rows.counts[suspects]
-        if weight @ real >= LEAST_AGREEMENT * weight.sum():
-            squares[output] = weight[real] @ errors[real] ** 2 / rows.counts.sum()
-    return squares

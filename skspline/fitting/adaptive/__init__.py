@@ -1,0 +1,1 @@
+"""What makes the penalty vary from place to place: lakes, calm ground and steps."""

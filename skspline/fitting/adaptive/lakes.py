@@ -1,0 +1,179 @@
+"""Finding the lakes among the gaps of a fit, and the tension that keeps them level.
+
+A surface that bends on from a shore dives under the water. Where a hole was cut in land, bending on
+is right. The rim tells the two apart: that of a lake is level, and the fit sinks far below it.
+Each test looks at one empty disc, so a river may fall, and a sector decides as its neighbour does.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import prod
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from skspline.fitting.solver.frames import Frame
+from skspline.fitting.solver.occupancy import Occupancy
+from skspline.fitting.solver.schedule import SOLVED_RINGS
+from skspline.fitting.solver.solution import Solution
+from skspline.splines.tensor_product.grid import Index
+from skspline.splines.tensor_product.spline import MARGIN, TensorSpline
+from skspline.support.arrays import Array
+from skspline.support.deferred import ndimage
+
+# Up to the first number of cells, gaps are sought among the cells themselves. Otherwise a pixel is
+# two cells wide, or more if the pixels would exceed the second. That takes 2% of a solve's time.
+FEW_CELLS, MOST_PIXELS = 2**17, 2**20
+# In pixels. A narrower pit is little deeper than the steps of its rim.
+LEAST_RADIUS = 3.0
+# Of the ring from one to two radii, this share must lie within a fifth of a radius of the data.
+# Around a river 0.6 does, and between tracks or contour lines 0.2.
+LEAST_LAND, NEAR_DATA = 0.45, 0.2
+# In radii: how far from the centre the rim is taken.
+RIM_REACH = 1.5
+# Fewer pixels of rim are level by chance.
+LEAST_RIM = 10
+# The pit under the low rim, over the height of the usual rim above that. In a true bowl, a hole has
+# as much only if it is centred to a seventh of its radius.
+LEAST_DEPTH = 2.5
+# A shallower pit is within the tolerance of the cycles. It is a share of the values' half-range.
+NEGLIGIBLE = 1e-4
+# In cell units: the slope of a shore then dies out within half a cell.
+TENSION = 4.0
+
+
+class _Disc(NamedTuple):
+    """An empty disc, and the pixels of its surroundings."""
+
+    centre: Array
+    radius: float
+    window: tuple[slice, ...]
+    distances: Array  # from the centre
+
+
+@dataclass(frozen=True)
+class Lakes:
+    """The added tension, on pixels that are the cells of one level from ``corner`` on."""
+
+    water: Array
+    level: int
+    corner: Array
+    tension: float
+    stiffening = 1.0
+
+    @classmethod
+    def of_each_output(cls, fit: Solution, occupancy: Occupancy) -> list[Self | None]:
+        """Those into which a fit in the plane has sunk."""
+        problem, found = fit.problem, [None] * fit.problem.n_outputs
+        level, low, high = _pixels(fit)
+        for _ in range(level):
+            occupancy = occupancy.coarser()[0]
+        empty = ~occupancy.window(low, high)
+        if not has_room_for_lakes(empty):
+            return list(found)
+        clearance = ndimage.distance_transform_edt(empty)
+        discs = [disc for disc in _discs(clearance) if _is_among_land(disc, clearance)]
+        if not discs:
+            return list(found)
+
+        grid, hierarchy = problem.grid, fit.spaces.hierarchy(fit.stack)
+        shape, pixel = (problem.n_outputs,), grid.step * 2**level
+        spline = TensorSpline.of_hierarchy(hierarchy, problem.offset, shape, None, MARGIN)
+        # Only the pixels that bound the wide part of a gap are its shore.
+        shore = ~empty & _nearest_to_any(empty, clearance >= LEAST_RADIUS / 2)
+        water = np.zeros((problem.n_outputs, *empty.shape), dtype=bool)
+        for disc in discs:
+            first = np.array([part.start for part in disc.window])
+            reached = disc.distances <= RIM_REACH * disc.radius
+            places = np.vstack([disc.centre, first + np.argwhere(reached & shore[disc.window])])
+            heights = spline(grid.start + (places + low + 0.5) * pixel)
+            levels = _water_levels(heights[0], heights[1:], problem.amplitude)
+            if np.isfinite(levels).any():
+                spans = zip(grid.start, first + low, reached.shape, pixel, strict=True)
+                axes = [start + (i + 0.5 + np.arange(n)) * side for start, i, n, side in spans]
+                # A bank that merely lacks points stands above the water, and may bend on.
+                is_under = np.moveaxis(spline.on_grid(axes) < levels, -1, 0)
+                water[:, *disc.window] |= reached & is_under
+
+        # The empty cells among the points of a shore are land.
+        water &= ndimage.distance_transform_edt(clearance < LEAST_RADIUS) < LEAST_RADIUS
+        # A stiff fit cannot turn within half a cell, and would only be dragged down on the shore.
+        give = fit.occupancy.typical_weight / problem.smoothing
+        tension = TENSION * min(np.sqrt(give), 1)
+        return [cls(own, level, np.array(low), tension) if own.any() else None for own in water]
+
+    def on(self, level: int, frame: Frame) -> Array | None:
+        """The tension times the share of each cell that is water."""
+        shares = self.water
+        for axis, (low, high) in enumerate(zip(frame.low, frame.high, strict=True)):
+            cells = np.arange(low, high)
+            firsts = (cells << level >> self.level) - self.corner[axis]
+            count = max(1 << level >> self.level, 1)
+            start = int(np.clip(firsts[0], 0, shares.shape[axis]))
+            pixels = np.arange(start, np.clip(firsts[-1] + count, start, shares.shape[axis]))
+            covers = (pixels >= firsts[:, None]) & (pixels < firsts[:, None] + count)
+            if not (part := shares.take(pixels, axis)).any():
+                return None
+            shares = np.moveaxis(np.tensordot(covers / count, part, (1, axis)), 0, axis)
+        return self.tension * 4.0**level * shares
+
+
+def has_room_for_lakes(empty: Array) -> bool:
+    """Whether there is a gap among the pixels that may hold a disc of the least radius."""
+    fitting = ndimage.minimum_filter(empty, int(LEAST_RADIUS) + 2, mode="nearest")
+    return bool(fitting.any() and not empty.all())
+
+
+def _pixels(fit: Solution) -> tuple[int, Index, Index]:
+    """The level of the pixels, and their box."""
+    cells, sector = np.array(fit.problem.grid.cells), fit.spaces.sector
+    low, high = np.zeros(2, dtype=int), cells
+    if sector is not None:
+        solved, size = sector.widened(SOLVED_RINGS), fit.problem.tiling.size
+        low, high = size * np.array(solved.low), np.minimum(size * np.array(solved.high), cells)
+    level = int(prod(cells.tolist()) > FEW_CELLS)
+    while prod(((high - low) >> level).tolist()) > MOST_PIXELS:
+        level += 1
+    return level, tuple((low >> level).tolist()), tuple((-(-high >> level)).tolist())
+
+
+def _discs(clearance: Array) -> Iterator[_Disc]:
+    """Empty discs along the middle of the gaps, from the widest on, some half a radius apart."""
+    is_middle = clearance >= np.maximum(ndimage.maximum_filter(clearance, 3) - 0.7, LEAST_RADIUS)
+    centres, passed = np.argwhere(is_middle), np.zeros_like(is_middle)
+    for centre in centres[np.argsort(-clearance[is_middle], kind="stable")]:
+        if passed[*centre]:
+            continue
+        radius = float(clearance[*centre])
+        ends = zip(centre, clearance.shape, strict=True)
+        window = tuple(
+            slice(max(i - int(2 * radius), 0), min(i + int(2 * radius) + 1, n)) for i, n in ends
+        )
+        rows, columns = np.ogrid[window]
+        distances = np.hypot(rows - centre[0], columns - centre[1])
+        passed[window] |= distances <= radius / 2
+        yield _Disc(centre, radius, window, distances)
+
+
+def _is_among_land(disc: _Disc, clearance: Array) -> bool:
+    ring = clearance[disc.window][
+        (disc.distances > disc.radius) & (disc.distances <= 2 * disc.radius)
+    ]
+    return bool(len(ring) and np.mean(ring <= NEAR_DATA * disc.radius) >= LEAST_LAND)
+
+
+def _nearest_to_any(empty: Array, wanted: Array) -> Array:
+    """The occupied pixels that are the nearest to some wanted one."""
+    nearest = ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True)
+    found = np.zeros_like(empty)
+    found[*nearest[:, wanted]] = True
+    return found
+
+
+def _water_levels(centre: Array, rim: Array, amplitude: Array) -> Array:
+    """For each output: the rim's height if that is level and the fit lies far under it, or -inf."""
+    if len(rim) < LEAST_RIM:
+        return np.full(len(centre), -np.inf)
+    low, usual = np.quantile(rim, [0.1, 0.6], axis=0)
+    is_lake = low - centre > np.maximum(LEAST_DEPTH * (usual - low), NEGLIGIBLE * amplitude)
+    return np.where(is_lake, (low + usual) / 2, -np.inf)
