@@ -13,7 +13,7 @@ from skspline.domains.shapes import Domain
 from skspline.fitting.clouds.batches import cloud_of
 from skspline.fitting.clouds.cloud import Cloud, Reduction
 from skspline.fitting.points.rows import Points, column_ranges, site_hash
-from skspline.fitting.problem import Problem
+from skspline.fitting.problem import Adaptation, Problem
 from skspline.fitting.sectors.mosaic import Mosaic
 from skspline.fitting.solver.local_method import LIGHT_SMOOTHING
 from skspline.fitting.solver.occupancy import Occupancy
@@ -181,7 +181,7 @@ def _from_bytes(data: Array) -> list["Geometry"]:
 
 def _plain(fitted: Problem) -> Problem:
     """Without what must not change the errors, or would only make them slow."""
-    return replace(fitted, tile_size=None, halo=None, limits=None)
+    return replace(fitted, tile_size=None, halo=None, limits=None, adaptation=Adaptation())
 
 
 def _modelled(fitted: Problem, occupancy: Occupancy, weight: float) -> Problem:
@@ -239,8 +239,8 @@ def _error_map(
     else:
         found = calibration.from_dispersion(pixels, drawn, dispersion)
     numbers = {
-        "factor": np.asarray(found.growth.factor),
-        "power": np.asarray(found.growth.power),
+        "growth": found.growth.logs,
+        "power": np.zeros(1),
         "weight": np.array(found.weight),
         # Where the noise is known to be the same everywhere, a gap hides none that is greater.
         "usual_noise": found.noise[pixels.numbers(distinct)].mean(axis=0) * (dispersion is None),

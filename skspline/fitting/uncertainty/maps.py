@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from skspline.fitting.uncertainty.calibration import TAIL_LEVELS, TAIL_SCORES, Growth
+from skspline.fitting.uncertainty.calibration import KNOTS, TAIL_LEVELS, TAIL_SCORES, Growth
 from skspline.splines.base import Order, Spline
 from skspline.splines.nesting import part_of, prefixed
 from skspline.splines.tensor_product.spline import TensorSpline
@@ -12,7 +12,7 @@ from skspline.support.arrays import Array, State, frozen
 
 __all__ = ["TAIL_LEVELS", "Deviations", "ErrorMap"]
 
-_NUMBERS = ("factor", "power", "weight", "usual_noise", "most", "reach", "tails", "noisy")
+_NUMBERS = ("growth", "power", "weight", "usual_noise", "most", "reach", "tails", "noisy")
 # A gap in calm ground may hide rough ground: this share of the usual noise is added there, half of
 # it where the model's variance is the second figure. Without it, intervals between ship tracks
 # miss one point in seven.
@@ -41,6 +41,8 @@ class ErrorMap(Spline):
     ) -> None:
         normal = np.repeat(TAIL_SCORES[:, None], log_noise.n_outputs, axis=1)
         numbers = {"tails": normal, "noisy": np.ones(1)} | numbers
+        if "growth" not in numbers:
+            numbers["growth"] = np.outer(np.ones(len(KNOTS)), np.log(numbers["factor"]))
         self._set(
             _variance=variance,
             _log_noise=log_noise,
@@ -69,7 +71,7 @@ class ErrorMap(Spline):
         )
         relative = numbers["weight"] * modelled
         unseen = (UNSEEN_NOISE * numbers["usual_noise"]) ** 2 * relative / (relative + WIDE_GAP)
-        surface = (noise + unseen) * Growth(numbers["factor"], numbers["power"])(relative)
+        surface = (noise + unseen) * Growth(numbers["growth"], numbers["power"])(relative[:, 0])
         surface *= (1 + np.minimum(beyond, 1e9)[:, None]) ** 2
         return noise, surface / (1 + surface / (numbers["most"] ** 2 + 1e-300)), modelled
 

@@ -90,14 +90,14 @@ def validated_mean(
 ) -> tuple[Array, Array]:
     """The mean of the held-out ``sizes`` at each pixel, and at each of them as others predict it.
 
-    ``numbers`` and ``counts`` are those of the cloud's rows. The others are all sites but a row's
-    own, or for a row that stands for a gap or is in a group, all outside its fold.
+    ``numbers`` and ``counts`` are those of the cloud's rows. The others are all but what was hidden
+    singly with a row, or for a row that stands for a gap, all outside its fold.
     """
     once = sizes[: len(numbers), None]
     scales = pixels.blurred(pixels.totals(numbers, once, counts))
     others = _totals_of_others(pixels, scales, numbers, once, counts, held)
     trusts: tuple[float, ...] = TRUSTS
-    if held.folds_of_groups is not None:
+    if held.has_groups:
         # A group's offset is no local noise, however many rows show it.
         trusts = (1000 * counts.sum(), *TRUSTS)
     best_score, best_trust = np.inf, trusts[0]
@@ -124,13 +124,8 @@ def _totals_of_others(
         blurred = pixels.blurred(pixels.totals(numbers[hidden], sizes[hidden], counts[hidden]))
         others[:, residuals] -= [totals[numbers[held.rows[residuals]]] for totals in blurred]
 
-    if held.folds_of_groups is None:
-        by_site = [np.bincount(held.sites, column) for column in (counts, counts * sizes[:, 0])]
-        others[:, :n_rows] -= np.column_stack(by_site)[held.sites]
-    else:
-        for fold in np.unique(held.folds_of_groups).tolist():
-            rows = np.flatnonzero(held.folds_of_groups == fold)
-            take_out(rows, rows)
+    by_single = [np.bincount(held.singles, column) for column in (counts, counts * sizes[:, 0])]
+    others[:, :n_rows] -= np.column_stack(by_single)[held.singles]
     folds_of_gaps = held.blocks[held.rows[n_rows:]]
     for fold in np.unique(folds_of_gaps).tolist():
         take_out(held.blocks == fold, n_rows + np.flatnonzero(folds_of_gaps == fold))
