@@ -84,8 +84,8 @@ def from_held_out(pixels: Pixels, points: Points, held: HeldOut) -> Calibration:
     if np.ptp(points.counts):
         nuggets.append(weight / points.counts[held.rows])
 
-    # A new group may have an offset of its own, so its rows have a scale of their own.
-    is_apart = held.has_groups & (np.arange(len(held.rows)) >= points.size)
+    # A new group or site may have an offset of its own, so its rows have a scale of their own.
+    is_apart = held.has_clusters & (np.arange(len(held.rows)) >= points.size)
     shares = counts[held.rows] * held.worth
 
     def calibrate(residuals: Array) -> tuple[Array, Growth, Array]:
@@ -138,7 +138,7 @@ def _best_growth(
         surface = np.exp((1 - share) * logs[below] + share * logs[below + 1]) * variances
         scaled = sizes / np.sqrt(nugget + surface)
         means = np.array([np.average(scaled[own], weights=counts[own]) for own in kinds])
-        if means[-1] < means[0]:  # a new group is no nearer to the surface than its own points
+        if means[-1] < means[0]:  # a new one is no nearer to the surface than those known
             means[:] = np.average(scaled, weights=counts)
         scales = np.where(is_apart, means[-1], means[0])
         misfit = counts @ (np.log(scales * scales * (nugget + surface)) / 2 + scaled / scales)

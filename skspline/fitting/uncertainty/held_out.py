@@ -39,7 +39,7 @@ class HeldOut(NamedTuple):
     sites: Array  # for each row drawn, a number that its repeats share
     singles: Array  # and one that those share which were hidden as one
     blocks: Array  # and the fold that hides its block, or -1
-    has_groups: bool  # which are then the blocks
+    has_clusters: bool  # groups or repeated sites, which are then in the blocks
 
 
 def draw(cloud: Cloud) -> Points:
@@ -158,7 +158,7 @@ def hold_out(fitted: Problem, modelled: Problem, cloud: Cloud, drawn: Points) ->
         sites,
         units,
         np.where(blocks < count, blocks, -1),
-        drawn.groups is not None,
+        drawn.groups is not None or is_repeated,
     )
 
 

@@ -97,8 +97,8 @@ def validated_mean(
     scales = pixels.blurred(pixels.totals(numbers, once, counts))
     others = _totals_of_others(pixels, scales, numbers, once, counts, held)
     trusts: tuple[float, ...] = TRUSTS
-    if held.has_groups:
-        # A group's offset is no local noise, however many rows show it.
+    if held.has_clusters:
+        # A cluster's offset is no local noise, however many rows show it.
         trusts = (1000 * counts.sum(), *TRUSTS)
     best_score, best_trust = np.inf, trusts[0]
     for trust in trusts:

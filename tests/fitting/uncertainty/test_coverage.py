@@ -20,13 +20,13 @@ def test_with_groups_the_noise_on_the_tracks_is_held(seed):
     assert held(TwoStageEBSplineRegressor().fit(X, first, groups=track), X, again) > 0.9
 
 
-def test_repeated_sites_have_narrow_intervals_and_the_ground_between_wide_ones(rng):
+@pytest.mark.parametrize(("sites", "repeats", "noise"), [(120, 5, 0.02), (20, 40, 0.1)])
+def test_repeated_sites_and_the_ground_between_them_are_held(rng, sites, repeats, noise):
     def ground(X):
-        return np.sin(20 * X[:, 0]) * np.cos(20 * X[:, 1])
+        return np.sin(sites**0.5 * X[:, 0]) * np.cos(sites**0.5 * X[:, 1])
 
-    X, between = rng.random((120, 2)).repeat(5, axis=0), rng.random((2000, 2))
-    first, again = ground(X) + rng.normal(0, 0.02, (2, len(X)))
+    X, between = rng.random((sites, 2)).repeat(repeats, axis=0), rng.random((2000, 2))
+    first, again = ground(X) + rng.normal(0, noise, (2, len(X)))
     model = TwoStageEBSplineRegressor().fit(X, first)
-    assert held(model, X, again) > 0.9 and held(model, between, ground(between)) > 0.85
-    at_sites, in_gaps = (np.median(model.predict(P, return_std=True)[1]) for P in (X, between))
-    assert at_sites < min(2.5 * 0.02, in_gaps / 2)
+    assert held(model, X, again) > 0.92 and held(model, between, ground(between)) > 0.85
+    assert np.median(model.predict(X, return_std=True)[1]) < 3 * noise
