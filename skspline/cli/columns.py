@@ -11,6 +11,7 @@ from skspline.coordinates.series import Dimension, Series
 from skspline.coordinates.times import MICROSECONDS
 from skspline.fitting.clouds.batches import Table
 from skspline.io.readers.survey import Survey, as_values
+from skspline.model.encodings import MOST_CLASSES
 from skspline.support.arrays import Array
 from skspline.support.deferred import pd
 from skspline.support.pile import Pile, Selection
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
 
 # More is a column of measurements, or of times that are not those of a schedule.
 MOST_STEPS = 100_000
-# Each class is a fit of its own.
-MOST_CLASSES = 256
 
 
 class Levels(NamedTuple):

@@ -18,6 +18,7 @@ from skspline.fitting.clouds.cloud import Cloud, Reduction
 from skspline.fitting.first_stage import TOKEN_TENSION
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.rows import Points
+from skspline.fitting.problem import Adaptation
 from skspline.fitting.tuning import density
 from skspline.fitting.tuning.choose import FEW_SITES, TOO_FEW_SITES
 from skspline.fitting.tuning.pooled import best_for_all, middle_choice
@@ -91,7 +92,7 @@ def fit_series(
         fitted = [_with_cv_error(own, errors.get(outputs[0])) for own in fitted]
         if is_likelihood(settings.options):
             fitted = _with_borrowed_dispersion(fitted, telling[outputs])
-        elif not settings.by_output:
+        else:
             fitted = _with_pooled_errors(fitted)
         found, blank = dict(zip(outputs, fitted, strict=True)), _blank(fitted[0])
         models += [found.get(number * series.n_steps + k, blank) for k in range(series.n_steps)]
@@ -221,7 +222,9 @@ def _of_output(series: Series, output: int, points: Points) -> Points:
 def _choice_of(model: Model) -> Choice:
     chosen = model.chosen
     penalty = float(chosen.smoothing), float(chosen.tension), bool(chosen.anisotropy)
-    return Choice(chosen.spacing, *penalty, chosen.cv_error)
+    # The other parts of an adaptation are in the values' unit, and suit only their own step.
+    has_lakes = chosen.adaptation is not None and Adaptation(*chosen.adaptation).lakes
+    return Choice(chosen.spacing, *penalty, chosen.cv_error, Adaptation(lakes=bool(has_lakes)))
 
 
 def _as_given(choice: Choice, options: Options) -> Choice:
@@ -234,8 +237,10 @@ def _as_given(choice: Choice, options: Options) -> Choice:
 def _fixed(options: Options, choice: Choice) -> Options:
     # The token lets a step be tamed, as it would be after a search of its own.
     tension = max(choice.tension, TOKEN_TENSION) if options.tension is None else options.tension
+    is_shared = options.adaptation is None and not options.adaptive
     return replace(
         options,
+        adaptation=choice.adaptation if is_shared else options.adaptation,
         spacing=choice.spacing,
         smoothing=choice.smoothing,
         tension=tension,

@@ -14,6 +14,7 @@ from skspline.fitting.ledger import Ledger
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.rows import Points
 from skspline.fitting.points.summary import FEW_POINTS, spanning
+from skspline.fitting.problem import Adaptation
 from skspline.model.fit import fit_model
 from skspline.model.model import Model
 from skspline.model.settings import Settings
@@ -29,11 +30,6 @@ def updated(model: Model | None, cloud: Cloud, settings: Settings) -> Model:
     """The fit of the model's rows, if there is a model, and of the cloud's."""
     _require_additive(settings)
     count = cloud.n_outputs
-    settings = replace(
-        settings,
-        options=replace(settings.options, adaptive=False),
-        by_output=tuple(replace(own, adaptive=False) for own in settings.by_output),
-    )
     if not cloud.summary.size:
         raise ValueError("There is nothing to add: no rows, or every sample weight is zero.")
     if model is not None and count != model.predictor.n_outputs:
@@ -159,6 +155,9 @@ def _settled(options: Options, model: Model | None, output: int, ledger: Ledger 
         # The token lets the surface be tamed, as it would be after a search.
         tension = earlier(chosen.tension) or TOKEN_TENSION
         is_steered = options.anisotropy
+        if options.seeks_adaptation:
+            rows = np.array(Adaptation()) if chosen.adaptation is None else chosen.adaptation
+            options = options.adapted_as(rows if rows.ndim == 1 else rows[output])
         options = replace(
             options,
             spacing=spacing if options.spacing is None else options.spacing,
@@ -193,7 +192,6 @@ def _require_additive(settings: Settings) -> None:
         f"loss={options.loss!r}": options.loss != "squared",
         "offsets": options.offsets,
         "period": options.period is not None,
-        "adaptive=True": options.adaptive,
         "covariates": labels.covariates is not None,
         "a series of steps": labels.series is not None,
         "a geographic crs": settings.coordinates.globe is not None,

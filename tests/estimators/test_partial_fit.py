@@ -73,6 +73,14 @@ def test_automatic_parameters_stay_and_a_small_fit_goes_on(rng, tmp_path):
         model.partial_fit(X, y.a)
 
 
+def test_a_penalty_that_varies_goes_on_with_the_sums(rng):
+    X = rng.random((9000, 2))
+    X = X[np.hypot(*(X - 0.5).T) > 0.25]
+    y = np.hypot(*(X - 0.5).T) + 0.001 * rng.normal(size=len(X))  # banks that lead down to 0.25
+    model = Regressor(0.025, anisotropy=False, uncertainty=False).partial_fit(X[:900], y[:900])
+    assert model.partial_fit(X[900:], y[900:]).predict([[0.5, 0.5]]) > 0.23
+
+
 def test_a_tiny_first_batch_does_not_settle_the_parameters(rng):
     X = rng.random((40, 2))
     model = Regressor(anisotropy=False).partial_fit(X[:2] / 100, [0, 0]).partial_fit(X, X[:, 0])

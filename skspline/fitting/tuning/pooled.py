@@ -38,10 +38,9 @@ def middle_choice(choices: Sequence[Choice], site_spacing: Array, *, is_finest: 
 
 
 def _on_cells(choice: Choice, spacing: Array) -> Choice:
-    """The same penalty in the units of other cells."""
-    growth = float(np.prod(spacing / choice.spacing) ** (1 / len(spacing)))
-    smoothing = choice.smoothing * growth ** (len(spacing) - 4)
-    return replace(choice, spacing=spacing, smoothing=smoothing, tension=choice.tension * growth**2)
+    """About the same surface on cells that may have another shape."""
+    ratio = float(np.prod(spacing / choice.spacing) ** (1 / len(spacing)))
+    return replace(choice.on_cells(ratio), spacing=spacing)
 
 
 def best_for_all(
