@@ -17,7 +17,7 @@ from skspline.fitting.solver.occupancy import Occupancy
 from skspline.fitting.solver.schedule import SOLVED_RINGS
 from skspline.fitting.solver.solution import Solution
 from skspline.splines.tensor_product.grid import Index
-from skspline.splines.tensor_product.spline import MARGIN, TensorSpline
+from skspline.splines.tensor_product.spline import TensorSpline
 from skspline.support.arrays import Array
 from skspline.support.deferred import ndimage
 
@@ -64,36 +64,29 @@ class Lakes:
     @classmethod
     def of_each_output(cls, fit: Solution, occupancy: Occupancy) -> list[Self | None]:
         """Those into which a fit in the plane has sunk."""
-        problem, found = fit.problem, [None] * fit.problem.n_outputs
-        level, low, high = _pixels(fit)
+        problem, (level, low, high) = fit.problem, _pixels(fit)
         for _ in range(level):
             occupancy = occupancy.coarser()[0]
-        empty = ~occupancy.window(low, high)
-        if not has_room_for_lakes(empty):
-            return list(found)
-        clearance = ndimage.distance_transform_edt(empty)
-        discs = [disc for disc in _discs(clearance) if _is_among_land(disc, clearance)]
-        if not discs:
-            return list(found)
-
-        grid, hierarchy = problem.grid, fit.spaces.hierarchy(fit.stack)
-        shape, pixel = (problem.n_outputs,), grid.step * 2**level
-        spline = TensorSpline.of_hierarchy(hierarchy, problem.offset, shape, None, MARGIN)
+        if not has_room_for_lakes(empty := ~occupancy.window(low, high)):
+            return [None] * problem.n_outputs
+        clearance, nearest = ndimage.distance_transform_edt(empty, return_indices=True)
         # Only the pixels that bound the wide part of a gap are its shore.
-        shore = ~empty & _nearest_to_any(empty, clearance >= LEAST_RADIUS / 2)
-        water = np.zeros((problem.n_outputs, *empty.shape), dtype=bool)
-        for disc in discs:
-            first = np.array([part.start for part in disc.window])
-            reached = disc.distances <= RIM_REACH * disc.radius
-            places = np.vstack([disc.centre, first + np.argwhere(reached & shore[disc.window])])
-            heights = spline(grid.start + (places + low + 0.5) * pixel)
-            levels = _water_levels(heights[0], heights[1:], problem.amplitude)
-            if np.isfinite(levels).any():
-                spans = zip(grid.start, first + low, reached.shape, pixel, strict=True)
-                axes = [start + (i + 0.5 + np.arange(n)) * side for start, i, n, side in spans]
-                # A bank that merely lacks points stands above the water, and may bend on.
-                is_under = np.moveaxis(spline.on_grid(axes) < levels, -1, 0)
-                water[:, *disc.window] |= reached & is_under
+        shore = np.zeros_like(empty)
+        shore[*nearest[:, clearance >= LEAST_RADIUS / 2]] = True
+
+        heights = _heights(fit, level, low, high)
+        water = np.zeros(heights.shape, dtype=bool)
+        for own, is_water, amplitude in zip(heights, water, problem.amplitude, strict=True):
+            for disc in _discs(clearance, own):
+                reached, near = disc.distances <= RIM_REACH * disc.radius, own[disc.window]
+                surface = _water_level(
+                    own[*disc.centre], near[reached & shore[disc.window]], amplitude
+                )
+                if surface is not None and _is_among_land(disc, clearance):
+                    # A bank that merely lacks points stands above the water, and may bend on.
+                    is_water[disc.window] |= reached & (near < surface)
+        if not water.any():
+            return [None] * problem.n_outputs
 
         # The empty cells among the points of a shore are land.
         water &= ndimage.distance_transform_edt(clearance < LEAST_RADIUS) < LEAST_RADIUS
@@ -137,11 +130,31 @@ def _pixels(fit: Solution) -> tuple[int, Index, Index]:
     return level, tuple((low >> level).tolist()), tuple((-(-high >> level)).tolist())
 
 
-def _discs(clearance: Array) -> Iterator[_Disc]:
-    """Empty discs along the middle of the gaps, from the widest on, some half a radius apart."""
+def _heights(fit: Solution, level: int, low: Index, high: Index) -> Array:
+    """For each output, at the centres of the pixels. They reach beyond a sector's own spline."""
+    problem, hierarchy = fit.problem, fit.spaces.hierarchy(fit.stack)
+    spline = TensorSpline.of_hierarchy(hierarchy, problem.offset, (problem.n_outputs,))
+    spans = zip(problem.grid.start, problem.grid.step * 2**level, low, high, strict=True)
+    axes = [start + (np.arange(i, j) + 0.5) * side for start, side, i, j in spans]
+    return np.moveaxis(spline.on_grid(axes), -1, 0)
+
+
+def _in_hollows(centres: Array, radii: Array, heights: Array) -> Array:
+    """Whether each lies under both ends of a diameter. Most gaps are on slopes, and fail this."""
+    walled, is_hollow = np.pad(heights, 1, constant_values=np.inf), np.zeros(len(centres), bool)
+    for angle in np.arange(4) * np.pi / 4:
+        reach = np.rint(np.outer(radii, [np.cos(angle), np.sin(angle)])).astype(int)
+        ends = np.clip([centres + reach + 1, centres - reach + 1], 0, np.add(heights.shape, 1))
+        is_hollow |= walled[ends[..., 0], ends[..., 1]].min(axis=0) > heights[*centres.T]
+    return is_hollow
+
+
+def _discs(clearance: Array, heights: Array) -> Iterator[_Disc]:
+    """Empty discs along the middle of the hollow gaps, from the widest on, half a radius apart."""
     is_middle = clearance >= np.maximum(ndimage.maximum_filter(clearance, 3) - 0.7, LEAST_RADIUS)
     centres, passed = np.argwhere(is_middle), np.zeros_like(is_middle)
-    for centre in centres[np.argsort(-clearance[is_middle], kind="stable")]:
+    centres = centres[_in_hollows(centres, clearance[is_middle], heights)]
+    for centre in centres[np.argsort(-clearance[*centres.T], kind="stable")]:
         if passed[*centre]:
             continue
         radius = float(clearance[*centre])
@@ -162,18 +175,10 @@ def _is_among_land(disc: _Disc, clearance: Array) -> bool:
     return bool(len(ring) and np.mean(ring <= NEAR_DATA * disc.radius) >= LEAST_LAND)
 
 
-def _nearest_to_any(empty: Array, wanted: Array) -> Array:
-    """The occupied pixels that are the nearest to some wanted one."""
-    nearest = ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True)
-    found = np.zeros_like(empty)
-    found[*nearest[:, wanted]] = True
-    return found
-
-
-def _water_levels(centre: Array, rim: Array, amplitude: Array) -> Array:
-    """For each output: the rim's height if that is level and the fit lies far under it, or -inf."""
+def _water_level(centre: float, rim: Array, amplitude: float) -> float | None:
+    """The rim's height, if that is level and the fit lies far under it."""
     if len(rim) < LEAST_RIM:
-        return np.full(len(centre), -np.inf)
-    low, usual = np.quantile(rim, [0.1, 0.6], axis=0)
-    is_lake = low - centre > np.maximum(LEAST_DEPTH * (usual - low), NEGLIGIBLE * amplitude)
-    return np.where(is_lake, (low + usual) / 2, -np.inf)
+        return None
+    low, usual = np.sort(rim)[[len(rim) // 10, 6 * len(rim) // 10]]
+    is_lake = low - centre > max(LEAST_DEPTH * (usual - low), NEGLIGIBLE * amplitude)
+    return float(low + usual) / 2 if is_lake else None

@@ -27,6 +27,8 @@ LEAST_RING = 0.2
 MOST_BETWEEN = 0.09
 # The search leaves no fewer of the cells occupied, where the data are even.
 LEAST_OCCUPIED = 0.15
+# A wall bends over this many times as much as the usual cell of its tiles. Rough ground does not.
+SHARP = 20
 # A plateau is so many cells and this share of those near, within that share of their range.
 LEAST_PLATEAU, PLATEAU_SHARE, PLATEAU_DEPTH = 2, 0.12, 0.15
 
@@ -42,10 +44,12 @@ def without_ringing(solution: Solution, workers: Workers, least_step: float) -> 
 
     def bends_sharply(strip: Strip) -> bool:
         """Which spares most tiles a look at their data."""
-        frame = Frame.around(problem, 0, strip)
-        box = values[finest.box_rows(frame.low, frame.top)]
-        axes = (axis for axis in range(box.ndim - 1) if box.shape[axis] > 2)
-        return any(abs(np.diff(box, 2, axis)).max() > least_step / 2 for axis in axes)
+        box = values[finest.box_rows(*own_box(problem, 0, strip))]
+        for axis in (axis for axis in range(box.ndim - 1) if box.shape[axis] > 2):
+            bends = abs(np.diff(box, 2, axis))
+            if bends.max() > max(least_step / 2, SHARP * np.median(bends.ravel()[::7])):
+                return True
+        return False
 
     tiles = finest.active if sector is None else finest.active & sector.tiles
     suspects = list(filter(bends_sharply, strips(tiles, problem.strip)))
