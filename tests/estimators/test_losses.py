@@ -142,6 +142,11 @@ def test_no_point_crosses_an_envelope(side, X, rng):
         model.predict(X, return_std=True)
 
 
+def test_blunders_do_not_move_a_median(X, rng):
+    y = field(X) + rng.normal(0, 0.05, len(X)) + 1e7 * (rng.random(len(X)) < 0.01)
+    assert np.std(fixed("quantile", quantile=0.5).fit(X, y).predict(X) - field(X)) < 0.03
+
+
 @pytest.mark.parametrize("waves", [1, 12])
 def test_a_large_cloud_is_searched_in_windows_or_as_squares(waves, rng, monkeypatch):
     monkeypatch.setattr(summary, "FEW_POINTS", 5000)

@@ -24,6 +24,8 @@ from skspline.support.threads import thread_map
 HELD_SITES = 2000
 # A trial starts from the best so far, and takes about so many steps to a change this small.
 USUAL_STEPS, MOST_STEPS, TOLERANCE = 2, 12, 0.1
+# Steps beyond so many, as separable classes take, are charged to the budget afterwards.
+SPARE_STEPS = 3
 # The work of a step beside its solve; see `tuning.judge`.
 WORK_PER_STEP, WORK_PER_ROW = 1.0, 2e-4
 
@@ -96,7 +98,7 @@ class Deviance(Judge):
     def cost(self, choice: Choice) -> float:
         return USUAL_STEPS * len(self.folds) * self.fit_cost(choice)
 
-    def _fit(self, number: int, choice: Choice) -> Predictor:
+    def _fit(self, number: int, choice: Choice) -> newton.Minimum:
         rows, start = self.folds[number].train, self._starts[number]
         problem, trend = self.setting.problem(choice, self.folds[number].bounds), start.trend(rows)
         problem = replace(problem, offset=np.array([self.family.start - trend.mean()]))
@@ -107,13 +109,16 @@ class Deviance(Judge):
             solution = pyramid.plan.solve(problem, pyramid.workers(problem), None)
             return Predictor(0.0, ((1.0, solution.spline(())),), start.slopes)
 
-        return newton.minimise(self.family, solve, start, rows, TOLERANCE, MOST_STEPS).predictor
+        return newton.minimise(self.family, solve, start, rows, TOLERANCE, MOST_STEPS)
 
     def fits(self, choice: Choice) -> list[Predictor]:
         """The minimum for each fold."""
         # Small solves hold the GIL for most of their time.
         n_jobs = self.setting.n_jobs if self.fit_cost(choice) > 4 else 1
-        return thread_map(lambda number: self._fit(number, choice), range(len(self.folds)), n_jobs)
+        found = thread_map(lambda number: self._fit(number, choice), range(len(self.folds)), n_jobs)
+        steps = sum(own.n_steps for own in found)
+        self.spent += max(steps - SPARE_STEPS * len(found), 0) * self.fit_cost(choice)
+        return [own.predictor for own in found]
 
     def at_held(self, fits: Sequence[Predictor]) -> Array:
         pairs = zip(fits, self.folds, strict=True)

@@ -187,7 +187,15 @@ class _Descent(Iteration):
             solve = partial(_step, objective, cloud, family, choice)
             found = newton.minimise(family, solve, predictor, probes, tolerance, MOST_STEPS)
             predictor = found.predictor
-        _require_convergence(found, last)
+        clearance = self.family.clearance(cloud)
+        if clearance is None:
+            _require_convergence(found, last)
+        elif found.change > FAILURE:  # it is an envelope all the same
+            warn(
+                "The envelope had not settled, and may lie further from the points than it need. "
+                "Single points far beyond the others do that: remove any blunders.",
+                RuntimeWarning,
+            )
 
         fitted = self._fitted(objective, choice, predictor)
         shift = self.family.shift(cloud, predictor, fitted)
@@ -206,7 +214,7 @@ class _Descent(Iteration):
             dispersion=stages[0].dispersion(fitted),
             measurement=family.measurement(fitted),
             corridor=family.corridor(working.summary.y_range, values),
-            clearance=self.family.clearance(cloud),
+            clearance=clearance,
         )
 
     def _fitted(self, objective: Objective, choice: Choice, predictor: Predictor) -> Fitted:

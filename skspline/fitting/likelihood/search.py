@@ -16,6 +16,8 @@ from skspline.support.arrays import Array
 # By dimension, the work of a search, and that up to which a step of the last fit takes finer cells.
 BUDGET = (600, 1200, 2000, 3000)
 LAST_FIT_WORK = (100, 200, 600, 1500)
+# Few sites are worth less than that.
+WORK_PER_SITE = 0.1
 # Trials that the budget should afford on the first cells and folds, and then on more folds.
 TRIALS, LATER_TRIALS = 20, 14
 # The finest cells, as a power of two of those that hold about two sites each.
@@ -43,7 +45,8 @@ class DevianceSearch(Search):
     @classmethod
     def of(cls, judge: Deviance, sites: Points, shape: Array, tick: Callable[[], object]) -> Self:
         reference = density.size_for_cells(sites.X, shape, sites.size / 2)
-        return cls(judge, judge.setting.options, reference, sites, BUDGET[len(shape) - 1], tick)
+        budget = min(BUDGET[len(shape) - 1], max(BUDGET[1], sites.size))
+        return cls(judge, judge.setting.options, reference, sites, budget, tick)
 
     @property
     def width(self) -> float:
@@ -146,7 +149,7 @@ class DevianceSearch(Search):
     def _resolved(self, step: Step) -> Step:
         """The same penalty on finer cells, until they resolve it or the fit costs too much."""
         wanted = max(self._resolving_size(step), FINEST)
-        allowance = LAST_FIT_WORK[len(self.reference) - 1]
+        allowance = min(LAST_FIT_WORK[len(self.reference) - 1], WORK_PER_SITE * self.sites.size)
         while step.mean_size > wanted + 1e-6:
             finer = step.resized(-0.5)
             if not self.allows(finer) or self.judge.fit_cost(self.choice(finer)) > allowance:

@@ -20,15 +20,22 @@ from skspline.fitting.points.summary import FEW_POINTS, Summary, spanning
 from skspline.fitting.predictor import Predictor
 from skspline.splines.links import Logit
 from skspline.support.arrays import Array, in_unit_box
+from skspline.support.warn import warn
 
 # The width of the rounded corner, as a share of the scatter of the points. A wider one is quicker,
 # but leaves the surface too far from calm ground in a cloud that is rough elsewhere.
 ROUNDING = 0.125
+# As a share of the span of most values, for data without noise.
+LEAST_SCATTER = 1e-4
+# In widths of the corner: a held-out point that is further off counts as this far.
+FURTHEST = 1000
 # A point's weight is at least this share of that which would bring the surface just to it.
 LEAST_SECANT = 0.3
 # An envelope takes its parameters from this quantile. Its corner is then sharpened, and the cost
 # of crossing it raised, so many times by this factor.
 NEARLY_ALL, SHARPENINGS, SHARPENING = 0.97, 2, 4.0
+# Nothing checks an envelope's last step, and what it pushes through must be cleared everywhere.
+LAST_DAMPING = 30.0
 
 
 @dataclass(frozen=True)
@@ -37,36 +44,47 @@ class Pinball(Family):
 
     level: float
     force: float  # with which a point pulls from far on the common side
+    wall: float = 0.0  # 1 or -1: the side on which a point's pull grows without limit, if any
 
     def stages(self) -> list[Family]:
         if 0 < self.level < 1:
             return [self]
-        factors = SHARPENING ** -np.arange(SHARPENINGS + 1.0)
+        side, factors = 2 * self.level - 1, SHARPENING ** -np.arange(SHARPENINGS + 1.0)
+        levels = abs(self.level - (1 - NEARLY_ALL) * factors)
         return [
-            replace(self, level=abs(self.level - (1 - NEARLY_ALL) * own), unit=self.unit * own)
-            for own in factors
+            replace(self, level=level, unit=self.unit * own, wall=side * (own < 1))
+            for level, own in zip(levels, factors, strict=True)
         ]
 
     def mean(self, linear: Array) -> Array:
         return linear
 
-    def _above(self, misses: Array) -> Array:
-        """How far a point counts as above the surface, from 0 to 1."""
-        return Logit().mean(misses / self.unit - logit(self.level))
+    def _pull_and_curvature(self, misses: Array) -> tuple[Array, Array]:
+        scores, scale = (
+            misses / self.unit - logit(self.level),
+            self.force / (self.level * (1 - self.level)),
+        )
+        above = Logit().mean(scores)  # how far a point counts as above the surface
+        pull, curvature = above - (1 - self.level), above * (1 - above)
+        if self.wall:  # the logistic curve goes on along its steepest tangent
+            is_beyond = self.wall * scores > 0
+            pull = np.where(is_beyond, scores / 4 + (self.level - 0.5), pull)
+            curvature[is_beyond] = 0.25
+        return pull * scale, curvature * (scale / self.unit)
 
     def pull(self, y: Array, linear: Array) -> Array:
-        level = self.level
-        return (self._above(y - linear) - (1 - level)) * (self.force / (level * (1 - level)))
+        return self._pull_and_curvature(y - linear)[0]
 
     def newton(self, y: Array, linear: Array) -> tuple[Array, Array]:
-        misses, usual = y - linear, self.level * (1 - self.level)
-        above = self._above(misses)
-        pull = (above - (1 - self.level)) * (self.force / usual)
-        secant = abs(pull) / (abs(misses) + 1e-6 * self.unit)
-        weight = np.maximum(
-            above * (1 - above) * (self.force / self.unit / usual), LEAST_SECANT * secant
-        )
+        misses = y - linear
+        pull, curvature = self._pull_and_curvature(misses)
+        weight = np.maximum(curvature, LEAST_SECANT * abs(pull) / (abs(misses) + 1e-6 * self.unit))
         return linear + pull / weight, weight
+
+    def scoring(self, y: Array, linear: Array) -> tuple[Array, Array]:
+        response, weight = self.newton(y, linear)
+        damping = LAST_DAMPING if self.wall else 1.0
+        return linear + (response - linear) / damping, weight * damping
 
     def _quantile(self, values: Array, weight: Array) -> float:
         return float(np.quantile(values, self.level, weights=weight, method="inverted_cdf"))
@@ -74,6 +92,8 @@ class Pinball(Family):
     def deviance(self, y: Array, weight: Array, linear: Array) -> float:
         misses = y - linear
         misses -= self._quantile(misses, weight)
+        # A blunder costs every fit alike, and would only hide their differences.
+        np.clip(misses, -FURTHEST * self.unit, FURTHEST * self.unit, out=misses)
         return float(np.average(misses * (self.level - (misses < 0)), weights=weight)) / self.unit
 
     def shift(self, cloud: Cloud, predictor: Predictor, fitted: Fitted) -> float:
@@ -81,8 +101,9 @@ class Pinball(Family):
         if self.level in (0, 1):
             return 0.0
         share = min(FEW_POINTS / cloud.summary.n_sites, 1)
-        drawn = Reduction("draw residuals", partial(_residuals, predictor, share), Points.joined)
-        rows = cloud.reduce(drawn)
+        stride = max(int(share * cloud.summary.size / FEW_POINTS / 2), 1)  # for sites that repeat
+        draw = partial(_residuals, predictor, share, stride)
+        rows = cloud.reduce(Reduction("draw residuals", draw, Points.joined))
         optimism = self._quantile(fitted.y - fitted.held_out, fitted.weight)
         optimism -= self._quantile(fitted.y - fitted.within, fitted.weight)
         return self._quantile(rows.y[:, 0], rows.counts) + optimism
@@ -92,16 +113,24 @@ class Pinball(Family):
         return Corridor(both, np.ptp(both, axis=0))
 
     def clearance(self, cloud: Cloud) -> Callable[[Predictor], float] | None:
-        return None if 0 < self.level < 1 else partial(_clearance, cloud, 2 * self.level - 1)
+        if 0 < self.level < 1:
+            return None
+        return partial(_clearance, cloud, 2 * self.level - 1, self.unit / ROUNDING)
 
     def dispersion(self, fitted: Fitted) -> float:
         pulls = fitted.weight * self.pull(fitted.y, fitted.held_out)
         return float(pulls @ pulls / (fitted.weight @ self.newton(fitted.y, fitted.held_out)[1]))
 
 
-def _clearance(cloud: Cloud, side: float, predictor: Predictor) -> float:
+def _clearance(cloud: Cloud, side: float, scatter: float, predictor: Predictor) -> float:
     search = Reduction[float]("find crossings", partial(_furthest, side, predictor), max)
     furthest = cloud.reduce(search)
+    if furthest > scatter:
+        warn(
+            f"The whole envelope was moved by {furthest:.3g} to clear a point that it could not "
+            "bend to. Remove blunders, or use a smaller spacing or smoothing.",
+            RuntimeWarning,
+        )
     return side * (furthest + 64 * float(np.spacing(abs(cloud.summary.y_range).max())))
 
 
@@ -109,8 +138,8 @@ def _furthest(side: float, predictor: Predictor, points: Points) -> float:
     return float((side * (points.y[:, 0] - predictor(points))).max(initial=-np.inf))
 
 
-def _residuals(predictor: Predictor, share: float, points: Points) -> Points:
-    points = points.take(np.flatnonzero(site_hash(points.X) < share))
+def _residuals(predictor: Predictor, share: float, stride: int, points: Points) -> Points:
+    points = points.take(np.flatnonzero(site_hash(points.X) < share)[::stride])
     return Points.of(points.X, points.y[:, 0] - predictor(points), points.counts)
 
 
@@ -127,14 +156,19 @@ class Quantile(Likelihood):
     def family(self, objective: Objective, cloud: Cloud, regions: Regions) -> Pinball:
         level, rows = objective.options.quantile, regions.sample
         assert level is not None
-        start = float(np.average(rows.y[:, 0], weights=rows.counts))
+        low, start, high = np.quantile(
+            rows.y[:, 0], [0.1, 0.5, 0.9], weights=rows.counts, method="inverted_cdf"
+        )
         scatter = _scatter(Points.joined(regions.windows))
-        scatter = max(scatter, 1e-4 * float(cloud.summary.amplitude[0]))
+        scatter = max(scatter, LEAST_SCATTER * float(high - low or cloud.summary.amplitude[0]))
         return Pinball(start, ROUNDING * scatter, level, ROUNDING * scatter)
 
 
 def _scatter(rows: Points) -> float:
-    """The mean distance of a value from the plane through the sites around its own."""
+    """The mean distance of a value from the plane through the sites around its own.
+
+    Blunders tilt those planes, so distances are cut off at a multiple of those from medians.
+    """
     sites = rows.merged()
     if sites.size < 2:
         return float(np.sqrt(rows.scatter()[0]))
@@ -149,7 +183,10 @@ def _scatter(rows: Points) -> float:
     # A light ridge on the slopes serves sites that lie along a line.
     normal = design.transpose(0, 2, 1) @ design + np.diag([0] + [0.01] * ndim)
     planes = np.linalg.solve(normal, design.transpose(0, 2, 1) @ sites.y[near])
-    return float(np.average(abs(rows.y[:, 0] - planes[:, 0, 0]), weights=rows.counts))
+    misses = abs(rows.y[:, 0] - planes[:, 0, 0])
+    rough = abs(rows.y[:, 0] - np.median(sites.y[near, 0], axis=1))
+    most = np.quantile(rough, 0.8, weights=rows.counts, method="inverted_cdf") or np.inf
+    return float(np.average(np.minimum(misses, 3 * most), weights=rows.counts))
 
 
 LOSS = Quantile()
