@@ -216,10 +216,10 @@ class TwoStageEBSplineRegressor(SplineRegressor):
         The model keeps the sums of its crowded cells, the rows of the others and a small sample,
         and is saved with them. The bounding box or the hull grows with the rows. With fixed
         parameters and ``origin``, the result is that of one `fit` of all rows. Automatic ones stay
-        as the first call chose them.
+        as the call that brings the rows to 100 chose them.
 
         It refuses a ``loss`` other than "squared", ``offsets``, ``period``, ``covariates``,
-        ``knots``, ``store``, ``adaptive=True``, ``smoothing=0``, a ``weighting`` by subcells,
+        ``knots``, ``store``, ``smoothing=0``, a ``weighting`` by subcells,
         ``domain="data"``, lakes, a geographic ``crs`` and a series.
 
         Parameters

@@ -130,6 +130,13 @@ class Model:
         reads = [partial(outlook.quantile, level) for level in chances]
         return Readings(self.predictor, self._error(n_jobs, outlook.reads_noise), reads)
 
+    def exceedance(self, levels: ArrayLike, n_jobs: int | None) -> Readings:
+        """The chances that a new measurement is above some values."""
+        values = outlooks.checked_levels(levels, "exceedance", are_chances=False)
+        (outlook := self._outlook(n_jobs)).require("exceedance")
+        reads = [partial(outlook.exceedance, value) for value in values]
+        return Readings(self.predictor, self._error(n_jobs, outlook.reads_noise), reads)
+
     def simulations(
         self, count: int, rng: np.random.Generator, n_jobs: int | None, noise: bool = False
     ) -> Simulations:
