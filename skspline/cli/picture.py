@@ -58,7 +58,7 @@ def draw(
     view = {"region": args.region, "max_distance": args.max_distance, "covariates": covariates}
     SurfaceDisplay.from_estimator(model, ax=left, **view)
     if args.std:
-        SurfaceDisplay.from_estimator(model, std=True, ax=spare[0], **view)
+        SurfaceDisplay.from_estimator(model, std=args.std, ax=spare[0], **view)
     X = points[[*coordinates, *(covariates or ())]]
     shown = ResidualDisplay.from_estimator(model, X, points[values], ax=right)
     right.set(title=f"residuals of the fit: RMSE {shown.rmse_:.3g}")

@@ -31,9 +31,10 @@ class Predicted:
         if args.std:
             self.readings.append(model.standard_error(n_jobs, noise=args.std is True))
             endings.append("_std")
-        if args.exceedance:
-            raise ValueError("--exceedance is a layer of skspline grid.")
-        for kind, levels, read in (("quantile", args.quantiles, model.quantiles),):
+        for kind, levels, read in (
+            ("quantile", args.quantiles, model.quantiles),
+            ("exceedance", args.exceedance, model.exceedance),
+        ):
             self.readings += [read(levels, n_jobs)] if levels else []
             endings += [f"_{kind}_{level:.15g}" for level in levels or ()]
         self.names = [name + ending for name in output_names(model) for ending in endings]

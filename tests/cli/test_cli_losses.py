@@ -32,9 +32,10 @@ def test_counts_with_quantiles_and_chances(run, table):
     xr.testing.assert_allclose(found.isel(inner), expected.isel(inner))
     assert_allclose(found.n.isel(inner).mean("y"), np.exp(2 * found.x[1:-1]), rtol=0.25)
     pd.DataFrame({"x": found.x, "y": found.y})[1:-1].to_csv("at.csv", index=False)
-    run("predict --std m at.csv p.csv --quantiles 0.9")
+    run(f"predict --std m at.csv p.csv {layers}")
     rows = pd.read_csv("p.csv")
     assert_allclose(rows["n_quantile_0.9"], np.diag(found.n_quantile[1])[1:-1])
+    assert_allclose(rows["n_exceedance_3"], np.diag(found.n_exceedance[0])[1:-1])
     assert_allclose(rows.n_std, model.predict(rows[["x", "y"]], return_std=True)[1])
 
 
