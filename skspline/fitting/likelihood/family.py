@@ -3,13 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from skspline.fitting.clouds.cloud import Cloud
 from skspline.fitting.gaps import Corridor
 from skspline.fitting.measurements import Measurement
 from skspline.fitting.predictor import Predictor
 from skspline.support.arrays import Array
+
+
+# From values and their linear predictor, working responses and weights.
+Linearisation: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Fitted(NamedTuple):
@@ -42,6 +46,10 @@ class Family(ABC):
     def scoring(self, y: Array, linear: Array) -> tuple[Array, Array]:
         """The same for a last, small step, with weights that are the information in the points."""
         return self.newton(y, linear)
+
+    def for_search(self, y: Array, weight: Array, linear: Array) -> Linearisation:
+        """Responses whose variance is one over their weight, given the fit at some rows."""
+        return self.scoring
 
     @abstractmethod
     def deviance(self, y: Array, weight: Array, linear: Array) -> float:

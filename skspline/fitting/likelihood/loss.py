@@ -10,7 +10,7 @@ from skspline.fitting import covariates
 from skspline.fitting.clouds.batches import cloud_of
 from skspline.fitting.clouds.cloud import Cloud
 from skspline.fitting.likelihood import newton
-from skspline.fitting.likelihood.family import Family, Fitted
+from skspline.fitting.likelihood.family import Family, Fitted, Linearisation
 from skspline.fitting.likelihood.judge import Deviance
 from skspline.fitting.likelihood.newton import Linearised
 from skspline.fitting.likelihood.regions import Regions
@@ -147,7 +147,9 @@ class _Descent(Iteration):
         start, probes = self.started(objective, first).start, self.regions.probes
         pilot = newton.minimise(family, solve, start, probes, ROUGH_TOLERANCE, MOST_STEPS).predictor
         options = replace(objective.options, anisotropy=bool(objective.options.anisotropy))
-        choice = replace(objective, options=options).choose(self._working(family, pilot))
+        rows = self.regions.sample
+        squares = self._working(family.for_search(rows.y[:, 0], rows.counts, pilot(rows)), pilot)
+        choice = replace(objective, options=options).choose(squares)
         choice = search.suited(choice, cloud.summary.bounds)
         return Working(cloud, choice, iteration=replace(self, start=pilot, is_near=True))
 
@@ -168,12 +170,13 @@ class _Descent(Iteration):
             return self
         return replace(self, start=found.predictor)
 
-    def _working(self, family: Family, predictor: Predictor, shift: float = 0.0) -> Cloud:
+    def _working(self, how: Linearisation, predictor: Predictor, shift: float = 0.0) -> Cloud:
         """With the range of the spline, which responses of little weight would swamp."""
         probes = self.regions.probes
         surface = predictor(probes) - predictor.trend(probes) + shift
-        ends = np.array([[surface.min() - family.unit / 4], [surface.max() + family.unit / 4]])
-        working = self.cloud.map(Linearised(family.scoring, predictor, shift))
+        margin = self.family.unit / 4
+        ends = np.array([[surface.min() - margin], [surface.max() + margin]])
+        working = self.cloud.map(Linearised(how, predictor, shift))
         return working.with_ranges(y_range=ends)
 
     def finish(self, objective: Objective, choice: Choice) -> Working:
@@ -204,7 +207,7 @@ class _Descent(Iteration):
             squares = (family.mean(fitted.held_out) - fitted.y) ** 2
             error = np.sqrt(np.average(squares, weights=fitted.weight))
             choice = replace(choice, cv_error=np.array([error]))
-        working = self._working(family, predictor, shift)
+        working = self._working(family.scoring, predictor, shift)
         values = cloud.summary.y_range - predictor.trend(probes).mean()
         return Working(
             working,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skspline.fitting.likelihood.family import Family
+from skspline.fitting.likelihood.family import Family, Linearisation
 from skspline.fitting.points.rows import Points
 from skspline.fitting.predictor import Predictor
 from skspline.support.arrays import Array
@@ -23,7 +23,7 @@ ROWS_AT_ONCE = 2**13
 class Linearised:
     """The step that gives the points their working responses, less the trend, and weights."""
 
-    working: Callable[[Array, Array], tuple[Array, Array]]
+    working: Linearisation
     predictor: Predictor
     shift: float = 0.0
 

@@ -10,7 +10,7 @@ from scipy.special import logit
 
 from skspline.fitting.clouds.cloud import Cloud, Reduction
 from skspline.fitting.gaps import Corridor
-from skspline.fitting.likelihood.family import Family, Fitted
+from skspline.fitting.likelihood.family import Family, Fitted, Linearisation
 from skspline.fitting.likelihood.loss import Likelihood
 from skspline.fitting.likelihood.regions import Regions, bounds_of
 from skspline.fitting.objective import Objective
@@ -85,6 +85,13 @@ class Pinball(Family):
         response, weight = self.newton(y, linear)
         damping = LAST_DAMPING if self.wall else 1.0
         return linear + (response - linear) / damping, weight * damping
+
+    def for_search(self, y: Array, weight: Array, linear: Array) -> Linearisation:
+        """Newton's weights rest on the few points in the corner, so all get the mean of them."""
+        return partial(self._evenly, float(np.average(self.newton(y, linear)[1], weights=weight)))
+
+    def _evenly(self, weight: float, y: Array, linear: Array) -> tuple[Array, Array]:
+        return linear + self.pull(y, linear) / weight, np.full(len(y), weight)
 
     def _quantile(self, values: Array, weight: Array) -> float:
         return float(np.quantile(values, self.level, weights=weight, method="inverted_cdf"))
