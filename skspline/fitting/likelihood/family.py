@@ -11,7 +11,6 @@ from skspline.fitting.measurements import Measurement
 from skspline.fitting.predictor import Predictor
 from skspline.support.arrays import Array
 
-
 # From values and their linear predictor, working responses and weights.
 Linearisation: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
