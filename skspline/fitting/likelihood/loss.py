@@ -20,7 +20,7 @@ from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.rows import Points
 from skspline.fitting.points.summary import Summary
 from skspline.fitting.predictor import Predictor
-from skspline.fitting.tuning import density
+from skspline.fitting.tuning import density, stand_ins
 from skspline.fitting.tuning.choose import TOO_FEW_SITES
 from skspline.fitting.tuning.judge import Setting
 from skspline.support.arrays import Array
@@ -36,6 +36,8 @@ ROUGH_TOLERANCE = 0.3
 MOST_STEPS = 40
 # Cells across a window, for a first fit where windows show no detail.
 PILOT_CELLS = 2
+# Cell means that then stand for the cloud, and the most of them in a window.
+MEANS, MOST_WINDOW_MEANS = 5000, 256
 # Times a site's weight. A sample that was nearly interpolated would be a poor start.
 LEAST_START_SMOOTHING = 0.1
 # Held-out sites that settle the dispersion and the shift.
@@ -149,6 +151,15 @@ class _Descent(Iteration):
         options = replace(objective.options, anisotropy=bool(objective.options.anisotropy))
         rows = self.regions.sample
         squares = self._working(family.for_search(rows.y[:, 0], rows.counts, pilot(rows)), pilot)
+        if rows.groups is None:  # means would mix them
+            # Skewed residuals would fail the usual search's own test for noise.
+            count = self.regions.n_sites / search.sites.size * len(self.regions.windows)
+            per_window = min(MEANS / count, MOST_WINDOW_MEANS)
+            across = max(per_window ** (1 / len(first.spacing)), PILOT_CELLS)
+            means = squares.reduce(
+                stand_ins.averaging(squares, first.spacing * PILOT_CELLS / across)
+            )
+            squares = cloud_of(means, cloud.n_jobs).with_ranges(x_range=cloud.summary.x_range)
         choice = replace(objective, options=options).choose(squares)
         choice = search.suited(choice, cloud.summary.bounds)
         return Working(cloud, choice, iteration=replace(self, start=pilot, is_near=True))
