@@ -5,7 +5,7 @@ A new feature joins by a name in FEATURES and its effect in `survey`.
 
 import tempfile
 from contextlib import closing, contextmanager
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import dask
@@ -31,7 +31,7 @@ from skspline.support.pile import Pile, Selection
 
 FEATURES = (
     *("weights", "groups", "covariates", "outputs", "gaps", "bounds", "faults", "dates", "globe"),
-    *("robust", "domain", "search", "quasi"),
+    *("robust", "domain", "search", "quasi", "adaptive"),
     *("link", "quantile", "classes", "period", "offsets"),
 )
 # These say what the values are, and exclude each other.
@@ -39,7 +39,7 @@ KINDS = ("link", "quantile", "classes", "period", "robust")
 # Of a pair that is refused, the second is left out.
 REFUSED = (("covariates", "bounds"), ("dates", "faults"), ("quasi", "faults"), ("globe", "dates"))
 REFUSED += tuple(combinations(KINDS, 2))
-REFUSED += tuple((kind, "quasi") for kind in ("link", "quantile", "classes"))
+REFUSED += tuple(product(("link", "quantile", "classes"), ("quasi", "adaptive")))
 REFUSED += tuple((kind, "offsets") for kind in ("link", "classes", "period"))
 REFUSED += (("period", "bounds"), ("period", "covariates"))
 REFUSED += (("classes", "bounds"), ("classes", "outputs"), ("classes", "gaps"))
@@ -129,6 +129,8 @@ def survey(features, seed):
         parameters["loss"] = "huber"
     if "domain" in on:
         parameters["domain"] = ("hull", "data")[seed % 2]
+    if "adaptive" in on:
+        parameters["adaptive"] = True
     smoothing = "auto" if "search" in on else 0.1
     parameters |= {"spacing": spacing, "smoothing": smoothing, "tension": 0, "anisotropy": False}
 
@@ -202,10 +204,14 @@ def thresholds(*, lowered):
 
 @settings(max_examples=2, phases=(Phase.explicit, Phase.generate))  # shrinking takes minutes
 @given(features=st.sets(st.sampled_from(FEATURES), min_size=3), seed=st.integers(0, 99))
-@example(features=set(FEATURES) - {"quasi", "dates", "search", "offsets", *KINDS}, seed=0)
+@example(
+    features=set(FEATURES) - {"quasi", "dates", "search", "offsets", "adaptive", *KINDS}, seed=0
+)
 @example(features={"robust", "covariates", "weights", "globe", "domain"}, seed=3)
-@example(features={"weights", "groups", "bounds", "faults", "domain", "search"}, seed=1)
-@example(features=set(FEATURES) - {"globe", "gaps", "search", "offsets", *KINDS}, seed=2)
+@example(features={"weights", "groups", "bounds", "faults", "domain", "search", "adaptive"}, seed=1)
+@example(
+    features=set(FEATURES) - {"globe", "gaps", "search", "offsets", "adaptive", *KINDS}, seed=2
+)
 @example(features={"link", "covariates", "weights", "groups", "globe"}, seed=1)
 @example(features={"quantile", "offsets", "dates"}, seed=0)
 @example(features={"classes", "faults", "domain"}, seed=0)
@@ -228,6 +234,6 @@ def test_features_cross_holders_and_sizes(tmp_path, features, seed):
 
     (mean, std), (mean_of_many, std_of_many) = answers
     # Without a search or any steps the surface is the same. With them, a sample decides.
-    is_sampled = on & {"search", "robust", "link", "quantile", "classes", "offsets"}
+    is_sampled = on & {"search", "adaptive", "robust", "link", "quantile", "classes", "offsets"}
     assert abs(mean_of_many - mean).max() < (NOISE if is_sampled else 1e-6)
     assert_allclose(np.median(std_of_many), np.median(std), rtol=0.2)

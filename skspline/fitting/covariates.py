@@ -21,8 +21,10 @@ from skspline.fitting.predictor import Predictor
 from skspline.fitting.problem import Problem
 from skspline.fitting.sectors.mosaic import Mosaic
 from skspline.fitting.solver.levels import Plan
+from skspline.fitting.solver.metric import Metric
 from skspline.fitting.solver.products import products_with_data
 from skspline.fitting.solver.solution import Solution
+from skspline.fitting.solver.variation import Variation
 from skspline.fitting.solver.workers import Workers
 from skspline.fitting.trend import Trend
 from skspline.support.arrays import Array, in_unit_box
@@ -153,10 +155,11 @@ def _with_products(
     steering: Array | None, plan: Plan, workers: Workers, n_jobs: int | None
 ) -> Solution:
     """The fit of all columns; if any, in the metric of the outputs that a matrix makes of them."""
-    problem, pilot = plan.problem, None
+    problem, metric = plan.problem, None
     if steering is not None:
-        pilot = plan.solve(problem, workers, None, rough=True).recombined(steering, problem)
-    solution = plan.solve(problem, workers, pilot, n_jobs)
+        pilot = plan.solve(problem, workers, rough=True).recombined(steering, problem)
+        metric = Metric(problem, plan.spaces, plan.occupancy, pilot.stack, n_jobs)
+    solution = plan.solve(problem, workers, Variation(metric))
     return replace(solution, products=products_with_data(solution, workers))
 
 

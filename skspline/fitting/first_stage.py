@@ -14,7 +14,6 @@ from skspline.fitting import covariates, losses
 from skspline.fitting.clouds import shapes_of_data
 from skspline.fitting.clouds.cloud import Cloud
 from skspline.fitting.gaps import Corridor, in_gaps, tamed
-from skspline.fitting.likelihood.search import on_cells
 from skspline.fitting.measurements import Measurement
 from skspline.fitting.objective import Objective, Solved, Working
 from skspline.fitting.offsets import Offsets, levelled
@@ -155,9 +154,7 @@ def _on_enough_cells(output: _Output) -> _Output | None:
     if options.spacing is not None or options.smoothing == 0 or lacking <= 1 + 1e-9:
         return None
     if output.working.iteration is not None:  # its cloud is no least-squares problem yet
-        return output._replace(
-            working=output.working._replace(choice=on_cells(choice, 1 / lacking))
-        )
+        return output._replace(working=output.working._replace(choice=choice.on_cells(1 / lacking)))
     finer = replace(objective, options=replace(options, spacing=choice.spacing / lacking))
     return output._replace(
         working=output.working._replace(choice=finer.choose(cloud, estimate=True))

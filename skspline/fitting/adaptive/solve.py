@@ -9,7 +9,7 @@ from skspline.fitting.problem import Problem
 from skspline.fitting.solver.levels import Plan
 from skspline.fitting.solver.metric import Metric
 from skspline.fitting.solver.solution import Solution
-from skspline.fitting.solver.variation import Variation
+from skspline.fitting.solver.variation import EVEN, Variation
 from skspline.fitting.solver.workers import Workers
 
 
@@ -23,9 +23,9 @@ def solve_adapted(
 ) -> Solution:
     """The fit with the problem's adaptation. The ``pilot`` is the plain one, if that is at hand."""
     adaptation, unbounded = problem.adaptation, replace(problem, limits=None)
-    variation = Variation()
+    variation = EVEN
     if anisotropic or adaptation.usual_bending:
-        pilot = pilot or plan.solve_varied(unbounded, workers, variation, rough=True)
+        pilot = pilot or plan.solve(unbounded, workers, rough=True)
         if anisotropic:
             metric = Metric(problem, plan.spaces, plan.occupancy, pilot.stack, n_jobs)
             variation = replace(variation, metric=metric)
@@ -33,10 +33,7 @@ def solve_adapted(
         stiffness = Stiffness(pilot, plan.occupancy, adaptation.usual_bending, n_jobs)
         variation = replace(variation, stiffness=stiffness)
 
-    if pilot and variation == Variation():
-        solution = pilot
-    else:
-        solution = plan.solve_varied(problem, workers, variation)
+    solution = pilot if pilot and variation is EVEN else plan.solve(problem, workers, variation)
     if adaptation.lakes and problem.grid.ndim == 2 and not problem.trial:
         solution = _with_level_lakes(solution, plan, problem, workers, variation)
     if adaptation.least_step and solution.spaces is plan.spaces:
@@ -49,13 +46,13 @@ def _with_level_lakes(
 ) -> Solution:
     """Each output that sank into lakes is solved again."""
     if solution.spaces is not plan.spaces:  # finer cells have shown that it keeps its bounds
-        fit = plan.solve_varied(replace(problem, limits=None), workers, variation)
+        fit = plan.solve(replace(problem, limits=None), workers, variation)
     else:
         fit = solution
     for output, lakes in enumerate(Lakes.of_each_output(fit, plan.occupancy)):
         if lakes is None:
             continue
-        level = plan.solve_varied(problem, workers, replace(variation, tension=lakes))
+        level = plan.solve(problem, workers, replace(variation, tension=lakes))
         if problem.n_outputs > 1 and level.spaces is solution.spaces:
             for own, earlier in zip(level.stack, solution.stack, strict=True):
                 earlier[:, output] = own[:, output]

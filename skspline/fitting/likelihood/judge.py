@@ -106,7 +106,7 @@ class Deviance(Judge):
         def solve(_: Predictor, linear: Array) -> Predictor:
             response, weight = self.family.newton(rows.y[:, 0], linear)
             pyramid = _pyramid(problem, Points.of(rows.X, response - trend, weight * rows.counts))
-            solution = pyramid.plan.solve(problem, pyramid.workers(problem), None)
+            solution = pyramid.plan.solve(problem, pyramid.workers(problem))
             return Predictor(0.0, ((1.0, solution.spline(())),), start.slopes)
 
         return newton.minimise(self.family, solve, start, rows, TOLERANCE, MOST_STEPS)

@@ -14,7 +14,7 @@ from skspline.fitting.likelihood.family import Family, Fitted, Linearisation
 from skspline.fitting.likelihood.judge import Deviance
 from skspline.fitting.likelihood.newton import Linearised
 from skspline.fitting.likelihood.regions import Regions
-from skspline.fitting.likelihood.search import DevianceSearch, cell_shape, on_cells
+from skspline.fitting.likelihood.search import DevianceSearch, cell_shape
 from skspline.fitting.objective import Iteration, Loss, Objective, Working
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.rows import Points
@@ -168,7 +168,7 @@ class _Descent(Iteration):
         """From the minimum for the sample, on cells that suit it."""
         rows, sites = self.regions.sample, self.regions.sample.merged()
         cells = density.size_for_cells(sites.X, choice.spacing, sites.size / 4)
-        choice = on_cells(choice, max(cells[0] / choice.spacing[0], 1))
+        choice = choice.on_cells(max(cells[0] / choice.spacing[0], 1))
         least = LEAST_START_SMOOTHING * float(np.median(sites.counts)) / (1 + choice.tension)
         choice = replace(choice, smoothing=max(choice.smoothing, least), anisotropy=False)
         sample = cloud_of(rows, self.cloud.n_jobs).with_ranges(x_range=self.cloud.summary.x_range)

@@ -108,7 +108,7 @@ class DevianceSearch(Search):
             return choice
         # The judge's regions tell the crowding only of cells that are small beside them.
         most = (self.judge.extent / choice.spacing).max() / LEAST_CELLS
-        return on_cells(choice, max(min(self._reach_in_cells(choice), most), 1))
+        return choice.on_cells(max(min(self._reach_in_cells(choice), most), 1))
 
     def _settle_tension(self, step: Step) -> Step:
         """Walk down or else up, with the best smoothing for each tension."""
@@ -171,10 +171,3 @@ def cell_shape(sites: Points, searching: Callable[[Array], DevianceSearch]) -> A
         search.budget /= 2
         scores.append(search.score(search.first()))
     return oblong if scores[1] < scores[0] - TRIFLE else square
-
-
-def on_cells(choice: Choice, factor: float) -> Choice:
-    """The same penalty on cells so many times as large."""
-    smoothing = choice.smoothing * factor ** (len(choice.spacing) - 4)
-    tension = choice.tension * factor**2
-    return replace(choice, spacing=choice.spacing * factor, smoothing=smoothing, tension=tension)

@@ -14,12 +14,11 @@ from skspline.fitting.solver.census import Census, LooseParts
 from skspline.fitting.solver.cycles import Cycles, add
 from skspline.fitting.solver.density import Density
 from skspline.fitting.solver.frames import Frame, Strip, own_box
-from skspline.fitting.solver.metric import Metric
 from skspline.fitting.solver.refinement import refined
 from skspline.fitting.solver.schedule import Schedule, Treatment, neighbourhood
 from skspline.fitting.solver.solution import Solution
 from skspline.fitting.solver.spaces import Spaces, Stack
-from skspline.fitting.solver.variation import Variation
+from skspline.fitting.solver.variation import EVEN, Variation
 from skspline.fitting.solver.workers import KEPT_BYTES, Aids, Job, Threads, Workers
 from skspline.fitting.sums.cell_sums import Sums
 from skspline.splines.tensor_product.grid import Index
@@ -73,20 +72,11 @@ class Plan:
         self,
         problem: Problem,
         workers: Workers,
-        pilot: Solution | None,
-        n_jobs: int | None = 1,
+        variation: Variation = EVEN,
         *,
         rough: bool = False,
     ) -> Solution:
-        """Solve; with a ``pilot``, in the metric that follows its features."""
-        metric = (
-            Metric(problem, self.spaces, self.occupancy, pilot.stack, n_jobs) if pilot else None
-        )
-        return self.solve_varied(problem, workers, Variation(metric), rough=rough)
-
-    def solve_varied(
-        self, problem: Problem, workers: Workers, variation: Variation, *, rough: bool = False
-    ) -> Solution:
+        """A ``rough`` solve is good enough for a pilot."""
         stiffening = variation.stiffening
         schedule = Schedule(problem, self.spaces, self.density, stiffening, rough, self.sector)
         workers.forget()

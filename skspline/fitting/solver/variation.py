@@ -37,3 +37,6 @@ class Variation:
     def on(self, level: int, frame: Frame) -> LocalPenalty | None:
         local = LocalPenalty(*(field.on(level, frame) if field else None for field in self._fields))
         return local if local.nbytes else None
+
+
+EVEN = Variation()

@@ -82,7 +82,7 @@ def spacing_for_shores(choice: Choice, setting: Setting) -> Array | None:
     pyramid = Pyramid.of(problem, merge([problem.evidence([sites])]))
     if not has_room_for_lakes(~pyramid.plan.occupancy.window((0, 0), problem.grid.cells)):
         return None
-    fit = pyramid.plan.solve(problem, pyramid.workers(problem), None)
+    fit = pyramid.plan.solve(problem, pyramid.workers(problem))
     return finer.spacing if any(Lakes.of_each_output(fit, pyramid.plan.occupancy)) else None
 
 

@@ -170,7 +170,7 @@ class HoldOut(Judge):
         """One fold's fit with the same penalty everywhere."""
         if (key := _pilot_key(number, choice)) not in self._pilots:
             problem, pyramid = self._prepare(number, choice)
-            self._pilots[key] = pyramid.plan.solve(problem, pyramid.workers(problem, n_jobs), None)
+            self._pilots[key] = pyramid.plan.solve(problem, pyramid.workers(problem, n_jobs))
         return self._pilots[key]
 
     def fit(self, number: int, choice: Choice, n_jobs: int | None = 1) -> TensorSpline:

@@ -122,6 +122,18 @@ def test_files_of_format_2_still_load(name):
     assert (abs(draws.mean(axis=-1) - mean) < 0.5 * std).all()
 
 
+@pytest.mark.parametrize("name", ["counts", "classes", "directions", "series", "wreck", "updated"])
+def test_files_of_format_3_still_load(name):
+    expected = json.loads((SAVED / "format_3" / "expected.json").read_text())
+    model, points = skspline.load(SAVED / "format_3" / f"{name}.skspline"), expected["points"]
+    found = model.predict_proba(points) if name == "classes" else model.predict(points, True)
+    assert_allclose(found, expected[name], rtol=1e-10)
+    if name == "updated":
+        assert model.partial_fit([[0.5, 0.5]], [9.0]).predict([[0.5, 0.5]]) > 1
+    if name == "wreck":
+        assert model.offsets_.keys() == {0, 1}
+
+
 def test_the_file_is_plain_and_repeatable(tmp_path, model):
     for name in "ab":
         skspline.save(model, tmp_path / name)
