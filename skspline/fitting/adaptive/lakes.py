@@ -18,7 +18,7 @@ from skspline.fitting.solver.schedule import SOLVED_RINGS
 from skspline.fitting.solver.solution import Solution
 from skspline.splines.tensor_product.grid import Index
 from skspline.splines.tensor_product.spline import TensorSpline
-from skspline.support.arrays import Array
+from skspline.support.arrays import Array, distinct
 from skspline.support.deferred import ndimage
 
 # Up to the first number of cells, gaps are sought among the cells themselves. Otherwise a pixel is
@@ -36,6 +36,9 @@ LEAST_RIM = 10
 # The pit under the low rim, over the height of the usual rim above that. In a true bowl, a hole has
 # as much only if it is centred to a seventh of its radius.
 LEAST_DEPTH = 2.5
+# A true shore is level to its slope over a pixel or two, and the pit grows with the radius. So
+# wider discs must have this much more for each pixel of it, up to what waves and marshes allow.
+DEPTH_PER_PIXEL, MOST_DEPTH = 0.2, 15
 # A shallower pit is within the tolerance of the cycles. It is a share of the values' half-range.
 NEGLIGIBLE = 1e-4
 # In cell units: the slope of a shore then dies out within half a cell.
@@ -80,7 +83,7 @@ class Lakes:
             for disc in _discs(clearance, own):
                 reached, near = disc.distances <= RIM_REACH * disc.radius, own[disc.window]
                 surface = _water_level(
-                    own[*disc.centre], near[reached & shore[disc.window]], amplitude
+                    own[*disc.centre], near[reached & shore[disc.window]], disc.radius, amplitude
                 )
                 if surface is not None and _is_among_land(disc, clearance):
                     # A bank that merely lacks points stands above the water, and may bend on.
@@ -94,6 +97,11 @@ class Lakes:
         give = fit.occupancy.typical_weight / problem.smoothing
         tension = TENSION * min(np.sqrt(give), 1)
         return [cls(own, level, np.array(low), tension) if own.any() else None for own in water]
+
+    def tiles(self, size: int) -> set[Index]:
+        """The finest tiles, of so many cells a side, that have water."""
+        cells = (np.argwhere(self.water) + self.corner) << self.level
+        return set(map(tuple, distinct(cells // size)[0].tolist()))
 
     def on(self, level: int, frame: Frame) -> Array | None:
         """The tension times the share of each cell that is water."""
@@ -175,10 +183,11 @@ def _is_among_land(disc: _Disc, clearance: Array) -> bool:
     return bool(len(ring) and np.mean(ring <= NEAR_DATA * disc.radius) >= LEAST_LAND)
 
 
-def _water_level(centre: float, rim: Array, amplitude: float) -> float | None:
+def _water_level(centre: float, rim: Array, radius: float, amplitude: float) -> float | None:
     """The rim's height, if that is level and the fit lies far under it."""
     if len(rim) < LEAST_RIM:
         return None
     low, usual = np.sort(rim)[[len(rim) // 10, 6 * len(rim) // 10]]
-    is_lake = low - centre > max(LEAST_DEPTH * (usual - low), NEGLIGIBLE * amplitude)
+    depth = min(max(LEAST_DEPTH, DEPTH_PER_PIXEL * radius), MOST_DEPTH)
+    is_lake = low - centre > max(depth * (usual - low), NEGLIGIBLE * amplitude)
     return float(low + usual) / 2 if is_lake else None

@@ -46,13 +46,16 @@ def _with_level_lakes(
 ) -> Solution:
     """Each output that sank into lakes is solved again."""
     if solution.spaces is not plan.spaces:  # finer cells have shown that it keeps its bounds
-        fit = plan.solve(replace(problem, limits=None), workers, variation)
+        fit = replace(
+            plan.solve(replace(problem, limits=None), workers, variation), problem=problem
+        )
     else:
         fit = solution
     for output, lakes in enumerate(Lakes.of_each_output(fit, plan.occupancy)):
         if lakes is None:
             continue
-        level = plan.solve(problem, workers, replace(variation, tension=lakes))
+        taut = replace(variation, tension=lakes)
+        level = plan.amended(fit, workers, taut, lakes.tiles(problem.tiling.size))
         if problem.n_outputs > 1 and level.spaces is solution.spaces:
             for own, earlier in zip(level.stack, solution.stack, strict=True):
                 earlier[:, output] = own[:, output]

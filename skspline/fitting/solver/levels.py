@@ -90,6 +90,27 @@ class Plan:
         workers.forget()
         return solution
 
+    def amended(
+        self, solution: Solution, workers: Workers, variation: Variation, tiles: set[Index]
+    ) -> Solution:
+        """The solution for a penalty that differs from its own only on some finest tiles."""
+        problem = solution.problem
+        if problem.limits is not None or not self.spaces.top:
+            return self.solve(problem, workers, variation)
+        schedule = Schedule(
+            problem,
+            self.spaces,
+            self.density,
+            variation.stiffening,
+            False,
+            self.sector,
+            frozenset(tiles),
+        )
+        guess = replace(solution, stack=[values.copy() for values in solution.stack])
+        solution = self._corrected(guess, schedule, workers, variation)
+        workers.forget()
+        return solution
+
     def _first_guess(
         self, schedule: Schedule, workers: Workers, variation: Variation
     ) -> tuple[Stack, int]:

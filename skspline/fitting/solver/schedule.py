@@ -50,6 +50,7 @@ class Schedule:
     stiffening: float
     rough: bool
     sector: Sector | None = None  # the tiles that are wanted, unless all are
+    changed: frozenset[Index] | None = None  # if a solution is at hand that is right but for these
 
     @property
     def steered(self) -> bool:
@@ -138,7 +139,15 @@ class Schedule:
     @cached_property
     def settled(self) -> frozenset[Index]:
         """The finest tiles that the cycles leave alone."""
-        return self._final | (self.spaces.levels[0].active - self.needed)
+        active = self.spaces.levels[0].active
+        if self.changed is None:
+            return self._final | (active - self.needed)
+        # A change is felt all along the shores of the gaps that it touches.
+        shores, felt = self.needed - self._final, neighbourhood(self.changed)
+        reached = felt & shores
+        while reached := (neighbourhood(reached) & shores) - felt:
+            felt |= reached
+        return active - (felt & self.needed)
 
     @cached_property
     def is_filled(self) -> bool:
@@ -151,6 +160,8 @@ class Schedule:
 
     @property
     def needs_cycles(self) -> bool:
+        if self.changed is not None:
+            return self.settled != self.spaces.levels[0].active
         if self.sector is not None:
             return not self.sector.tiles <= self._final
         return bool(self.spaces.top) and len(self._final) < prod(self.problem.tiling.counts(0))
