@@ -36,8 +36,8 @@ FIRST_EFFORT = 0.3
 # the scale, which holding them out would not explain, the weights are inverse variances.
 LIGHT, NOISIER = 0.5, 1.5
 LEAST_LIGHT_SITES = 8
-# Two estimates of one error, from samples, differ by less than this factor.
-AS_CLOSE = 1.05
+# A fit within this factor of the best error finds the same points beyond eight times that.
+AS_CLOSE = 1.25
 # Held-out errors among blunder-free points are at most about so many times the residuals.
 MOST_LOOSENING = 1.5
 # A fit that leaves more than this share of a feature's height has smoothed it away. So many rows
