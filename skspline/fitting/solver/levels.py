@@ -161,8 +161,15 @@ class Plan:
         if schedule.is_filled:
             # The least eigenvalue of the B-splines' Gram matrix bounds the change that is due.
             gram = (2 * (2 / np.pi) ** (2 * problem.grid.degree + 2)) ** problem.grid.ndim
-            if (abs(load[0]).max(axis=0) < tolerance * gram * self.aids.typical_weight).all():
+            excess = abs(load[0]) >= tolerance * gram * self.aids.typical_weight
+            finest = self.spaces.levels[0]
+            due = [tile for tile in finest.active if finest.tile_values(tile, excess).any()]
+            if not due:
                 return guess
+            if len(quiet := finest.active - neighbourhood(due) - settled) > len(due):
+                workers.forget()
+                cycles = replace(cycles, settled=settled | quiet)
+                load = cycles.residual(guess.stack)
         correction, change = cycles.solve(load, tolerance)
         add(guess.stack, 1.0, correction)
         return guess if schedule.rough else _judged(guess, change)

@@ -151,7 +151,7 @@ def test_truncated_or_flipped_bytes(tmp_path, model):
         path.write_bytes(data[:size])
         with pytest.raises(ValueError, match="truncated or damaged"):
             skspline.load(path)
-    for place in range(4, len(data), 23):
+    for place in range(4, len(data), len(data) // 600):
         path.write_bytes(data[:place] + bytes([data[place] ^ 16]) + data[place + 1 :])
         try:
             loaded = skspline.load(path)
