@@ -7,13 +7,14 @@ OLDEST_VENV ?= $(VENV)-oldest
 # Thousands of short fits would otherwise spend a fifth of their time on faulting pages in again.
 KEEP_FREED_MEMORY := GLIBC_TUNABLES=glibc.malloc.trim_threshold=268435456:glibc.malloc.mmap_threshold=33554432
 
-.PHONY: demo test test-oldest lint docs check-install
+.PHONY: demo test test-all test-oldest lint docs check-install
 
 demo: $(VENV)/.has-all
 	$(BIN)/python examples/demo.py demo_output
 
-test: $(VENV)/.has-test
-	$(KEEP_FREED_MEMORY) $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+test: SELECTED = -m "not slow"
+test test-all: $(VENV)/.has-test
+	$(KEEP_FREED_MEMORY) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(SELECTED)
 
 # Old libraries may have no wheels for a new Python: set PYTHON to the oldest that is allowed.
 test-oldest: $(OLDEST_VENV)/oldest.txt

@@ -62,7 +62,9 @@ def test_a_folder_goes_through_files_to_a_raster_and_resumes(run, tiles, monkeyp
     assert np.median(abs(plain - truth)) < NOISE / 2
 
 
-@pytest.mark.parametrize(("west", "south", "n_files"), [(460, 215, 9), (120, 50, 12)])
+@pytest.mark.parametrize(
+    ("west", "south", "n_files"), [(460, 215, 9), pytest.param(120, 50, 12, marks=pytest.mark.slow)]
+)
 def test_a_region_reads_its_own_files_and_those_around_its_lakes(run, tiles, west, south, n_files):
     """The second lies in the lake, which needs all its shores."""
     job = f"--spacing 0.9 --resolution 1 {PENALTY}"
@@ -93,7 +95,7 @@ def test_a_cog_has_overviews_and_the_same_values(run):
     assert {path.name for path in Path().iterdir()} == {"a.laz", "a.xyz", "plain.tif", "cog.tif"}
 
 
-@pytest.mark.parametrize("how", ["held", "lazy", "cluster"])
+@pytest.mark.parametrize("how", ["held", "lazy", pytest.param("cluster", marks=pytest.mark.slow)])
 def test_sheets_make_up_the_mosaic(run, monkeypatch, how):
     job = f"{SMALL} --derivatives slope --dtype float32"
     run(f"grid a.laz whole.tif {job}")

@@ -81,7 +81,7 @@ def test_automatic_parameters_match_memory(params):
     assert_same(lazy, Regressor(**params).fit(X[rows], Y[rows]))
 
 
-@pytest.mark.parametrize("noise", [0.05, 0.0])
+@pytest.mark.parametrize("noise", [0.05, pytest.param(0.0, marks=pytest.mark.slow)])
 def test_large_clouds_are_judged_alike_however_they_are_cut(rng, noise):
     big = rng.random((450_000, 2))
     y = franke(big) + noise * rng.normal(size=len(big))

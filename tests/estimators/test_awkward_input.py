@@ -89,7 +89,9 @@ def awkward_sites(name, rng, count):
 
 
 @pytest.mark.parametrize(
-    "name", ["corridor 0", "corridor 0.7", "patches", "stray", "repeats", "density", "offset"]
+    "name",
+    ["corridor 0", "repeats", "density", "offset"]
+    + [pytest.param(name, marks=pytest.mark.slow) for name in ("corridor 0.7", "patches", "stray")],
 )
 def test_awkward_clouds_are_fitted_as_well_as_by_a_local_rbf(rng, name):
     def f(sites):

@@ -181,6 +181,7 @@ def test_compiling_leaves_the_garbage_collector_as_it_was():
         assert gc.isenabled() == enabled
 
 
+@pytest.mark.slow
 def test_a_processor_without_wide_registers_gives_the_same(tmp_path):
     settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": tmp_path}
     chosen = "banded or cells1 or ranges"

@@ -61,10 +61,10 @@ def single_solve(**parameters):
     "parameters",
     [
         {},
-        {"smoothing": 30.0, "tension": 0.01},
-        {"bounds": (95.71, None)},
-        {"faults": FAULT, "breaklines": BREAKLINE},
-        {"domain": INLET},
+        pytest.param({"smoothing": 30.0, "tension": 0.01}, marks=pytest.mark.slow),
+        pytest.param({"bounds": (95.71, None)}, marks=pytest.mark.slow),
+        pytest.param({"faults": FAULT, "breaklines": BREAKLINE}, marks=pytest.mark.slow),
+        pytest.param({"domain": INLET}, marks=pytest.mark.slow),
     ],
     ids=lambda parameters: "-".join(parameters),
 )
@@ -100,6 +100,7 @@ def test_an_anisotropic_surface_is_smooth_across_sectors(solved):
     assert abs(spline(X) - ground(*X.T)).std() < 0.6 * NOISE
 
 
+@pytest.mark.slow
 def test_slopes_outputs_and_errors_are_those_of_the_whole(solved, monkeypatch, rng):
     monkeypatch.setattr("skspline.fitting.points.summary.FEW_POINTS", 20_000)
     monkeypatch.setattr("skspline.fitting.points.summary.SAMPLE_SITES", 2000)
@@ -120,6 +121,7 @@ def test_slopes_outputs_and_errors_are_those_of_the_whole(solved, monkeypatch, r
     assert_array_equal(*(mask.isnull() for mask in masks))
 
 
+@pytest.mark.slow
 def test_a_surface_that_runs_away_is_tamed_in_its_sector(solved):
     x = np.vstack([X, X + np.array([512, 0])])
     bank = np.maximum(x[:, 1] - 236, 0) * (x[:, 0] > 900)
