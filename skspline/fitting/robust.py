@@ -13,7 +13,7 @@ from skspline.fitting.options import Choice
 from skspline.fitting.points.rows import Points, column_ranges
 from skspline.fitting.points.summary import spanning
 from skspline.fitting.tuning import outliers
-from skspline.fitting.tuning.features import NEIGHBOURS, Features, Misfit
+from skspline.fitting.tuning.features import Features, Misfit
 from skspline.fitting.tuning.outliers import NORMAL_SPREAD, Threshold, weighted_median
 from skspline.splines.base import Spline
 from skspline.support.arrays import Array
@@ -43,6 +43,8 @@ MOST_LOOSENING = 1.5
 # A fit that leaves more than this share of a feature's height has smoothed it away. So many rows
 # around it then choose the parameters: enough for folds, and few enough for it to matter in them.
 MOST_LEFT, ROWS_AROUND = 0.25, 1000
+# Fewer such points may be blunders that agree by chance.
+LEAST_HEARTS = 5
 
 
 class RobustLoss(Loss):
@@ -73,7 +75,9 @@ class RobustLoss(Loss):
 
         misfit = Misfit(weights.spline, weights.threshold, limits, choice.spacing)
         if features := Features.of(held, misfit):
-            y_range = spanning([cloud.summary.y_range, column_ranges(features.own.y, "y")])
+            y_range = spanning(
+                [cloud.summary.y_range, column_ranges(features.values[:, None], "y")]
+            )
             cloud, held = (own.with_ranges(y_range=y_range) for own in (cloud, held))
             weights = replace(weights, features=features.without_rows())
             inliers = held.map(weights)
@@ -86,7 +90,7 @@ class RobustLoss(Loss):
             spline = objective.fit(inliers, choice)
         if features:  # the errors at their walls must not excuse blunders elsewhere
             error = np.minimum(error, MOST_LOOSENING * misfit.threshold.common / OUTLIER)
-            if objective.options.needs_search and not _follows(spline, features.own, misfit):
+            if objective.options.needs_search and not _follows(spline, features.hearts, misfit):
                 choice = _choice_around(features, weights, objective, choice, misfit)
         last = replace(
             self._reweighting(plausible, spline, error, limits), features=weights.features
@@ -146,20 +150,23 @@ def _follows(spline: Spline, features: Points, misfit: Misfit) -> bool:
     """Whether a fit has risen to the features that an earlier one missed by far."""
     residuals, shares = misfit.of(features)
     left = _residuals(spline, features)[shares > 1, 0] / abs(residuals[shares > 1])
-    return len(left) < NEIGHBOURS or bool(np.median(left) < MOST_LEFT)
+    return len(left) < LEAST_HEARTS or bool(np.median(left) < MOST_LEFT)
 
 
 def _choice_around(
     features: Features, weights: Reweighting, objective: Objective, whole: Choice, misfit: Misfit
 ) -> Choice:
-    """The parameters around the tallest feature, which the search of the whole passed over."""
-    rows, tallest = weights(features.around), misfit.of(features.own)[1].argmax()
-    distances = np.linalg.norm((rows.X - features.own.X[tallest]) / misfit.spacing, axis=1)
+    """The parameters around the tallest feature, if they are freer than those of the whole."""
+    rows, tallest = weights(features.around), misfit.of(features.hearts)[1].argmax()
+    distances = np.linalg.norm((rows.X - features.hearts.X[tallest]) / misfit.spacing, axis=1)
     radius = np.sort(distances)[min(ROWS_AROUND, rows.size - 1)]
     options = replace(objective.options, faults=None, breaklines=None, knots=None, origin=None)
     near = cloud_of(rows.take(distances <= radius).changed(groups=None), 1)
     choice = replace(objective, options=options, land=None).choose(near)
-    return replace(choice, cv_error=whole.cv_error)
+    is_freer = (
+        choice.spacing.prod() < whole.spacing.prod() or choice.smoothing < whole.smoothing / 4
+    )
+    return replace(choice, cv_error=whole.cv_error) if is_freer else whole
 
 
 def _stiffened(choice: Choice, objective: Objective) -> Choice:

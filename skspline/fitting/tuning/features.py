@@ -18,8 +18,10 @@ from skspline.support.warn import warn
 # The heart of a feature agrees with so many of its nearest sites. With a fifth of all points wrong
 # by the same amount, chance does that to one in a thousand.
 NEIGHBOURS, AGREEING = 10, 7
-# Its edge agrees with this many sites of the feature, or that many of the ground beside a step.
-ON_FEATURE, ON_GROUND = 2, 4
+# Its edge agrees with this many sites of the feature, or of the ground on one side of a step.
+ON_FEATURE = 2
+# A step takes this share of the range of the values near it. On a slope, chance seldom does.
+STEP_SHARE = 0.7
 # Rows of sites by which a feature grows from its heart to its corners.
 GROWTH = 3
 # Two points agree if they differ by less than this share of the miss.
@@ -56,9 +58,9 @@ class Misfit:
 
 
 class Features(NamedTuple):
-    """The rows of the features, and all rows around them."""
+    """The rows at the hearts of the features, and all rows around them."""
 
-    own: Points
+    hearts: Points
     around: Points
     keys: Array  # the sorted hashes of the sites that are kept: their own, and the ground beside
     values: Array
@@ -70,17 +72,17 @@ class Features(NamedTuple):
         rows = cloud.summary.points or _around_crowds(cloud, misfit)
         if rows is None or len((sites := _middle_rows(misfit.candidates(rows))).X) <= NEIGHBOURS:
             return None
-        is_feature, is_beside = _agreeing(sites, misfit)
-        if not is_feature.any():
+        is_heart, is_kept = _agreeing(sites, misfit)
+        if not is_kept.any():
             return None
-        kept = sites.take(is_feature | is_beside)
+        kept = sites.take(is_kept)
         order = np.argsort(keys := site_hash(kept.X))
         tolerance = float(misfit.threshold.common[0])
-        return cls(sites.take(is_feature), rows, keys[order], kept.y[order, 0], tolerance)
+        return cls(sites.take(is_heart), rows, keys[order], kept.y[order, 0], tolerance)
 
     def without_rows(self) -> Self:
         """All that `hold` needs."""
-        return self._replace(own=self.own.take(slice(0)), around=self.around.take(slice(0)))
+        return self._replace(hearts=self.hearts.take(slice(0)), around=self.around.take(slice(0)))
 
     def hold(self, points: Points) -> Array:
         """Which rows belong to them. A repeat at a kept site may still be a blunder."""
@@ -106,7 +108,7 @@ def _alike(sites: Points, residuals: Array, own: Array, near: Array) -> Array:
 
 
 def _agreeing(sites: Points, misfit: Misfit) -> tuple[Array, Array]:
-    """Which sites are missed but real, and which are the ground right beside those."""
+    """The hearts of features; and all sites that are missed but real, with the ground beside."""
     (residuals, shares), values = misfit.of(sites), sites.y[:, 0]
     # A loss lowers weights well within its threshold.
     is_ground, is_real, is_beside = shares < 0.5, *np.zeros((2, sites.size), dtype=bool)
@@ -118,13 +120,25 @@ def _agreeing(sites: Points, misfit: Misfit) -> tuple[Array, Array]:
     alike &= ~(is_implausible[:, None] & (values[near] == values[missed, None]))
 
     is_real[missed] = alike.sum(axis=1) >= AGREEING
-    # A blunder on a slope is level with some ground too, but has no other misses around it.
-    is_at_step = (~is_ground[near]).sum(axis=1) > ON_FEATURE
-    is_real[missed] |= is_at_step & ((alike & is_ground[near]).sum(axis=1) >= ON_GROUND)
+    is_heart = is_real.copy()
     for _ in range(GROWTH):
+        trusted = np.where((is_ground | is_real)[near], values[near], np.nan)
         is_real[missed] |= (alike & is_real[near]).sum(axis=1) >= ON_FEATURE
+        is_real[missed] |= _is_on_a_side(values[missed], trusted, misfit.threshold.common[0])
     is_beside[near[is_real[missed]]] = True
-    return is_real, is_beside & is_ground
+    return is_heart, is_real | (is_beside & is_ground)
+
+
+def _is_on_a_side(values: Array, near: Array, threshold: float) -> Array:
+    """Whether the values near each have a step among them, and it is level with one of its sides.
+
+    A blunder on a slope is level with some of its neighbours too, but those have no step.
+    """
+    steps = np.nan_to_num(np.diff(np.sort(near, axis=1), axis=1))
+    height = steps.max(axis=1, initial=0)
+    is_step = (height > threshold) & (height > STEP_SHARE * steps.sum(axis=1))
+    level = abs(near - values[:, None]) < ALIKE / 2 * height[:, None]
+    return np.asarray(is_step & (level.sum(axis=1) >= ON_FEATURE))
 
 
 def _around_crowds(cloud: Cloud, misfit: Misfit) -> Points | None:

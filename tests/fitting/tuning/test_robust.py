@@ -60,7 +60,13 @@ def test_counts_as_weights_are_repeats(rng):
     np.testing.assert_allclose(robust().fit(X, y, counts).predict(QUERY), repeated, atol=1e-7)
 
 
-def test_cv_error_counts_the_steps_that_a_robust_fit_ignores(rng):
+def test_the_edges_of_roofs_are_no_outliers(rng):
+    X = rng.random((1500, 2))
+    y = wave(X) + 5 * (abs(X - 0.4) < 0.15).all(axis=1) + rng.normal(0, 0.05, len(X))
+    assert robust("auto").fit(X, y).find_outliers(X, y).sum() <= 5
+
+
+def test_cv_error_counts_the_steps_that_a_robust_fit_cannot_follow(rng):
     def town(X):
         return wave(X) + 5 * (abs(X - 0.4) < 0.06).all(axis=1) + rng.normal(0, 0.05, len(X))
 
