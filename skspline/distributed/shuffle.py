@@ -19,6 +19,7 @@ from skspline.fitting.sectors.cutting import may_be_cut
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.grid import Index
+from skspline.support.allocator import give_back_memory
 
 # Evidence up to this size is merged in a tree; more than that is shuffled.
 TREE_BYTES = 2**27
@@ -39,6 +40,7 @@ def pack(chunking: Chunking, groups: int, evidence: Evidence) -> Evidence | pd.D
     """One partition's message: for a shuffle, a table with a row for each chunk."""
     if not groups:
         return evidence
+    _give_back_memory()
     pieces, counts = chunking.split(evidence), chunking.counts(0)
     numbers = [np.ravel_multi_index(chunk, counts) % groups for chunk in pieces]
     return _table(numbers, [pickle.dumps(piece, protocol=5) for piece in pieces.items()])
@@ -54,7 +56,15 @@ def _unpack(table: pd.DataFrame) -> dict[Index, Evidence]:
     for piece in table["piece"]:
         chunk, evidence = pickle.loads(piece)
         pieces.setdefault(chunk, []).append(evidence)
-    return {chunk: merge(parts) for chunk, parts in pieces.items()}
+    merged = {chunk: merge(parts) for chunk, parts in pieces.items()}
+    _give_back_memory()
+    return merged
+
+
+def _give_back_memory() -> None:
+    """Dask counts what Arrow and glibc keep of earlier tables, and may pause a worker for good."""
+    pa.default_memory_pool().release_unused()
+    give_back_memory()
 
 
 def gather(chunking: Delayed, groups: int, messages: list[Delayed]) -> list[Delayed]:
