@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import inspect
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from datetime import timedelta
 from typing import TYPE_CHECKING
 
@@ -95,6 +96,8 @@ def fit(
 
         operator = settings_of(estimator_of(method, {}), Labels(), ndim).operator
     settings = Settings.of(parameters, labels, ndim, operator, f"--method {method}")
+    # The command's cluster is there until all is written.
+    settings = replace(settings, stays_on_workers=operator is None)
     model = fit_table(convert.table(points), settings)
     if model.offsets is None or job.groups is None:
         return model

@@ -105,7 +105,7 @@ def run(args: argparse.Namespace) -> None:
 
         pixels = nodes.pixels_to_keep(job, fields)
         layers = {"z_factor": _z_factor(args, job, report), "covariates": fields}
-        with raster.evaluated_where_written(args):
+        with raster.evaluated_where_held(args, model.surface.spline):
             grid = nodes.to_grid(model, args, pixels, layers, NODES_IN_MEMORY)
             stored = grid.as_type(args.dtype)._replace(verbose=verbose)
             if args.output.suffix.lower() in TIFFS:

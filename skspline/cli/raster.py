@@ -13,6 +13,7 @@ from skspline.io.readers.formats import open_raster
 from skspline.io.writers.rasters import require_disk
 from skspline.io.writers.sheets import folder_of
 from skspline.model.grids.labelled import LabelledGrid
+from skspline.splines.base import Spline
 
 # A cloud-optimised GeoTIFF is copied from a plain one, and its overviews add a third.
 COG_COPIES = 2.4
@@ -54,9 +55,12 @@ def take_nodes_of_like(args: argparse.Namespace, job: Job) -> Path | None:
     return raster.path
 
 
-def evaluated_where_written(args: argparse.Namespace) -> AbstractContextManager[object]:
-    """Workers write Zarr and sheets. A single file is written here, where the coefficients are."""
-    if not args.scheduler or args.sheets or args.output.suffix.lower() == ".zarr":
+def evaluated_where_held(
+    args: argparse.Namespace, spline: Spline
+) -> AbstractContextManager[object]:
+    """A spline that is here goes to the workers only if they write the output: Zarr, or sheets."""
+    is_theirs = hasattr(spline, "delayed_piece")
+    if not args.scheduler or is_theirs or args.sheets or args.output.suffix.lower() == ".zarr":
         return nullcontext()
     import dask
 

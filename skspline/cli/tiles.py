@@ -62,7 +62,8 @@ class Project:
         """For the coefficients, and in a store for the points too."""
         area = min(np.diff(self.boxes).prod(axis=1).sum(), np.diff(self.bounds).prod())
         nbytes = STORED_BYTES * len(job.values) * area / self.cell**2
-        if (args.resolution or args.spacing) and (args.store or nbytes > HELD_BYTES):
+        is_filed = nbytes > HELD_BYTES and not args.scheduler
+        if (args.resolution or args.spacing) and (args.store or is_filed):
             points = 0 if args.scheduler or args.store is None else job.point_bytes
             require_room(nbytes + points, "The fit", args.store)
 

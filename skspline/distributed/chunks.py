@@ -1,6 +1,6 @@
 """Chunks of grid tiles: the unit in which evidence is held and solved on a cluster."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
 from math import lcm, prod
@@ -11,6 +11,8 @@ from skspline.fitting.problem import Problem
 from skspline.fitting.sums.cell_sums import Evidence
 from skspline.splines.tensor_product.grid import Index, shifted, widened
 from skspline.support.arrays import key_cells, nearest_keys, rows_by_label
+
+Group = Mapping[Index, Evidence]  # by chunk
 
 # Of evidence in a chunk. Each thread of a worker holds one, with its neighbours' halos.
 CHUNK_BYTES = 2**26

@@ -1,16 +1,22 @@
 """Small graph-building steps: named tasks, tree reductions, and computing with progress."""
 
 import uuid
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import TYPE_CHECKING, Any
 
 import dask
 from dask.delayed import Delayed
 
-from skspline.distributed.shipping import active_client, on_worker, release
+from skspline.distributed.shipping import active_client, on_worker, release, ship
 from skspline.support.allocator import reusing_memory
-from skspline.support.threads import Result, single_blas_thread, slices
+from skspline.support.threads import Result, single_blas_thread, slices, thread_count
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Tasks in a wave, for each thread: enough that a slow one leaves no other thread idle.
+WAVE_TASKS = 4
 
 
 def run_task(function: Callable[..., Result], *arguments: object) -> Result:
@@ -60,3 +66,36 @@ def compute(name: str, verbose: int, *nodes: object) -> tuple[Any, ...]:
         return dask.compute(*running)
     finally:
         release(running)
+
+
+@contextmanager
+def shared_node(item: object) -> Iterator[Delayed]:
+    """A node for many rounds of tasks, which is sent only once."""
+    (node,) = ship([item], "settings")
+    node = node if active_client() is None else node.persist()
+    try:
+        yield node
+    finally:
+        release([node])
+
+
+def in_waves(
+    client: "Client | None", count: int, nodes: Callable[[slice], list[Delayed]]
+) -> Iterator[Any]:
+    """The results of many nodes in order, of which only a few exist at one time."""
+    threads = sum(client.nthreads().values()) if client else thread_count(-1)
+    waves = slices(count, WAVE_TASKS * max(threads, 1))
+    if client is None:
+        for wave in waves:
+            yield from dask.compute(*nodes(wave))
+        return
+    running = [client.persist(nodes(wave)) for wave in waves[:1]]
+    try:
+        for following in [*waves[1:], None][: len(waves)]:
+            if following:  # the cluster works on it while the results of the last are fetched
+                running.append(client.persist(nodes(following)))
+            for node in running[0]:
+                yield node.compute(scheduler=client)
+            release(running.pop(0))
+    finally:
+        release([node for wave in running for node in wave])

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import dask
 from dask.delayed import Delayed
 
-from skspline.distributed.chunks import Chunking
+from skspline.distributed.chunks import Chunking, Group
 from skspline.distributed.graphs import compute, task
 from skspline.distributed.shipping import Opaque, active_client, release
 from skspline.fitting.solver.frames import Strip
@@ -16,7 +16,6 @@ from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.grid import Index
 from skspline.support.threads import Result
 
-Group = dict[Index, Evidence]
 Work = Opaque[tuple[Task[Result], int, Index, list[Job]]]  # with its level and chunk
 
 # Coefficients travel within a task's graph, so that a lost worker's task can be run again, and

@@ -1,20 +1,30 @@
 """Sums that lie on Dask's workers, by chunks, and are solved there."""
 
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from weakref import WeakSet
 
-import numpy as np
+import dask
 from dask.delayed import Delayed
 
-from skspline.distributed.chunks import Chunking
-from skspline.distributed.graphs import compute, task
+from skspline.distributed.chunks import Chunking, Group
+from skspline.distributed.deposits import Deposit
+from skspline.distributed.graphs import compute, in_waves, shared_node, task
+from skspline.distributed.sectors import DaskPieces
 from skspline.distributed.shipping import Opaque, active_client, release, ship
-from skspline.distributed.solve import DaskWorkers, Group
+from skspline.distributed.solve import DaskWorkers
 from skspline.fitting.problem import Problem
 from skspline.fitting.sectors.cutting import Stock, blocks_seen
-from skspline.fitting.sectors.summed import Method, SectorSolver, Summed
+from skspline.fitting.sectors.mosaic import Pieces, Tally
+from skspline.fitting.sectors.summed import (
+    SPLINE_SHARE,
+    Method,
+    SectorSolver,
+    SectorWork,
+    Summed,
+    tally_if_whole,
+)
 from skspline.fitting.solver.active_tiles import SEEN_RINGS
 from skspline.fitting.solver.census import Census
 from skspline.fitting.solver.levels import Plan
@@ -24,13 +34,10 @@ from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.grid import Index
 from skspline.splines.tensor_product.sector import Sector
 from skspline.support.allocator import give_back_memory
-from skspline.support.arrays import State
+from skspline.support.arrays import distinct
 from skspline.support.caching import cached_unlocked
 from skspline.support.progress import progress
-from skspline.support.threads import slices, thread_count
-
-# Sectors in the graph at one time, for each thread. So its size does not grow with the area.
-WAITING_SECTORS = 4
+from skspline.support.stores import Fetch, FolderStore
 
 
 def _census(chunking: Chunking, group: Group) -> dict[Index, Census]:
@@ -45,30 +52,53 @@ def _stock(
     return {chunk: of_evidence.open()(chunking.problem, own) for chunk, own in group.items()}
 
 
-def _cut_out(wanted: Opaque[tuple[Sector, list[Index]]], group: Group) -> list[Evidence]:
-    sector, chunks = wanted.open()
-    keys = blocks_seen(group[chunks[0]].layout, sector)
-    return [group[chunk].of_blocks(keys) for chunk in chunks]
+@dataclass(frozen=True)
+class _Solving:
+    """What the solves of all sectors share."""
+
+    solver: SectorSolver
+    store: FolderStore | None
 
 
 def _solve(
-    chunking: Chunking, work: Opaque[tuple[SectorSolver, Sector]], parts: list[list[Evidence]]
-) -> State:
-    (solver, sector), problem = work.open(), chunking.problem
-    evidence = [own for part in parts for own in part] or [Evidence.empty(problem.layout(0))]
-    state = solver(problem, sector, merge(evidence, summing=False))
+    chunking: Chunking,
+    solving: _Solving,
+    work: Opaque[tuple[Sector, str, list[Index]]],
+    groups: list[Group],
+) -> Fetch:
+    (sector, name, chunks), problem = work.open(), chunking.problem
+    keys = blocks_seen(problem.layout(0), sector)
+    parts = [own[chunk].of_blocks(keys) for own in groups for chunk in chunks if chunk in own]
+    evidence = merge(parts or [Evidence.empty(problem.layout(0))], summing=False)
+    del parts
+    state = solving.solver(problem, sector, evidence)
+    fetch = solving.store.keep(name, state) if solving.store else Deposit(state)
+    del evidence, state
     give_back_memory()  # or Dask would take it for a leak, and pause the worker
-    return state
+    return fetch
+
+
+def _tally(fetch: Fetch) -> Tally:
+    return Tally.of(fetch())
 
 
 @dataclass
 class DaskSummed(Summed):
-    """``shipped`` is the node of the chunking, and each of the ``groups`` holds some chunks."""
+    """Each of the ``groups`` holds some chunks. The first of the ``settings`` is the chunking.
+
+    With ``stays``, the spline of a fit's result is left on the workers.
+    """
 
     chunking: Chunking
-    shipped: Delayed
+    settings: list[Delayed]
     groups: list[Delayed]
+    stays: bool
     group_of: dict[Index, int] = field(default_factory=dict)  # by chunk, once it is known
+    solved: WeakSet[DaskPieces] = field(default_factory=WeakSet)
+
+    @property
+    def shipped(self) -> Delayed:
+        return self.settings[0]
 
     def take_stock(self, of_evidence: Callable[[Problem, Evidence], Stock]) -> list[Stock]:
         work = self.shipped, Opaque(of_evidence)
@@ -97,37 +127,46 @@ class DaskSummed(Summed):
         finally:
             release([aids])
 
-    def _node(self, solver: SectorSolver, sector: Sector) -> Delayed:
+    def tallies(self, fetches: Sequence[Fetch]) -> Iterator[Tally | None]:
+        def check(wave: slice) -> list[Delayed]:
+            return [task("check sector", tally_if_whole, fetch) for fetch in fetches[wave]]
+
+        return in_waves(active_client(), len(fetches), check)
+
+    def _node(self, solving: Delayed, sector: Sector, name: str) -> Delayed:
         tiles = sector.widened(SEEN_RINGS).positions()
-        chunks = np.unique(tiles * self.problem.tiling.size // self.chunking.side, axis=0)
-        by_group = defaultdict(list)
-        for chunk in map(tuple, chunks.tolist()):
-            if chunk in self.group_of:
-                by_group[self.group_of[chunk]].append(chunk)
-        parts = [
-            task("cut sector", _cut_out, Opaque((sector, own)), self.groups[number])
-            for number, own in by_group.items()
-        ]
-        return task("solve sector", _solve, self.shipped, Opaque((solver, sector)), parts)
+        near = distinct(tiles * self.problem.tiling.size // self.chunking.side)[0]
+        chunks = [chunk for chunk in map(tuple, near.tolist()) if chunk in self.group_of]
+        groups = [self.groups[n] for n in sorted({self.group_of[chunk] for chunk in chunks})]
+        work = Opaque((sector, name, chunks))
+        return task("solve sector", _solve, self.shipped, solving, work, groups)
 
-    def solve_sectors(
-        self, solver: SectorSolver, sectors: Sequence[Sector], done: Callable[[int, State], None]
-    ) -> None:
-        client = active_client()
-        threads = sum(client.nthreads().values()) if client else thread_count(-1)
-        waves = slices(len(sectors), WAITING_SECTORS * max(threads, 1))
+    def solve_sectors(self, work: SectorWork, problem: Problem) -> tuple[Pieces, list[Tally]]:
+        store = self._store_for(0 if self.stays else SPLINE_SHARE)
+        missing, tallies = work.missing, []
+        solves: dict[int, Delayed] = {}
 
-        def started(wave: slice) -> list[Delayed]:
-            nodes = [self._node(solver, sector) for sector in sectors[wave]]
-            return client.persist(nodes) if client and nodes else nodes
+        def solve(wave: slice) -> list[Delayed]:
+            nodes = [self._node(solving, work.sectors[n], work.names[n]) for n in missing[wave]]
+            solves.update(zip(missing[wave], started := dask.persist(*nodes), strict=True))
+            return [task("tally sector", _tally, node) for node in started]
 
-        # A cluster works on the next wave while the results of one are fetched.
-        running = [started(wave) for wave in waves[:1]]
+        fetches: dict[int, Delayed | Fetch] = dict(work.found)
         try:
-            for wave, following in zip(waves, [*waves[1:], slice(0)], strict=False):
-                running.append(started(following))
-                for place, state in enumerate(compute("solve sectors", 0, *running[0]), wave.start):
-                    done(place, state)
-                release(running.pop(0))
-        finally:
-            release([node for nodes in running for node in nodes])
+            with shared_node(_Solving(work.solver, self.store)) as solving:
+                done = in_waves(active_client(), len(missing), solve)
+                for number, tally in zip(missing, done, strict=True):
+                    tallies.append(tally)
+                    # A file outlives its worker, so Dask may forget how that was made.
+                    filed = self.store and self.store.find(work.names[number])
+                    fetches[number] = filed or solves[number]
+                    if filed:
+                        release([solves.pop(number)])
+                    work.tick()
+        except BaseException:
+            release(list(solves.values()))
+            raise
+        in_order = [fetches[number] for number in range(len(work.sectors))]
+        pieces = DaskPieces(problem, work.sectors, in_order, store, self.stays, self.settings)
+        self.solved.add(pieces)
+        return pieces, tallies

@@ -241,11 +241,10 @@ class _Ending:
         choice = working.choice
         if trend is not None and working.slopes is not None:
             trend = replace(trend, slopes=working.slopes + trend.slopes)
-        cloud, solution = replace(solved.cloud, value_shape=value_shape), solved.solution
-        spline, values = (
-            solution.spline(value_shape, cloud.n_jobs),
-            options.value_range(cloud.summary),
-        )
+        cloud = replace(solved.cloud, value_shape=value_shape)
+        solution = replace(solved.solution, is_result=True)
+        spline = solution.spline(value_shape, cloud.n_jobs)
+        values = options.value_range(cloud.summary)
         if working.clearance is not None:
             lift = working.clearance(
                 Predictor(0.0, ((1.0, spline),), trend.slopes if trend else None)

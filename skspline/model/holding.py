@@ -25,15 +25,14 @@ def open_cloud(table: Table[Any], settings: Settings) -> Iterator[Cloud]:
     is_lazy_frame = is_dask(y) and y.ndim == 2 and hasattr(y, "columns")  # whose shape is not known
     value_shape = (len(y.columns),) if is_lazy_frame else y.shape[1:]
     store = FolderStore(settings.store) if settings.store else None
-    with closing(_holder(table, settings.n_jobs, settings.verbose, store)) as holder:
+    with closing(_holder(table, settings, store)) as holder:
         yield Cloud.of(holder, value_shape, settings.needs_sample)
     if store:
         store.warn_of_unused()
 
 
-def _holder(
-    table: Table[Any], n_jobs: int | None, verbose: int, store: FolderStore | None
-) -> Holder:
+def _holder(table: Table[Any], settings: Settings, store: FolderStore | None) -> Holder:
+    n_jobs, verbose = settings.n_jobs, settings.verbose
     if isinstance(table.X, Selection):
         return replace(FiledBatches.of_pile(table, n_jobs, verbose), store=store)
     is_lazy = any(map(is_dask, table))
@@ -41,5 +40,5 @@ def _holder(
         from skspline.distributed.cloud import DaskHolder, can_spread
 
         if is_lazy or can_spread():
-            return DaskHolder(table, n_jobs, verbose, store)
+            return DaskHolder(table, n_jobs, verbose, store, settings.stays_on_workers)
     return replace(Batches.of_table(table, n_jobs, verbose), store=store)

@@ -10,7 +10,7 @@ from skspline.fitting import losses
 from skspline.fitting.options import Options
 from skspline.support.arrays import Array, per_axis
 from skspline.support.limits import MAX_DEGREE
-from skspline.support.stores import claimed
+from skspline.support.stores import WORKERS, claimed
 
 MAX_SUBCELLS = 16
 OUTSIDE = ("extend", "nan", "raise")
@@ -118,14 +118,20 @@ def limits_from(bounds: Any) -> Array | None:
     return limits if np.isfinite(limits).any() else None
 
 
+def is_on_workers(store: object) -> bool:
+    return isinstance(store, str) and store == WORKERS
+
+
 def store_from(store: object, domain: object) -> Path | None:
     """The store's folder, which is made if need be."""
-    if store is not None and callable(domain):
+    if store is None or is_on_workers(store):
+        return None
+    if callable(domain):
         raise ValueError(
             "A store cannot tell whether a domain that is a function has changed. Give the domain "
             "as a polygon or a boolean DataArray, or leave out store."
         )
-    return None if store is None else claimed(store)
+    return claimed(store)
 
 
 def check_options(params: dict[str, Any], ndim: int) -> Options:
@@ -166,7 +172,7 @@ def check_options(params: dict[str, Any], ndim: int) -> Options:
         adaptive=auto_or_flag("adaptive", params["adaptive"]),
         tile_size=None if is_auto(tile_size) else _integer("tile_size", tile_size, 1),
         halo=None if is_auto(halo) else _integer("halo", halo, 0),
-        is_stored=params["store"] is not None,
+        is_stored=params["store"] is not None and not is_on_workers(params["store"]),
         least_spacing=None if least is None else per_axis(least, ndim, "spacing"),
         limits=limits_from(params["bounds"]),
         faults=params["faults"],

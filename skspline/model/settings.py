@@ -34,6 +34,7 @@ class Settings:
     n_jobs: int | None
     verbose: int
     store: Path | None
+    stays_on_workers: bool
 
     @classmethod
     def of(
@@ -100,6 +101,7 @@ class Settings:
             given["n_jobs"],
             given["verbose"],
             parameters.store_from(given["store"], given["domain"]),
+            parameters.is_on_workers(given["store"]),
         )
 
     @property

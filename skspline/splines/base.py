@@ -14,8 +14,6 @@ from skspline.support.threads import slices, thread_map
 
 Order = tuple[int, ...]
 
-# Enough to hide the cost of a call, and few enough for threads to share a million points.
-POINTS_PER_TASK = 2**16
 # The types of spline, by the names that model files know them under. Those must never change.
 KINDS: dict[str, type["Spline"]] = {}
 
@@ -66,6 +64,8 @@ class Spline(ABC):
     spacing: Array
     value_shape: tuple[int, ...]
     kind: ClassVar[str]
+    # Enough to hide the cost of a call, and few enough for threads to share a million points.
+    _points_per_task: ClassVar[int] = 2**16
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         if kind is not None:
@@ -122,7 +122,7 @@ class Spline(ABC):
             require_finite(batch, rows.start)
             self._evaluate(batch, orders, out[rows])
 
-        thread_map(evaluate, slices(len(points), POINTS_PER_TASK), n_jobs)
+        thread_map(evaluate, slices(len(points), self._points_per_task), n_jobs)
         return out.reshape(len(points), *self.value_shape)
 
     def gradient(self, X: ArrayLike, *, n_jobs: int | None = 1) -> Array:
@@ -162,7 +162,7 @@ class Spline(ABC):
         shape = [len(line) for line in lines]
         require_grid_memory(shape, 8 * self.n_outputs)
         out = np.empty((*shape, self.n_outputs))
-        rows = max(1, POINTS_PER_TASK // max(1, int(np.prod(shape[1:]))))
+        rows = max(1, self._points_per_task // max(1, int(np.prod(shape[1:]))))
         thread_map(
             lambda part: self._evaluate_grid([lines[0][part], *lines[1:]], orders, out[part]),
             slices(shape[0], rows),

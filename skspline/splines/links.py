@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from math import comb, prod
 from typing import ClassVar, Self, TypeAlias
@@ -10,6 +11,7 @@ from typing import ClassVar, Self, TypeAlias
 import numpy as np
 
 from skspline.splines.base import Order, Spline
+from skspline.splines.nesting import DelayedPiece, delayed_pieces
 from skspline.splines.stacked import StackedSpline
 from skspline.support.arrays import Array, State
 
@@ -242,6 +244,10 @@ class LinkedSpline(Spline):
 
     def restrict(self, low: Array, high: Array) -> Self:
         return type(self)(self.linear.restrict(low, high), self.link)
+
+    @property
+    def delayed_piece(self) -> DelayedPiece:
+        return delayed_pieces([self.linear], partial(LinkedSpline, link=self.link))
 
     def holder_of(self, output: int) -> tuple[Spline, int]:
         holder, column = self.linear.holder_of(output)

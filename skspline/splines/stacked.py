@@ -6,7 +6,14 @@ from typing import Self
 import numpy as np
 
 from skspline.splines.base import Order, Spline
-from skspline.splines.nesting import part_of, prefixed, spline_from, state_with_kind
+from skspline.splines.nesting import (
+    DelayedPiece,
+    delayed_pieces,
+    part_of,
+    prefixed,
+    spline_from,
+    state_with_kind,
+)
 from skspline.support.arrays import Array, State, frozen
 
 
@@ -59,6 +66,10 @@ class StackedSpline(Spline, kind="stacked"):
 
     def restrict(self, low: Array, high: Array) -> Self:
         return type(self)([part.restrict(low, high) for part in self.parts])
+
+    @property
+    def delayed_piece(self) -> DelayedPiece:
+        return delayed_pieces(self.parts, lambda *pieces: StackedSpline(pieces))
 
     def state(self) -> State:
         state: State = {"value_shape": np.array(self.value_shape, dtype=np.int64)}

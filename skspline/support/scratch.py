@@ -56,7 +56,7 @@ def explained(folder: Path | None) -> Iterator[None]:
 
 
 class Scratch:
-    """Float64 arrays, on pages that are used again once they are freed. Threads may share it.
+    """Arrays, on pages that are used again once they are freed. Threads may share it.
 
     The file has no name, so it is gone when the process ends, however that happens.
     """
@@ -70,7 +70,10 @@ class Scratch:
         self._free: list[int] = []
 
     def write(self, values: Array) -> Pages:
-        data = np.ascontiguousarray(values, dtype=float).reshape(-1).view(np.uint8).data
+        values = np.ascontiguousarray(values, dtype=float)
+        return self.write_bytes(values.reshape(-1).view(np.uint8).data)
+
+    def write_bytes(self, data: memoryview) -> Pages:
         pages = []
         with self._lock, explained(self._folder):
             for start in range(0, len(data), PAGE_BYTES):
@@ -88,7 +91,7 @@ class Scratch:
 
     def read_into(self, pages: Pages, first: int, out: Array) -> None:
         """Fill a contiguous array with the numbers of a flattened one, from ``first`` on."""
-        rest, position = out.reshape(-1).view(np.uint8).data, 8 * first
+        rest, position = out.reshape(-1).view(np.uint8).data, out.itemsize * first
         while len(rest):
             number, inset = divmod(position, PAGE_BYTES)
             count = self._read_at(pages[number] * PAGE_BYTES + inset, rest[: PAGE_BYTES - inset])
@@ -105,8 +108,8 @@ class Scratch:
             return self._file.readinto(out)
 
     def free(self, pages: Pages) -> None:
-        with self._lock:
-            self._free += pages
+        # Without the lock, since the collector may call this in a thread that holds it.
+        self._free.extend(pages)
 
     def close(self) -> None:
         _close(self._file)

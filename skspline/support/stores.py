@@ -12,11 +12,14 @@ import numpy as np
 
 from skspline.support.arrays import Array, State
 from skspline.support.mapped import mapped
-from skspline.support.scratch import Pages, Scratch, explained
+from skspline.support.parked import Parked
+from skspline.support.scratch import Scratch, explained
 from skspline.support.warn import warn
 
 # For each cell with data and each output: the sectors with their overlaps, and then the spline.
 STORED_BYTES = 36
+# The store that is no folder: a fit on a cluster then leaves its spline there.
+WORKERS = "workers"
 MARKER = "skspline-store.txt"
 NOTICE = "The work of skspline's fits, from which they resume. It can be deleted when none runs.\n"
 # What systems leave in folders that their users take for empty.
@@ -29,10 +32,6 @@ class Store:
     """It holds things in memory."""
 
     folder: Path | None = None
-
-    def find(self, name: str) -> Fetch | None:
-        """What an earlier fit kept under this name, if it is whole."""
-        return None
 
     def keep(self, name: str, state: State) -> Fetch:
         """Any thread may call it."""
@@ -50,27 +49,10 @@ class TemporaryStore(Store):
         self._scratch = Scratch()
 
     def keep(self, name: str, state: State) -> Fetch:
-        kept = {
-            key: (self._scratch.write(own), own.shape) if _is_bulky(own) else own
-            for key, own in state.items()
-        }
-        return partial(self._fetch, kept)
-
-    def _fetch(self, kept: dict[str, Array | tuple[Pages, tuple[int, ...]]]) -> State:
-        state: State = {}
-        for key, own in kept.items():
-            state[key] = np.empty(own[1]) if isinstance(own, tuple) else own
-            if isinstance(own, tuple):
-                self._scratch.read_into(own[0], 0, state[key])
-        return state
+        return Parked(state, self._scratch)
 
     def joined(self, runs: Iterable[Array], row_shape: tuple[int, ...]) -> Array:
         return mapped(runs, row_shape)
-
-
-def _is_bulky(array: Array) -> bool:
-    """A smaller one would leave most of a page of the file empty."""
-    return array.dtype == float and array.nbytes > 2**12
 
 
 class FolderStore(Store):
@@ -90,16 +72,13 @@ class FolderStore(Store):
             )
 
     def find(self, name: str) -> Fetch | None:
+        """What a fit kept under this name. The fetch raises ValueError if that is damaged."""
         path = self.folder / f"{name}.npz"
         self._unused.discard(name)
-        if not path.exists():
-            return None
-        try:
-            _read(path, name)
-        except ValueError:
-            warn(f"The store {self.folder} has damaged files. Their work is done again.")
-            return None
-        return partial(_read, path, name)
+        return partial(_read, path, name) if path.exists() else None
+
+    def warn_of_damage(self) -> None:
+        warn(f"The store {self.folder} has damaged files. Their work is done again.")
 
     def keep(self, name: str, state: State) -> Fetch:
         path = self.folder / f"{name}.npz"

@@ -38,9 +38,10 @@ class CountingScheduler:
         return dask.get(graph, keys, **options)
 
 
-@pytest.fixture(params=["tree", "shuffle"])
+@pytest.fixture(params=["tree", "direct", "shuffle"])
 def route(request, monkeypatch):
-    if request.param == "shuffle":
+    if request.param != "tree":
+        monkeypatch.setattr(shuffle, "MOST_MEETINGS", 0 if request.param == "shuffle" else np.inf)
         monkeypatch.setattr(shuffle, "TREE_BYTES", 0)
         monkeypatch.setattr(shuffle, "CHUNK_BYTES", 50_000)
 

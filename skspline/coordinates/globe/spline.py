@@ -1,6 +1,6 @@
 """A spline on the sheet of an atlas, as a function of longitude and latitude."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +8,14 @@ import numpy as np
 from skspline.coordinates.globe.atlas import Atlas, Cylinder
 from skspline.coordinates.globe.choice import atlas_from
 from skspline.splines.base import Order, Spline
-from skspline.splines.nesting import part_of, prefixed, spline_from, state_with_kind
+from skspline.splines.nesting import (
+    DelayedPiece,
+    delayed_pieces,
+    part_of,
+    prefixed,
+    spline_from,
+    state_with_kind,
+)
 from skspline.support.arrays import Array, State, frozen
 
 
@@ -93,16 +100,11 @@ class GlobeSpline(Spline, kind="globe"):
         return self.with_sheet(self.sheet.restrict(*self.reach(low, high)))
 
     @property
-    def delayed_piece(self) -> Callable[[Array, Array], Any]:
-        """Present only if the sheet reads a Dask-backed grid."""
-        piece_of_sheet = self.sheet.delayed_piece  # type: ignore[attr-defined]
-        import dask
-
-        def piece(low: Array, high: Array) -> Any:
-            sheet = piece_of_sheet(*self.reach(low, high))
-            return dask.delayed(_assembled)(self.atlas.state(), sheet, self.bounds)
-
-        return piece
+    def delayed_piece(self) -> DelayedPiece:
+        on_sheet = delayed_pieces(
+            [self.sheet], partial(_assembled, self.atlas.state(), self.bounds)
+        )
+        return lambda low, high: on_sheet(*self.reach(low, high))
 
     def state(self) -> State:
         own = {"bounds": self.bounds, "value_shape": np.array(self.value_shape, dtype=np.int64)}
@@ -126,5 +128,5 @@ class GlobeDraws(GlobeSpline):
         out /= np.sqrt(squares)[:, None]
 
 
-def _assembled(atlas: State, sheet: Spline, bounds: Array) -> GlobeSpline:
+def _assembled(atlas: State, bounds: Array, sheet: Spline) -> GlobeSpline:
     return GlobeSpline(atlas_from(atlas), sheet, bounds)

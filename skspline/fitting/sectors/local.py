@@ -7,16 +7,16 @@ from dataclasses import dataclass
 
 from skspline.fitting.problem import Problem
 from skspline.fitting.sectors.cutting import Stock, blocks_seen
-from skspline.fitting.sectors.summed import Method, SectorSolver, Summed
+from skspline.fitting.sectors.mosaic import LocalPieces, Piece, Pieces, Tally
+from skspline.fitting.sectors.summed import Method, SectorWork, Summed, tally_if_whole
 from skspline.fitting.solver.levels import Pyramid
 from skspline.fitting.solver.solution import Solution
 from skspline.fitting.solver.workers import Threads
 from skspline.fitting.sums.cell_sums import Evidence, Sums
-from skspline.splines.tensor_product.sector import Sector
 from skspline.support.allocator import give_back_memory
-from skspline.support.arrays import State
 from skspline.support.caching import cached_unlocked
 from skspline.support.progress import progress
+from skspline.support.stores import Fetch
 from skspline.support.threads import thread_map
 
 
@@ -41,20 +41,30 @@ class LocalSummed(Summed):
             workers = Threads(self.problem, plan.aids, evidence, self.n_jobs, tick, self.kept_bytes)
             return method(plan, workers, self.n_jobs)
 
-    def solve_sectors(
-        self, solver: SectorSolver, sectors: Sequence[Sector], done: Callable[[int, State], None]
-    ) -> None:
-        waiting, lock = deque(range(len(sectors))), threading.Lock()
+    def tallies(self, fetches: Sequence[Fetch]) -> list[Tally | None]:
+        return thread_map(tally_if_whole, fetches, self.n_jobs)
+
+    def solve_sectors(self, work: SectorWork, problem: Problem) -> tuple[Pieces, list[Tally]]:
+        waiting, lock, store = deque(work.missing), threading.Lock(), self._store_for(1)
+        fetches, tallies = dict(work.found), {}
+        threads: dict[int, int] = {}
 
         def solve(_: int) -> None:
             # Half of the threads start from the cheapest, so that few lakes are held at once.
             with lock:
                 is_odd = threads.setdefault(threading.get_ident(), len(threads)) % 2
                 number = waiting.pop() if is_odd else waiting.popleft()
-            evidence = self.sums.of_blocks(blocks_seen(self.sums.layout, sectors[number]))
-            done(number, solver(self.problem, sectors[number], evidence))
+            sector = work.sectors[number]
+            evidence = self.sums.of_blocks(blocks_seen(self.sums.layout, sector))
+            state = work.solver(self.problem, sector, evidence)
+            fetches[number], tallies[number] = (
+                store.keep(work.names[number], state),
+                Tally.of(state),
+            )
+            work.tick()
 
-        threads: dict[int, int] = {}
         give_back_memory()
-        thread_map(solve, range(len(sectors)), self.n_jobs)
+        thread_map(solve, range(len(waiting)), self.n_jobs)
         give_back_memory()
+        pieces = [Piece.stored(fetches[n], problem, own) for n, own in enumerate(work.sectors)]
+        return LocalPieces(pieces, work.sectors, store), [tallies[n] for n in work.missing]

@@ -1,9 +1,10 @@
 """The solution of a whole problem, as those of its sectors. A small one has a single sector."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, reduce
-from typing import NamedTuple, Self
+from functools import partial
+from typing import NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -12,10 +13,15 @@ from skspline.fitting.problem import Problem
 from skspline.fitting.solver.occupancy import Occupancy
 from skspline.fitting.solver.solution import Solution
 from skspline.splines.nesting import part_of
+from skspline.splines.tensor_product.grid import Grid
 from skspline.splines.tensor_product.sector import Sector
 from skspline.splines.tensor_product.spline import MARGIN, TensorSpline
 from skspline.support.arrays import Array, State
+from skspline.support.caching import cached_unlocked
 from skspline.support.stores import Fetch, Store
+
+T = TypeVar("T")
+Change: TypeAlias = Callable[[Solution], Solution]
 
 
 class Tally(NamedTuple):
@@ -54,24 +60,54 @@ class Piece(NamedTuple):
         )
 
 
+class Pieces(ABC):
+    """The pieces of a solution, wherever they are. A spline of several is laid out in ``store``."""
+
+    sectors: Sequence[Sector]  # if there are several
+    store: Store
+
+    @abstractmethod
+    def each(self, read: Callable[[Piece], T]) -> Iterator[T]:
+        """Read each in its turn. The function may be sent to a worker."""
+
+    def spline(
+        self, make: Callable[[Piece], TensorSpline], value_shape: tuple[int, ...], is_result: bool
+    ) -> TensorSpline:
+        parts = self.each(make)
+        return TensorSpline.joined(parts, self.store) if self.sectors else next(parts)
+
+
+@dataclass
+class LocalPieces(Pieces):
+    pieces: Sequence[Piece]
+    sectors: Sequence[Sector] = ()
+    store: Store = field(default_factory=Store)
+
+    def each(self, read: Callable[[Piece], T]) -> Iterator[T]:
+        return map(read, self.pieces)
+
+
 @dataclass(frozen=True)
 class Mosaic:
     """No more than one sector is in memory at a time, unless the store is."""
 
     problem: Problem
-    pieces: Sequence[Piece]
+    pieces: Pieces
     tally: Tally
-    sectors: Sequence[Sector] = ()  # if there are several
-    store: Store = field(default_factory=Store)
-    changes: tuple[Callable[[Solution], Solution], ...] = ()
+    changes: tuple[Change, ...] = ()
+    is_result: bool = False  # whether its spline is the model's, and no step on the way there
 
     @classmethod
     def of(cls, solution: Solution) -> Self:
         numbers = solution.n_fallbacks, solution.shortfall, solution.n_empty_parts, solution.pressed
         piece = Piece(lambda: solution, lambda: solution.occupancy)
-        return cls(solution.problem, [piece], Tally(*numbers, solution.products))
+        return cls(solution.problem, LocalPieces([piece]), Tally(*numbers, solution.products))
 
-    def map(self, change: Callable[[Solution], Solution], problem: Problem | None = None) -> Self:
+    @property
+    def sectors(self) -> Sequence[Sector]:
+        return self.pieces.sectors
+
+    def map(self, change: Change, problem: Problem | None = None) -> Self:
         """With a change that is made to each sector when that is read."""
         return replace(self, changes=(*self.changes, change), problem=problem or self.problem)
 
@@ -82,23 +118,38 @@ class Mosaic:
         change = partial(Solution.of_outputs, outputs=outputs)
         return self.map(change, self.problem.of_outputs(outputs))
 
-    def _solutions(self) -> Iterator[Solution]:
-        for piece in self.pieces:
-            yield reduce(lambda own, change: change(own), self.changes, piece.solution())
-
     def spline(
         self, value_shape: tuple[int, ...], n_jobs: int | None = 1, margin: float = MARGIN
     ) -> TensorSpline:
-        splines = (own.spline(value_shape, n_jobs, margin) for own in self._solutions())
-        if not self.sectors:
-            return next(splines)
-        return TensorSpline.joined(splines, self.sectors, self.store)
+        make = partial(_spline, self.changes, value_shape, 1 if self.sectors else n_jobs, margin)
+        return self.pieces.spline(make, value_shape, self.is_result)
 
-    @cached_property
+    @cached_unlocked
     def occupancy(self) -> Occupancy:
-        return Occupancy.combined([piece.occupancy() for piece in self.pieces])
+        return Occupancy.combined(list(self.pieces.each(_occupancy)))
 
     def footprint(self) -> Footprint:
-        parts = [piece.occupancy().footprint(self.problem.grid) for piece in self.pieces]
+        parts = list(self.pieces.each(partial(_footprint, self.problem.grid)))
         corners, bits = np.vstack([p.corners for p in parts]), np.vstack([p.bits for p in parts])
         return replace(parts[0], corners=corners, bits=bits)
+
+
+def _spline(
+    changes: Sequence[Change],
+    value_shape: tuple[int, ...],
+    n_jobs: int | None,
+    margin: float,
+    piece: Piece,
+) -> TensorSpline:
+    solution = piece.solution()
+    for change in changes:
+        solution = change(solution)
+    return solution.spline(value_shape, n_jobs, margin)
+
+
+def _occupancy(piece: Piece) -> Occupancy:
+    return piece.occupancy()
+
+
+def _footprint(grid: Grid, piece: Piece) -> Footprint:
+    return piece.occupancy().footprint(grid)

@@ -1,7 +1,7 @@
 """The sums of one problem, and their solve: sector by sector, and with a store none twice."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import TypeAlias
@@ -13,7 +13,7 @@ from skspline.domains.land import Land
 from skspline.fitting.adaptive.solve import solve_adapted
 from skspline.fitting.problem import Problem
 from skspline.fitting.sectors.cutting import Stock, cut, may_be_cut
-from skspline.fitting.sectors.mosaic import Mosaic, Piece, Tally
+from skspline.fitting.sectors.mosaic import Mosaic, Pieces, Tally
 from skspline.fitting.solver.breaklines import line_evidence
 from skspline.fitting.solver.census import Census, LooseParts
 from skspline.fitting.solver.levels import Plan, Pyramid
@@ -30,6 +30,8 @@ from skspline.support.version import __version__
 
 # Factors that a sector keeps. A lake takes two or three cycles, which do not repay more.
 SECTOR_KEPT_BYTES = 2**25
+# Of what is stored. The rest is the sectors, with their overlaps and their coarser levels.
+SPLINE_SHARE = 1 / 3
 
 # What is made of a plan, with so many threads. It is sent to workers and named in stores, so it
 # is a function of a module, or a partial of one.
@@ -51,6 +53,28 @@ class SectorSolver:
         pyramid = Pyramid.of(problem, evidence, 1, sector, self.loose)
         workers = pyramid.workers(problem, room=SECTOR_KEPT_BYTES)
         return self.method(pyramid.plan, workers, 1).state()
+
+
+@dataclass(frozen=True)
+class SectorWork:
+    """Sectors, of which a store has the ``found`` ones. ``tick`` is called for each other."""
+
+    solver: SectorSolver
+    sectors: Sequence[Sector]
+    names: Sequence[str]
+    found: Mapping[int, Fetch]
+    tick: Callable[[], object]
+
+    @property
+    def missing(self) -> list[int]:
+        return [number for number in range(len(self.sectors)) if number not in self.found]
+
+
+def tally_if_whole(fetch: Fetch) -> Tally | None:
+    try:
+        return Tally.of(fetch())
+    except ValueError:
+        return None
 
 
 @dataclass
@@ -75,10 +99,12 @@ class Summed(ABC):
     def solve_whole(self, method: Method) -> Solution: ...
 
     @abstractmethod
-    def solve_sectors(
-        self, solver: SectorSolver, sectors: Sequence[Sector], done: Callable[[int, State], None]
-    ) -> None:
-        """Call ``done`` with the number and the result of each, in any order."""
+    def solve_sectors(self, work: SectorWork, problem: Problem) -> tuple[Pieces, list[Tally]]:
+        """All the pieces of a solution of ``problem``, and the tallies of the missing ones."""
+
+    @abstractmethod
+    def tallies(self, fetches: Sequence[Fetch]) -> Iterable[Tally | None]:
+        """`tally_if_whole` of each."""
 
     @cached_unlocked
     def _stock(self) -> Stock:
@@ -103,51 +129,54 @@ class Summed(ABC):
         if self.store is None:
             return Mosaic.of(self.solve_whole(method))
         store, (name,) = self.store, self._names(method, [None])
-        if fetch := store.find(name):
-            return Mosaic.of(Solution.from_state(fetch(), problem, None))
-        self._require_room()
+        if found := self._found(store, [name])[0]:
+            return Mosaic.of(Solution.from_state(found[0](), problem, None))
+        self._require_room(self._stored_bytes)
         solution = self.solve_whole(method)
         if solution.problem.grid is problem.grid:  # one on other cells is small, and soon made anew
             store.keep(name, solution.state())
         return Mosaic.of(solution)
 
+    def _found(
+        self, store: FolderStore, names: Sequence[str]
+    ) -> tuple[dict[int, Fetch], list[Tally]]:
+        """What the store has whole, by the numbers of the names."""
+        fetches = {n: fetch for n, name in enumerate(names) if (fetch := store.find(name))}
+        tallies = dict(zip(fetches, self.tallies(list(fetches.values())), strict=True))
+        whole = {number: tally for number, tally in tallies.items() if tally is not None}
+        if len(whole) < len(tallies):
+            store.warn_of_damage()
+        return {number: fetches[number] for number in whole}, list(whole.values())
+
     def _in_sectors(self, method: Method, problem: Problem) -> Mosaic:
-        sectors, store = self._sectors, self._chosen_store()
+        sectors = self._sectors
         names = self._names(method, sectors) if self.store else [""] * len(sectors)
-        kept: dict[int, tuple[Fetch, Tally]] = {}
-        for number, name in enumerate(names):
-            if fetch := store.find(name):
-                kept[number] = fetch, Tally.of(fetch())
-        waiting = [number for number in range(len(sectors)) if number not in kept]
-        if type(store) is not Store:
-            self._require_room(done=len(kept) / len(sectors))
-
-        with progress(self.verbose, "solve sectors", len(waiting)) as tick:
-
-            def done(place: int, state: State) -> None:
-                kept[waiting[place]] = store.keep(names[waiting[place]], state), Tally.of(state)
-                tick()
-
-            solver = SectorSolver(method, self._loose)
-            self.solve_sectors(solver, [sectors[number] for number in waiting], done)
-        fetches, tallies = zip(*(kept[number] for number in range(len(sectors))), strict=True)
-        pieces = [Piece.stored(f, problem, own) for f, own in zip(fetches, sectors, strict=True)]
-        return Mosaic(problem, pieces, Tally.combined(tallies), sectors, store)
+        found, tallies = self._found(self.store, names) if self.store else ({}, [])
+        if self.store:
+            # The spline is always laid out anew.
+            left = 1 - len(found) / len(sectors) * (1 - SPLINE_SHARE)
+            self._require_room(left * self._stored_bytes)
+        with progress(self.verbose, "solve sectors", len(sectors) - len(found)) as tick:
+            work = SectorWork(SectorSolver(method, self._loose), sectors, names, found, tick)
+            pieces, fresh = self.solve_sectors(work, problem)
+        return Mosaic(problem, pieces, Tally.combined(tallies + fresh))
 
     @property
     def _stored_bytes(self) -> float:
         cells = len(self._stock.keys) * np.prod(self.problem.layout(0).block_shape, dtype=float)
         return float(STORED_BYTES * self.problem.n_outputs * cells)
 
-    def _chosen_store(self) -> Store:
+    def _store_for(self, share: float) -> Store:
+        """Where this process keeps a share of what there is to store."""
         if self.store is not None:
             return self.store
-        return Store() if self._stored_bytes <= self.held_bytes else TemporaryStore()
+        if share * self._stored_bytes <= self.held_bytes:
+            return Store()
+        self._require_room(share * self._stored_bytes)
+        return TemporaryStore()
 
-    def _require_room(self, done: float = 0.0) -> None:
-        folder = self.store.folder if self.store else None
-        # The spline is a third of it, and is always laid out anew.
-        require_room(self._stored_bytes * (1 - done * 2 / 3), "The coefficients", folder)
+    def _require_room(self, nbytes: float) -> None:
+        require_room(nbytes, "The coefficients", self.store.folder if self.store else None)
 
     def _names(self, method: Method, sectors: Sequence[Sector | None]) -> list[str]:
         """Names that change with whatever a solution depends on: the job, and the data near it."""

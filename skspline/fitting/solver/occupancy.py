@@ -107,12 +107,7 @@ class Occupancy:
 
     def state(self) -> State:
         bits = np.packbits(self.cells.reshape(len(self.cells), prod(self.cells.shape[1:])), axis=1)
-        # As floats, which is what a store keeps out of memory.
-        return {
-            "blocks": self.blocks.astype(float),
-            "bits": bits.view(float),
-            "weights": self.weights,
-        }
+        return {"blocks": self.blocks, "bits": bits, "weights": self.weights}
 
     @classmethod
     def from_state(cls, state: State) -> Self:

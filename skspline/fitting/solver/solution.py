@@ -15,7 +15,7 @@ from skspline.splines.nesting import part_of, prefixed
 from skspline.splines.tensor_product.patches import Patches
 from skspline.splines.tensor_product.sector import TILE_BITS, Sector
 from skspline.splines.tensor_product.spline import MARGIN, TensorSpline
-from skspline.support.arrays import Array, State
+from skspline.support.arrays import Array, State, key_cells
 from skspline.support.threads import thread_map
 
 # As a share of the size of the values: coefficients stay this far within a limit, so that rounding
@@ -95,9 +95,13 @@ def spline_of(
     """The spline ``stack + offset``. That of a sector has no values beyond it."""
     finest, sector, patches = spaces.levels[0], spaces.sector, None
     if splits := finest.splits:
-        own = slice(None) if sector is None else sector.holds(splits.cells >> TILE_BITS)
+        own, found = np.arange(len(splits.cells)), splits.map
+        if sector is not None:
+            own = own[sector.holds(splits.cells >> TILE_BITS)]
+            tiles = key_cells(found.doubtful, finest.grid.cells) >> TILE_BITS
+            found = found.take(own, found.doubtful[sector.holds(tiles)])
         values = stack[0][finest.piece_rows(splits.cells[own], splits.copies[own])]
-        patches = Patches(splits.map, values + offset)
+        patches = Patches(found, values + offset)
     hierarchy = spaces.hierarchy(stack)
     return TensorSpline.of_hierarchy(hierarchy, offset, value_shape, patches, margin, sector)
 

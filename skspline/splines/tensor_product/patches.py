@@ -1,5 +1,6 @@
 """The polynomials of the pieces of cells that carry split B-splines."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from math import prod
 from typing import Self
@@ -36,11 +37,22 @@ class Patches:
             cells = key_cells(keys, grid.cells)
             return np.all((cells >= first - reach) & (cells <= last + reach), axis=1)
 
-        old, kept = self.map, near(self.map.keys, 1)
-        lengths = np.diff(old.starts)
-        starts, edges = np.append(0, lengths[kept].cumsum()), old.edges[kept.repeat(lengths)]
-        doubtful = old.doubtful[near(old.doubtful, 0)]
-        return type(self)(PieceMap(doubtful, old.keys[kept], starts, edges), self.values[kept])
+        kept = np.flatnonzero(near(self.map.keys, 1))
+        doubtful = self.map.doubtful[near(self.map.doubtful, 0)]
+        return type(self)(self.map.take(kept, doubtful), self.values[kept])
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """From the patches of separate cells."""
+        maps = [part.map for part in parts]
+        doubtful, keys, edges = (
+            np.concatenate([getattr(own, name) for own in maps])
+            for name in ("doubtful", "keys", "edges")
+        )
+        starts = np.append(0, np.concatenate([np.diff(own.starts) for own in maps]).cumsum())
+        order = np.argsort(keys, kind="stable")
+        values = np.concatenate([part.values for part in parts])[order]
+        return cls(PieceMap(doubtful, keys, starts, edges).take(order, np.sort(doubtful)), values)
 
     def state(self) -> State:
         arrays = {field.name: getattr(self.map, field.name) for field in fields(self.map)}

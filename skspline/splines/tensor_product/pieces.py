@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from skspline.splines.tensor_product.grid import Grid
-from skspline.support.arrays import Array, cell_keys, frozen, is_among
+from skspline.support.arrays import Array, cell_keys, frozen, is_among, ranges
 from skspline.support.compile import kernel
 
 
@@ -18,6 +18,12 @@ class PieceMap:
     keys: Array  # the cell of each piece, sorted
     starts: Array  # piece k has the outline edges[starts[k]:starts[k + 1]], or none if it is whole
     edges: Array  # (n, 4): from x, y to x, y, in cell units
+
+    def take(self, pieces: Array, doubtful: Array) -> "PieceMap":
+        """Some of the pieces, by their numbers, for these doubtful cells."""
+        lengths = np.diff(self.starts)[pieces]
+        edges = self.edges[ranges(self.starts[pieces], lengths)]
+        return PieceMap(doubtful, self.keys[pieces], np.append(0, lengths.cumsum()), edges)
 
     def find(self, grid: Grid, indices: Array) -> tuple[Array, Array]:
         """Which of the points, given in index coordinates, lie in a listed cell, and their pieces.

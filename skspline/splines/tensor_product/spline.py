@@ -1,6 +1,7 @@
 """The tensor-product spline: blocks of coefficients at several levels, and its evaluation."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from math import prod
 from typing import Self
 
@@ -12,14 +13,8 @@ from skspline.splines.tensor_product.blocks import HELD_BLOCKS, stitch, visible_
 from skspline.splines.tensor_product.grid import Grid, Index, paste, shifted
 from skspline.splines.tensor_product.hierarchy import Hierarchy
 from skspline.splines.tensor_product.patches import Patches
-from skspline.splines.tensor_product.sector import TILE_BITS, Sector
-from skspline.support.arrays import (
-    Array,
-    State,
-    frozen,
-    key_cells,
-    nearest_keys,
-)
+from skspline.splines.tensor_product.sector import Sector
+from skspline.support.arrays import Array, State, frozen, nearest_keys
 from skspline.support.compile import kernel
 from skspline.support.mapped import is_mapped, let_go
 from skspline.support.stores import Store
@@ -115,31 +110,22 @@ class TensorSpline(Spline, kind="tensor"):
         return cls(grid, np.array(levels), np.array(blocks), values, shape, patches, margin)
 
     @classmethod
-    def joined(cls, parts: Iterable[Self], sectors: Sequence[Sector], store: Store) -> Self:
-        """One spline from those of sectors that make up a plane. Each is held only in its turn."""
-        places, pieces = [], []
+    def joined(cls, parts: Iterable[Self], store: Store) -> Self:
+        """One spline from those of separate sectors. Each is held only in its turn."""
+        first, places, patches = next(rest := iter(parts)), [], []
 
         def runs() -> Iterator[Array]:
-            yield first._values
-            for part in rest:
-                note(part)
+            for part in chain([first], rest):
+                places.append(np.column_stack([part.levels, part.blocks]))
+                patches.extend([part._patches] if part._patches else [])
                 yield part._values
 
-        def note(part: Self) -> None:
-            places.append(np.column_stack([part.levels, part.blocks]))
-            pieces.append(part._patches.values if part._patches else np.empty(0))
-
-        note(first := next(rest := iter(parts)))
-        values, patches = store.joined(runs(), first._values.shape[1:]), first._patches
-        owners = np.arange(len(places)).repeat(list(map(len, places)))
-        levels, blocks = (own.squeeze() for own in np.hsplit(np.vstack(places), [1]))
+        values = store.joined(runs(), first._values.shape[1:])
+        owners, table = np.arange(len(places)).repeat(list(map(len, places))), np.vstack(places)
+        levels, blocks = table[:, 0], table[:, 1:]
         stitch(first.grid, np.flatnonzero(levels == 0), blocks, owners, values)
-        if patches is not None:
-            tiles = key_cells(patches.map.keys, first.grid.cells) >> TILE_BITS
-            patches = Patches(patches.map, np.empty((len(tiles), *patches.values.shape[1:])))
-            for sector, own in zip(sectors, pieces, strict=True):
-                patches.values[sector.holds(tiles)] = own
-        return cls(first.grid, levels, blocks, values, first.value_shape, patches, first._margin)
+        joint = Patches.joined(patches) if patches else None
+        return cls(first.grid, levels, blocks, values, first.value_shape, joint, first._margin)
 
     @property
     def is_on_file(self) -> bool:
