@@ -18,7 +18,7 @@ from surfaces import fixed
 from skspline import TwoStageEBSplineRegressor
 from skspline.fitting.clouds import batches
 from skspline.fitting.points.rows import BadRow, column_ranges
-from skspline.fitting.solver import banded, stencils
+from skspline.fitting.solver import banded, row_terms, stencils
 from skspline.fitting.sums import moments, sorting
 from skspline.fitting.sums.blocks import Layout
 from skspline.fitting.sums.cell_sums import Evidence, Placed
@@ -106,6 +106,41 @@ def test_normal_equations_are_those_of_the_design_matrix(rng, cells, degree, cou
         weighted @ (y - design @ values.reshape(-1, 2)),
         atol=1e-12,
     )
+
+
+@pytest.mark.parametrize(("degree", "softness"), [(3, 0.0), (3, 0.7), (2, 0.0)])
+@pytest.mark.parametrize("is_even", [True, False])
+def test_equations_from_rows_are_those_from_sums(rng, degree, softness, is_even):
+    cells, low, high = (37, 21), (5, 2), (34, 19)
+    knots = None if is_even else tuple(np.cumsum(rng.uniform(0.5, 1.5, n + 1)) for n in cells)
+    grid, layout = Grid(np.zeros(2), np.ones(2), cells, degree, knots), Layout(cells, degree, 2)
+    crowd = 7 + rng.random((2 * row_terms.BATCH + 3, 2))
+    X = np.vstack([rng.random((900, 2)) * cells, crowd])
+    evidence = evidence_of(layout, X, rng.normal(size=(len(X), 2)), rng.random(len(X)))
+    sums = evidence.window(low, high, softness=softness)
+    scales = rng.random(sums.shape[:-1]).round(1)
+    expected = stencils.data_term(grid, low, sums * scales[..., None], None)
+    expected_sides = stencils.right_sides(grid, low, layout, sums * scales[..., None])
+
+    stencil, sides = np.zeros_like(expected), np.zeros((2, prod(expected.shape[:-1])))
+    (runs,), weights = evidence.few_rows(low, high), np.zeros_like(scales)
+    row_terms.add_terms(runs, grid, layout, low, softness, scales, (stencil, sides))
+    row_terms.add_weights(runs, layout, low, softness, weights)
+    np.testing.assert_allclose(stencil, expected, atol=1e-12)
+    np.testing.assert_allclose(sides.T, expected_sides.reshape(-1, 2), atol=1e-12)
+    np.testing.assert_allclose(weights, layout.weights(sums), atol=1e-12)
+
+
+@pytest.mark.parametrize(("cells", "degree"), [*SHAPES, ((1, 4), 3), ((5, 2), 3)])
+def test_the_penalty_of_even_cells_is_the_general_one(cells, degree):
+    ndim = len(cells)
+    grid = Grid(np.zeros(ndim), np.ones(ndim), cells, degree)
+    field = stencils.penalty_field(ndim, np.full(cells, 0.3), 0.5)
+    expected = stencils.penalty_term(grid, (0,) * ndim, field)
+    for _ in range(2):  # the solver adds to it in place
+        stencil = stencils.even_penalty(degree, cells, 0.3, 0.5)
+        np.testing.assert_allclose(stencil, expected, atol=1e-12)
+        stencil += 1
 
 
 @pytest.mark.parametrize(("cells", "degree"), [((4,), 5), ((3, 4), 3), ((2, 3, 2), 2)])

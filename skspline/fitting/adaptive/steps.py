@@ -67,7 +67,7 @@ def _limited(least_step: float, stage: Stage, job: Job) -> Array:
     problem, frame = stage.problem, Frame.around(stage.problem, 0, job.strip)
     data_alone = stage._replace(aids=stage.aids._replace(loose=None))
     cells, ndim, degree = Cells(data_alone, frame, None), problem.grid.ndim, problem.grid.degree
-    totals = cells.sums @ cells.layout.mean_functionals()
+    totals = cells.data.sums @ cells.layout.mean_functionals()
     means = totals[..., ndim:-1] / np.where(totals[..., -1:] > 0, totals[..., -1:], np.nan)
     # Each coefficient gets the place of the cell in the middle of its support.
     padding = [(degree // 2, (degree + 1) // 2)] * ndim

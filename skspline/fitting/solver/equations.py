@@ -1,7 +1,7 @@
 """The normal equations that a box of cells contributes."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import product
 from math import prod
 from typing import Self
@@ -14,6 +14,7 @@ from skspline.domains.extension import touched
 from skspline.domains.shapes import WHOLE
 from skspline.fitting.solver import banded, stencils
 from skspline.fitting.solver.breaklines import LINE_WEIGHT
+from skspline.fitting.solver.cell_data import CellData
 from skspline.fitting.solver.frames import Frame
 from skspline.fitting.solver.workers import LocalPenalty, Stage
 from skspline.splines.tensor_product.grid import Index, box_slices, shifted
@@ -21,8 +22,6 @@ from skspline.support.arrays import Array
 
 # Least share of the penalty that a cut cell carries, which keeps slivers well conditioned.
 LEAST_COVERAGE = 0.01
-# Penalty stencils up to this size are kept for other boxes: 4 MB each.
-SHARED_PENALTY_ENTRIES = 2**19
 
 
 @dataclass(frozen=True)
@@ -86,7 +85,7 @@ class Cells:
         problem, level, ndim = stage.problem, stage.level, len(frame.low)
         self.stage, self.frame, self.local = stage, frame, local
         self.grid, self.layout = problem.grid.at_level(level), stage.evidence.layout
-        self.sums = self._sums(0)
+        self.data = self._data(0)
         self.whole = problem.is_whole(level, frame.high) and counted is None
         self.coverage = _full_coverage(frame.cells)
         if not self.whole:
@@ -95,7 +94,7 @@ class Cells:
             present = present if counted is None else present & counted
             self.coverage = np.where(present, np.maximum(coverage, LEAST_COVERAGE), 0)
             if counted is not None:
-                self.sums[~counted] = 0
+                self.data.scale(counted)
 
         self.pieces, self.splits = np.empty(0, dtype=int), problem.splits(level)
         self.places: tuple[Array, ...] = (self.pieces,) * ndim
@@ -109,20 +108,20 @@ class Cells:
 
     @property
     def weight(self) -> Array:
-        return self.layout.weights(self.sums)
+        return self.data.weight
 
-    def _sums(self, sheet: int) -> Array:
-        stage, where = self.stage, (self.frame.low, self.frame.high, sheet)
-        sums = stage.problem.sums(stage.level, stage.evidence, *where)
+    def _data(self, sheet: int) -> CellData:
+        stage, data = self.stage, CellData(self.stage, self.frame, sheet)
         if stage.level == 0 and stage.aids.border:
-            self._soften_along_border(sums)
+            self._soften_along_border(data)
         if stage.aids.lines:
             stiffness = stage.problem.smoothing * (1 + stage.problem.tension)
             weight = LINE_WEIGHT * max(stage.aids.typical_weight, stiffness)
-            sums += weight * stage.aids.lines[stage.level].window(*where)
-        return sums
+            lines = stage.aids.lines[stage.level].window(self.frame.low, self.frame.high, sheet)
+            data.sums[...] += weight * lines
+        return data
 
-    def _soften_along_border(self, sums: Array) -> None:
+    def _soften_along_border(self, data: CellData) -> None:
         """Weigh data as the next level does, in the cells where that has some of the B-splines.
 
         The other B-splines would swing widely to reach such data, and the cycles would diverge.
@@ -133,9 +132,8 @@ class Cells:
         for tile in self.stage.aids.border.intersection(product(*problem.tiling.spans(0, *around))):
             first = tuple([t * size - reach for t in tile])
             shared[box_slices(first, shifted(first, size + 2 * reach), low)] = True
-        weight = self.layout.weights(sums)
-        shared &= weight > 0
-        sums[shared] /= 1 + problem.softness(1) * weight[shared][:, None]
+        if shared.any():
+            data.scale(1 / (1 + problem.softness(1) * data.weight * shared))
 
     def _take_pieces(self, counted: Array | None) -> None:
         """Move the cells that carry split B-splines out of the box, and into a list."""
@@ -144,12 +142,15 @@ class Cells:
         pieces = splits.pieces_in(low, self.frame.high)
         if counted is not None:
             pieces = pieces[counted[tuple((splits.cells[pieces] - low).T)]]
+        if not len(pieces):
+            return
         cells, sheets = splits.cells[pieces] - low, splits.sheets[pieces]
         self.pieces, self.places = pieces, tuple(cells.T)
-        self.piece_sums = self.sums[self.places]
+        self.piece_sums = self.data.sums[self.places]
         for sheet in range(1, sheets.max(initial=0) + 1):
-            self.piece_sums[sheets == sheet] = self._sums(sheet)[tuple(cells[sheets == sheet].T)]
-        self.sums[self.places] = self.coverage[self.places] = 0
+            sums = self._data(sheet).sums
+            self.piece_sums[sheets == sheet] = sums[tuple(cells[sheets == sheet].T)]
+        self.data.sums[self.places] = self.coverage[self.places] = 0
 
     def _steady_loose_parts(self) -> None:
         """Find the part of each cell and piece, and give the parts without data level sums."""
@@ -160,20 +161,24 @@ class Cells:
             parts = division[stage.level].cuts.window(frame.low, frame.high)[1]
             parts[self.coverage == 0] = WATER
             piece_parts = division[stage.level].parts[self.pieces]
-        for own, sums in ((parts, self.sums), (piece_parts, self.piece_sums)):
-            empty = (own != WATER) & loose.empty[own]
-            level_sums = self.layout.even_sums(loose.levels[own[empty]])
-            sums[empty] = stage.aids.typical_weight * level_sums
+        for own in (parts, piece_parts):
+            if (empty := (own != WATER) & loose.empty[own]).any():
+                sums = self.data.sums if own is parts else self.piece_sums
+                level_sums = self.layout.even_sums(loose.levels[own[empty]])
+                sums[empty] = stage.aids.typical_weight * level_sums
         if loose.tension[parts[parts != WATER]].any() or loose.tension[piece_parts].any():
             self.parts = parts, piece_parts
 
     def fade_data(self, inner: tuple[slice, ...], factor: float) -> None:
         """Scale the data by ``factor`` for each cell that they lie beyond the ``inner`` ones."""
-        for axis, (part, count) in enumerate(zip(inner, self.frame.cells, strict=True)):
-            for row in (*range(part.start), *range(part.stop, count)):
-                scale = factor ** max(part.start - row, row + 1 - part.stop)
-                self.sums[(slice(None),) * axis + (row,)] *= scale
-                self.piece_sums[self.places[axis] == row] *= scale
+        lines = []
+        for part, count in zip(inner, self.frame.cells, strict=True):
+            rows = np.arange(count)
+            lines.append(
+                factor ** np.maximum(np.maximum(part.start - rows, rows + 1 - part.stop), 0)
+            )
+        self.data.scale(scales := reduce(np.multiply.outer, lines))
+        self.piece_sums *= scales[self.places][:, None]
 
     def piece_unknowns(self) -> Array:
         assert self.splits is not None
@@ -207,18 +212,15 @@ class Cells:
     def _penalty(self, smoothing: float) -> Array:
         grid, frame = self.grid, self.frame
         even = self.whole and self.local is None and self.parts is None and grid.uneven is None
-        if even and frame.size * self.layout.n_weight_sums < SHARED_PENALTY_ENTRIES:
+        if even:
             tension = self.stage.problem.penalty(self.stage.level)[1]
             return stencils.even_penalty(grid.degree, frame.cells, smoothing, tension)
         field = self._field(smoothing * self.coverage, self.local, self.parts and self.parts[0])
         return stencils.penalty_term(grid, frame.low, field)
 
     def equations(self, smoothing: float) -> Equations:
-        grid, frame, occupied = self.grid, self.frame, self.weight != 0
-        sides = stencils.right_sides(grid, frame.low, self.layout, self.sums, occupied)
-        sides = sides.reshape(-1, sides.shape[-1])
-        penalty = self._penalty(smoothing) if smoothing else None
-        stencil = stencils.data_term(grid, frame.low, self.sums, penalty, occupied)
+        grid, frame = self.grid, self.frame
+        stencil, sides = self.data.terms(self._penalty(smoothing) if smoothing else None)
         if len(frame.copies):
             sides = np.pad(sides, ((0, len(frame.copies)), (0, 0)))
         if not (self.splits and len(self.pieces)):

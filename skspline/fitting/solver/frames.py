@@ -12,7 +12,7 @@ from skspline.fitting.problem import Problem
 from skspline.splines.tensor_product.grid import Index, box_shape, box_slices, shifted
 from skspline.support.arrays import Array, cell_keys, mesh
 
-# Neighbouring tiles along the first axis, which are solved as one.
+# Neighbouring tiles along the first axis, which are solved as one; or a panel of such rows.
 Strip: TypeAlias = tuple[Index, ...]
 
 
@@ -71,7 +71,12 @@ class Frame:
         cls, problem: Problem, level: int, strip: Strip, margins: Index | None = None
     ) -> Self:
         """All cells under the B-splines of ``solved_box``."""
-        (low, high), grid = solved_box(problem, level, strip, margins), problem.grid.at_level(level)
+        return cls.of_coefficients(problem, level, *solved_box(problem, level, strip, margins))
+
+    @classmethod
+    def of_coefficients(cls, problem: Problem, level: int, low: Index, high: Index) -> Self:
+        """All cells under a box of B-splines."""
+        grid = problem.grid.at_level(level)
         first = tuple([max(i - grid.degree, 0) for i in low])
         return cls(problem, level, first, tuple(map(min, high, grid.cells)))
 

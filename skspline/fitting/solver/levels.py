@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from skspline.fitting.problem import Problem
-from skspline.fitting.solver import bounds, tiles
+from skspline.fitting.solver import bounds, panels, tiles
 from skspline.fitting.solver.active_tiles import SEEN_RINGS, border_of, plan_tiles
 from skspline.fitting.solver.breaklines import line_evidence
 from skspline.fitting.solver.census import Census, LooseParts
@@ -133,15 +133,19 @@ class Plan:
     ) -> int:
         problem, space, fallbacks = schedule.problem, self.spaces.levels[level], 0
 
-        def job(turn: dict[Strip, Treatment], strip: Strip) -> Job:
-            frame = Frame.around(problem, level, strip, turn[strip].margins)
+        def job(treatments: dict[Strip, Treatment], strip: Strip) -> Job:
+            frame = Frame.around(problem, level, strip, treatments[strip].margins)
             rows, own = space.rows(frame), variation.on(level, frame)
-            return Job(strip, values[rows], own, space.free[rows], **turn[strip]._asdict())
+            return Job(strip, values[rows], own, space.free[rows], **treatments[strip]._asdict())
 
-        for turn in schedule.turns(level):
-            results = workers.map(tiles.first_guess, level, list(turn), partial(job, turn))
-            for strip, (solved, altered) in zip(turn, results, strict=True):
-                values[space.owned_rows(*own_box(problem, level, strip))] = solved
+        in_strips, in_panels = schedule.guesses(level)
+        # Panels are final, and so go first: they give the strips beside them better rims.
+        for task, own in ((panels.first_guess, in_panels), (tiles.first_guess, in_strips)):
+            results = workers.map(task, level, list(own), partial(job, own)) if own else []
+            for strip, (solved, altered) in zip(own, results, strict=True):
+                box = own_box(problem, level, strip)
+                rows = space.box_rows(*box).ravel() if own is in_panels else space.owned_rows(*box)
+                values[rows] = solved
                 fallbacks += altered * len(strip)
         return fallbacks
 

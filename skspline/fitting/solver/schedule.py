@@ -1,4 +1,4 @@
-"""How much work each tile of one solve gets: its margins, its turn, and whether cycles return."""
+"""How much work each tile of one solve gets: its margins, its panel, and whether cycles return."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ import numpy as np
 from skspline.fitting.problem import Problem, halo_for
 from skspline.fitting.solver.density import Density
 from skspline.fitting.solver.frames import Frame, Strip, strips
+from skspline.fitting.solver.panels import panels
 from skspline.fitting.solver.spaces import Spaces
 from skspline.splines.tensor_product.grid import Index
 from skspline.splines.tensor_product.sector import Sector
@@ -189,54 +190,46 @@ class Schedule:
         leaves = self.spaces.leaves(1, (tile,))
         return leaves is None or bool(leaves.any())
 
-    def turns(self, level: int) -> list[dict[Strip, Treatment]]:
-        """The strips of a level's first guess. Those of one turn are independent."""
+    def guesses(self, level: int) -> tuple[dict[Strip, Treatment], dict[Strip, Treatment]]:
+        """The strips of a level's first guess, and its panels."""
         problem, active = self.problem, self.spaces.levels[level].active
 
         def treated(tiles: frozenset[Index], how: Treatment) -> dict[Strip, Treatment]:
             return dict.fromkeys(strips(tiles, problem.strip), how)
 
         if not problem.smoothing:
-            return [treated(active, Treatment(detached=level == 0))]
+            return treated(active, Treatment(detached=level == 0)), {}
         # Free edges spare a fit that interpolates the coarser level's error, which would ring.
         final = self.needed if self.is_filled else self._final & self.needed
         usual = Treatment(margins=self.margins, again=self.keeps and self.needed != final)
         if level > 0:
-            return [treated(self._worth_guessing(level), usual)]
+            return treated(self._worth_guessing(level), usual), {}
 
         # A strip is not broken up for the sake of its dense tiles.
-        runs = strips(final, problem.strip)
-        bridged = self._bridged & self._final
+        runs, bridged = strips(final, problem.strip), self._bridged & self._final
         wide = frozenset(t for strip in runs if not bridged.isdisjoint(strip) for t in strip)
         detached = (final - wide) & self._dense(0, DETACHING_WEIGHT)
-        flanked = _between(final, problem.tiling.counts(0)) & (wide | detached)
-        between = frozenset(t for strip in runs if flanked.issuperset(strip) for t in strip)
-        first = (
-            treated(detached - between, Treatment(detached=True))
-            | treated(wide - between, Treatment(margins=problem.wide_margins))
-            | treated(final - detached - wide, Treatment())
-            | treated(self.needed - final, usual)
-        )
-        second = treated(between & detached, Treatment(True, (problem.margin(), 0)))
-        second |= treated(between & wide, Treatment(margins=(problem.wide_margins[0], 0)))
-        return [first, second] if second else [first]
+        kinds = {
+            Treatment(detached=True): detached,
+            Treatment(margins=problem.wide_margins): wide,
+            Treatment(): final - detached - wide,
+        }
+        in_strips = treated(self.needed - final, usual)
+        in_panels: dict[Strip, Treatment] = {}
+        for how, tiles in kinds.items():
+            own = self._panels(tiles, how.margins)
+            in_panels |= dict.fromkeys(own, how)
+            in_strips |= treated(tiles.difference(*own), how)
+        return in_strips, in_panels
+
+    def _panels(self, tiles: frozenset[Index], margins: Index | None) -> list[Strip]:
+        problem = self.problem
+        if problem.grid.ndim != 2 or problem.tile_size is not None or not self.spaces.top:
+            return []
+        found = panels(tiles, problem.strip)
+        return [own for own in found if not len(Frame.around(problem, 0, own, margins).copies)]
 
 
 def neighbourhood(tiles: Iterable[Index]) -> set[Index]:
     """Some tiles and all that touch them."""
     return {near for tile in tiles for near in product(*((t - 1, t, t + 1) for t in tile))}
-
-
-def _between(final: frozenset[Index], counts: Index) -> frozenset[Index]:
-    """In the plane, the tiles of every other row that have final ones on both sides.
-
-    Solved after those, they need no margin there, which halves their work.
-    """
-    if len(counts) != 2:
-        return frozenset()
-
-    def is_flanked(i: int, j: int) -> bool:
-        beside = product(range(max(i - 1, 0), min(i + 2, counts[0])), (j - 1, j + 1))
-        return all(tile in final for tile in beside if tile[1] < counts[1])
-
-    return frozenset(tile for tile in final if tile[1] % 2 and is_flanked(*tile))

@@ -243,9 +243,19 @@ def piece_terms(
     return matrices.reshape(count, size**grid.ndim, -1), contract(sums[:, split:], _value_table).mT
 
 
-@lru_cache(6)
 def even_penalty(degree: int, cells: Index, smoothing: float, tension: float) -> Array:
-    """``penalty_term`` on whole, uniform cells, which most windows of a level share."""
+    """``penalty_term`` on whole, uniform cells. All but the outermost coefficients are alike."""
+    stencil = _small_penalty(degree, tuple([min(n, degree + 1) for n in cells]), smoothing, tension)
+    for axis in reversed(range(len(cells))):
+        places = np.arange(cells[axis] + degree)
+        spared = len(places) - stencil.shape[axis]
+        # Unlike repeat, take lets other threads run.
+        stencil = stencil.take(places - np.clip(places - degree, 0, spared), axis, mode="clip")
+    return stencil
+
+
+@lru_cache(32)
+def _small_penalty(degree: int, cells: Index, smoothing: float, tension: float) -> Array:
     ndim = len(cells)
     grid = Grid(np.zeros(ndim), np.ones(ndim), cells, degree)
     field = penalty_field(ndim, np.full(cells, smoothing), tension)

@@ -14,7 +14,7 @@ from skspline.fitting.solver.banded import Factor
 from skspline.fitting.solver.equations import Cells, Equations
 from skspline.fitting.solver.frames import Frame, own_box, solved_box
 from skspline.fitting.solver.workers import Job, Stage
-from skspline.splines.tensor_product.grid import box_slices, shifted
+from skspline.splines.tensor_product.grid import Index, box_slices, shifted
 from skspline.support.arrays import Array
 from skspline.support.deferred import ndimage
 
@@ -41,20 +41,21 @@ class Window(NamedTuple):
         return self.factor.solve(self.equations.residual(load, values))
 
 
-def _cells(stage: Stage, job: Job) -> tuple[Cells, tuple[slice, ...], Array]:
+def _cells(
+    stage: Stage, job: Job, box: tuple[Index, Index], held_axis: int | None = None
+) -> tuple[Cells, tuple[slice, ...], Array]:
     """A window's cells, those that touch no held coefficient, and the unknowns to solve for.
 
     If the job is ``detached``, the data of the other cells fade out. Where data are dense this is
     a fit with free edges, which does not inherit the error of the rim.
+    Along a ``held_axis`` the rim is finished, and its data count in full.
     """
-    problem, level = stage.problem, stage.level
-    frame = Frame.around(problem, level, job.strip, job.margins)
+    problem, (low, high) = stage.problem, box
+    frame = Frame.of_coefficients(problem, stage.level, low, high)
     cells = Cells(stage, frame, job.penalty)
-    low, high = solved_box(problem, level, job.strip, job.margins)
     inner = box_slices(low, shifted(high, -cells.grid.degree), frame.low)
-    if job.margins:  # a side without a margin has finished neighbours, and its data count in full
-        sides = zip(inner, job.margins, frame.cells, strict=True)
-        inner = tuple([part if margin else slice(0, count) for part, margin, count in sides])
+    if held_axis is not None:
+        inner = (*inner[:held_axis], slice(0, frame.cells[held_axis]), *inner[held_axis + 1 :])
     if job.detached:
         # With next to no smoothing, faded data would still tie the window to its rim.
         is_slight = problem.smoothing < LEAST_SETTLING * stage.aids.typical_weight
@@ -76,8 +77,17 @@ def _window(stage: Stage, job: Job, cells: Cells, free: Array, smoothing: float)
 
 def first_guess(stage: Stage, job: Job) -> tuple[Array, bool]:
     """The strip's own coefficients, and whether its problem had to be altered to be solved."""
+    where = stage.problem, stage.level, job.strip
+    values, altered = solve_box(stage, job, solved_box(*where, job.margins))
+    return values[Frame.around(*where, job.margins).within(*own_box(*where))], altered
+
+
+def solve_box(
+    stage: Stage, job: Job, box: tuple[Index, Index], held_axis: int | None = None
+) -> tuple[Array, bool]:
+    """The job's values, once a box of coefficients is solved for. They lie on its frame."""
     problem, level = stage.problem, stage.level
-    cells, inner, free = _cells(stage, job)
+    cells, inner, free = _cells(stage, job, box, held_axis)
     smoothing, altered = problem.penalty(level)[0], False
     if not free.any():
         values = job.values
@@ -93,7 +103,7 @@ def first_guess(stage: Stage, job: Job) -> tuple[Array, bool]:
         )
     if level == problem.tiling.top and not cells.whole:
         _fill_outside(cells.frame.box(values), cells.frame.box(cells.reached()))
-    return values[cells.frame.within(*own_box(problem, level, job.strip))], altered
+    return values, altered
 
 
 def _fill_outside(values: Array, reached: Array) -> None:
@@ -110,7 +120,8 @@ def correction(stage: Stage, job: Job) -> Array:
     assert job.load is not None
     window = stage.shelf.things.get(("window", stage.level, job.strip))
     if not isinstance(window, Window) or not window.serves(job):
-        cells, _, free = _cells(stage, job)
+        box = solved_box(stage.problem, stage.level, job.strip, job.margins)
+        cells, _, free = _cells(stage, job, box)
         window = _window(stage, job, cells, free, stage.problem.penalty(stage.level)[0])
     return window.change(job.load, job.values)
 

@@ -38,7 +38,7 @@ class LocalPenalty(NamedTuple):
     def nbytes(self) -> int:
         return sum(own.nbytes for own in self if own is not None)
 
-    def at(self, cells: tuple[Array, ...]) -> "LocalPenalty":
+    def at(self, cells: tuple[Array | slice, ...]) -> "LocalPenalty":
         return LocalPenalty(*(None if own is None else own[cells] for own in self))
 
 

@@ -15,11 +15,13 @@ import numpy as np
 from skspline.fitting.sums import moments, sorting
 from skspline.fitting.sums.blocks import Layout
 from skspline.splines.tensor_product.grid import Index, Indexing, box_shape
-from skspline.support.arrays import Array, find_keys, frozen, mesh
+from skspline.support.arrays import Array, find_keys, frozen, is_among, mesh
 from skspline.support.threads import slices, thread_map
 
 # Few enough for a thread's share of the work to be small, and for their sums to take little memory.
 BLOCKS_PER_PIECE = 128
+# For each cell. Up to here, equations are made sooner from the rows than from their sums.
+FEW_ROWS = 24
 
 
 class Placed(NamedTuple):
@@ -29,6 +31,14 @@ class Placed(NamedTuple):
     values: Array
     weight: Array | None
     sheets: Array | None = None  # of each point, unless all are on the first
+
+
+class RowRuns(NamedTuple):
+    """Some blocks, of which the k-th has ``rows[first[k]:last[k]]``."""
+
+    rows: Array
+    first: Array
+    last: Array
 
 
 class Sums(Protocol):
@@ -43,6 +53,12 @@ class Sums(Protocol):
         """Those of the blocks with these sorted keys that it has, on all sheets."""
 
     def window(self, low: Index, high: Index, sheet: int = 0, softness: float = 0.0) -> Array: ...
+
+    def near(self, low: Index, high: Index) -> "Evidence":
+        """In memory, and with at least the first sheet's blocks that a box overlaps."""
+
+    def few_rows(self, low: Index, high: Index) -> list[RowRuns] | None:
+        """The rows of the first sheet's blocks that a box overlaps; None if they are many."""
 
 
 @dataclass(frozen=True)
@@ -138,6 +154,19 @@ class Evidence:
         sums = np.zeros((*box_shape(low, high), self.layout.n_sums))
         self.add_window(low, sums, sheet, softness)
         return sums
+
+    def near(self, low: Index, high: Index) -> Self:
+        return self
+
+    def few_rows(self, low: Index, high: Index) -> list[RowRuns] | None:
+        wanted = self.layout.cover(low, box_shape(low, high))[0]
+        if len(self.sum_keys) and is_among(self.sum_keys, wanted).any():
+            return None
+        places, present = find_keys(self.keys, wanted)
+        first, last = self.starts[places[present]], self.starts[places[present] + 1]
+        if (last - first).sum() > FEW_ROWS * len(wanted) * prod(self.layout.block_shape):
+            return None
+        return [RowRuns(frozen(self.rows), first, last)]
 
     def add_window(self, low: Index, sums: Array, sheet: int, softness: float) -> None:
         """Add to the sums of the box of cells that starts at ``low``."""

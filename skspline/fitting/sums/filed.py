@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 from math import prod
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from skspline.fitting.sums.blocks import Layout
-from skspline.fitting.sums.cell_sums import BLOCKS_PER_PIECE, Evidence
+from skspline.fitting.sums.cell_sums import BLOCKS_PER_PIECE, FEW_ROWS, Evidence, RowRuns
 from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.grid import Index, box_shape
-from skspline.support.arrays import Array, find_keys, ranges
+from skspline.support.arrays import Array, find_keys, frozen, ranges
 from skspline.support.scratch import Pages, Scratch
 
 
@@ -66,6 +66,9 @@ class FiledEvidence:
         # A key for each round that has a block, and that round.
         self._keys = np.concatenate(keys)[order]
         self._holders = np.arange(len(rounds)).repeat(list(map(len, keys)))[order]
+        # How many rows that round has of the block; as sums, they are many.
+        counts = [(np.diff(own.rows.starts), np.full(len(own.sums.keys), np.inf)) for own in rounds]
+        self._counts = np.concatenate([*chain(*counts)], dtype=np.float32)[order]
 
     def close(self) -> None:
         """Give back the room in the file."""
@@ -73,10 +76,13 @@ class FiledEvidence:
             for blocks in own:
                 blocks.scratch.free(blocks.pages)
 
+    def _entries(self, wanted: Array) -> Array:
+        firsts, lasts = self._keys.searchsorted(wanted), self._keys.searchsorted(wanted, "right")
+        return ranges(firsts, lasts - firsts)
+
     def _shares(self, wanted: Array) -> Iterator[Evidence]:
         """What the rounds have of some blocks."""
-        firsts, lasts = self._keys.searchsorted(wanted), self._keys.searchsorted(wanted, "right")
-        for number in np.unique(self._holders[ranges(firsts, lasts - firsts)]):
+        for number in np.unique(self._holders[self._entries(wanted)]):
             keys, starts, rows = self._rounds[number].rows.read(wanted)
             sum_keys, _, sums = self._rounds[number].sums.read(wanted)
             yield Evidence(self.layout, keys, starts, rows, sum_keys, sums)
@@ -99,6 +105,17 @@ class FiledEvidence:
         keys = np.unique(self._keys)
         groups = np.array_split(keys, -(-len(keys) // BLOCKS_PER_PIECE))
         return [partial(self._load, wanted) for wanted in groups]
+
+    def near(self, low: Index, high: Index) -> Evidence:
+        return self.of_blocks(self.layout.cover(low, box_shape(low, high))[0])
+
+    def few_rows(self, low: Index, high: Index) -> list[RowRuns] | None:
+        wanted = self.layout.cover(low, box_shape(low, high))[0]
+        most = FEW_ROWS * len(wanted) * prod(self.layout.block_shape)
+        if self._counts[self._entries(wanted)].sum() > most:
+            return None
+        shares = self._shares(wanted)
+        return [RowRuns(frozen(own.rows), own.starts[:-1], own.starts[1:]) for own in shares]
 
     def window(self, low: Index, high: Index, sheet: int = 0, softness: float = 0.0) -> Array:
         """As ``Evidence.window``."""

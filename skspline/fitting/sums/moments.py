@@ -49,7 +49,34 @@ def basis_sizes(ndim: int, degree: int) -> Sizes:
 
 
 @subkernel
-def _sort_by_cell(
+def place_cells(
+    rows: Array,
+    row: int,
+    cells: Index,
+    bits: int,
+    corners: Array,
+    box: int,
+    shape: Index,
+    target: int,
+    stride: int,
+    places: Array,
+) -> None:
+    """For the cells of a row's block, ``stride`` times their places in the ``target``-th of some
+    boxes, which starts at ``corners[box]``; -1 for those outside it.
+    """
+    ndim, mask = len(cells), (1 << bits) - 1
+    for cell in range(len(places)):
+        place, inside = target, True
+        for a in range(ndim):
+            local = cell_of(rows[row, a], cells[a]) & ~mask
+            local += (cell >> bits * (ndim - 1 - a) & mask) - corners[box, a]
+            inside &= (local >= 0) & (local < shape[a])
+            place = place * shape[a] + local
+        places[cell] = place * stride if inside else -1
+
+
+@subkernel
+def sort_by_cell(
     run: Array, cells: Index, bits: int, places: Array, order: Array, cuts: Array, used: Array
 ) -> int:
     """List the rows of the cells that have a place, and return the number of those cells.
@@ -169,7 +196,7 @@ def add_moments(
     Rows outside the box are passed over. A weight w counts as 1 / (1 / w + softness). ``wide``
     and ``narrow`` are the ``basis_sizes`` of the weights' and the values' moments.
     """
-    ndim, size, mask = len(cells), 1 << bits * len(cells), (1 << bits) - 1
+    ndim, size = len(cells), 1 << bits * len(cells)
     n_sums, n_wide = sums.shape[2], len(wide[0]) ** ndim
     order = np.empty(2 * RUN, dtype=np.uint16)
     places, used = np.empty(size, np.int64), np.empty(size, np.int64)
@@ -181,17 +208,10 @@ def add_moments(
     for k in range(len(first)):
         if first[k] == last[k]:
             continue
-        for cell in range(size):
-            place, inside = targets[k], True
-            for a in range(ndim):
-                local = cell_of(rows[first[k], a], cells[a]) & ~mask
-                local += (cell >> bits * (ndim - 1 - a) & mask) - corners[k, a]
-                inside &= (local >= 0) & (local < shape[a])
-                place = place * shape[a] + local
-            places[cell] = place * n_sums if inside else -1
+        place_cells(rows, first[k], cells, bits, corners, k, shape, targets[k], n_sums, places)
         for start in range(first[k], last[k], RUN):
             run = rows[start : min(start + RUN, last[k])]
-            count = _sort_by_cell(run, cells, bits, places, order, cuts, used)
+            count = sort_by_cell(run, cells, bits, places, order, cuts, used)
             low = high = 0
             for begin in range(0, cuts[count], CHUNK):
                 end = min(begin + CHUNK, cuts[count])

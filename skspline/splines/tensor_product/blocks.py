@@ -5,17 +5,39 @@ from itertools import product
 from math import prod
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from skspline.splines.tensor_product.grid import Grid, Index
 from skspline.splines.tensor_product.hierarchy import Hierarchy
 from skspline.splines.tensor_product.sector import TILE_BITS, Sector
-from skspline.support.arrays import Array, cell_keys, find_keys
+from skspline.support.arrays import Array, cell_keys, distinct, find_keys, rows_by_label
 from skspline.support.limits import require_memory
 from skspline.support.mapped import let_go
 from skspline.support.threads import slices
 
 # Blocks of a file that are read before its pages are let go. The system maps 64 kB around each.
 HELD_BLOCKS = 256
+# By dimension, the blocks along a side that are cut from one window. A window costs as much as a
+# few blocks, and in a larger one the subdivision's dense matrices waste more than that.
+GROUP_BLOCKS = (2, 4, 2, 2)
+
+
+def laid_out(hierarchy: Hierarchy, side: int, levels: Array, blocks: Array) -> Array:
+    """The coefficients (n_blocks, n_outputs, side + degree, ...) of blocks."""
+    grid = hierarchy.tiling.grid
+    shape = (side + grid.degree,) * grid.ndim
+    values = np.empty((len(levels), hierarchy.n_outputs, *shape))
+    _, groups = distinct(np.column_stack([levels, blocks // GROUP_BLOCKS[grid.ndim - 1]]))
+    for rows in rows_by_label(groups).values():
+        level, first = int(levels[rows[0]]), blocks[rows].min(axis=0)
+        low, high = side * first, side * blocks[rows].max(axis=0) + shape
+        end = np.minimum(high, grid.at_level(level).coefficients)
+        box = hierarchy.window(level, tuple(low.tolist()), tuple(end.tolist()))
+        if (end < high).any():
+            box = np.pad(box, [*((0, more) for more in high - end), (0, 0)])
+        windows = sliding_window_view(box, shape, tuple(range(grid.ndim)))
+        values[rows] = windows[tuple(side * (blocks[rows] - first).T)]
+    return values
 
 
 def stitch(grid: Grid, finest: Array, blocks: Array, owners: Array, values: Array) -> None:

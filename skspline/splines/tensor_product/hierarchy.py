@@ -31,9 +31,12 @@ class Tiling:
 
     def box(self, level: int, tile: Index) -> tuple[Index, Index]:
         """A tile's coefficients; the last tile of an axis takes all that remain."""
-        ends = zip(tile, *self._levels[level], strict=True)
-        high = tuple(end if t == count - 1 else (t + 1) * self.size for t, count, end in ends)
-        return tuple(t * self.size for t in tile), high
+        counts, ends = self._levels[level]
+        low, high = [], []
+        for axis, number in enumerate(tile):
+            low.append(number * self.size)
+            high.append(ends[axis] if number == counts[axis] - 1 else (number + 1) * self.size)
+        return tuple(low), tuple(high)
 
     def spans(self, level: int, low: Index, high: Index) -> list[range]:
         """For each axis, the tiles that own part of a box of coefficients."""

@@ -9,8 +9,8 @@ import numpy as np
 
 from skspline.splines.base import Order, Spline
 from skspline.splines.tensor_product.basis import power_pieces
-from skspline.splines.tensor_product.blocks import HELD_BLOCKS, stitch, visible_blocks
-from skspline.splines.tensor_product.grid import Grid, Index, paste, shifted
+from skspline.splines.tensor_product.blocks import HELD_BLOCKS, laid_out, stitch, visible_blocks
+from skspline.splines.tensor_product.grid import Grid, Index
 from skspline.splines.tensor_product.hierarchy import Hierarchy
 from skspline.splines.tensor_product.patches import Patches
 from skspline.splines.tensor_product.sector import Sector
@@ -100,14 +100,11 @@ class TensorSpline(Spline, kind="tensor"):
         grid = hierarchy.tiling.grid
         side = 1 << BLOCK_BITS[grid.ndim - 1]
         visible = visible_blocks(hierarchy, side, sector)
-        values = np.zeros((len(visible), hierarchy.n_outputs, *[side + grid.degree] * grid.ndim))
-        for (level, block), target in zip(visible, np.moveaxis(values, 1, -1), strict=True):
-            low = tuple(b * side for b in block)
-            ends = grid.at_level(level).coefficients
-            high = tuple(map(min, shifted(low, side + grid.degree), ends))
-            paste(target, low, hierarchy.window(level, low, high) + offset, low)
-        levels, blocks = zip(*visible, strict=True)
-        return cls(grid, np.array(levels), np.array(blocks), values, shape, patches, margin)
+        levels = np.array([level for level, _ in visible])
+        blocks = np.array([block for _, block in visible])
+        values = laid_out(hierarchy, side, levels, blocks)
+        values += offset.reshape(-1, *[1] * grid.ndim)
+        return cls(grid, levels, blocks, values, shape, patches, margin)
 
     @classmethod
     def joined(cls, parts: Iterable[Self], store: Store) -> Self:
