@@ -14,7 +14,7 @@ from skspline.model.parameters import DEFAULTS
 
 SOURCES = sorted(Path(skspline.__file__).parent.rglob("*.py"))
 # Other libraries' names: those of namedtuple, sys and Dask are documented, and numba's is guarded.
-FOREIGN = {"_replace", "_asdict", "_fields", "_make", "_getframe", "_meta", "_cache_file"}
+FOREIGN = {"_replace", "_asdict", "_fields", "_make", "_getframe", "_meta", "_cache"}
 
 
 def is_private(name):

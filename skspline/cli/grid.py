@@ -199,7 +199,7 @@ def _warm_up() -> None:
     """Work that the fit would begin with, while other cores still decode LAZ."""
     from skspline.support.vectors import scratch
 
-    scratch(1)  # the first kernel loads numba's library
+    scratch(1)  # the first kernel starts numba's runtime
     # Once it has freed a block of this size, glibc keeps smaller ones for the next batch.
     np.empty(2**25 - 2**16, np.uint8)
 

@@ -31,8 +31,15 @@ def check_options(args: argparse.Namespace, coordinates: list[str], dates: Seque
     """Refuse steps, limits and layers that do not suit the coordinates."""
     from skspline.model.grids.layers import parse_layers
 
+    parse_layers(args.derivatives, len(coordinates))
+    check_steps_and_region(args, coordinates, dates)
+
+
+def check_steps_and_region(
+    args: argparse.Namespace, coordinates: list[str], dates: Sequence[int]
+) -> None:
+    """The part of `check_options` that needs no slow import."""
     ndim = len(coordinates)
-    parse_layers(args.derivatives, ndim)
     for name in ("spacing", "resolution", "max_distance"):
         option, steps = f"--{name.replace('_', '-')}", getattr(args, name)
         if steps is not None:

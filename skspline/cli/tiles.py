@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from skspline.cli.job import Job
-from skspline.cli.nodes import check_options
+from skspline.cli.nodes import check_steps_and_region
 from skspline.io.readers.las import LasSource
 from skspline.io.readers.survey import BYTES_PER_TASK, Survey
 from skspline.support.arrays import Array, parse_region
@@ -43,7 +43,7 @@ class Project:
         is_plane = len(job.coordinates) == 2 and survey.positions[0][:2] == [0, 1]
         if len(tiles) < len(survey.sources) or not is_plane or job.on_globe:
             return None
-        check_options(args, job.coordinates, ())
+        check_steps_and_region(args, job.coordinates, ())
         boxes, counts = np.array([tile.box for tile in tiles]), np.array([t.count for t in tiles])
         sides = np.diff(boxes)[..., 0]
         if not np.isfinite(boxes).all() or (sides[counts > 1] <= 0).any() or counts.max() < 2:

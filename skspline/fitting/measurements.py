@@ -7,9 +7,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 from scipy import special
-from scipy.optimize import minimize, minimize_scalar
 
 from skspline.support.arrays import Array
+from skspline.support.deferred import optimize
 
 # The logarithm of a mean is taken to be known at least this well, which keeps moments in reason.
 WIDEST_ERROR = 3.0
@@ -70,7 +70,7 @@ class Counts(Measurement):
                     np.mean(each - special.betaln(size, counts + 1) - np.log(size + counts))
                 )
 
-            found = minimize(
+            found = optimize.minimize(
                 cost,
                 np.zeros(2),
                 method="Nelder-Mead",
@@ -136,7 +136,7 @@ class Amounts(Measurement):
                 return -float(np.where(y > 0, wet - special.gammaln(shape), -events).sum())
 
             pearson = np.log(np.mean(weight * (y - mean) ** 2 / mean**power) + 1e-18)
-            return np.array([minimize_scalar(cost, bounds=(pearson - 8, pearson + 3)).x])
+            return np.array([optimize.minimize_scalar(cost, bounds=(pearson - 8, pearson + 3)).x])
 
         return cls(power, *_between(fit, within, held_out))
 

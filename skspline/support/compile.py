@@ -2,13 +2,14 @@
 
 import gc
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import ParamSpec, TypeVar
 
 import numba
 from numba.core import event
 
-from skspline.support.kernel_cache import KernelFiles, note_source
+from skspline.support.kernel_cache import KernelCache, note_source
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -48,12 +49,10 @@ def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     numba's own thread pools abort when called from several threads or after a fork.
     """
     note_source(function.__module__, function.__code__.co_filename)
-    try:
-        compiled = _njit(cache=True)(function)
-    except RuntimeError:  # no writable cache folder
-        return _njit()(function)
-    if (cache := getattr(compiled, "_cache", None)) is not None:  # None under NUMBA_DISABLE_JIT
-        cache._cache_file = KernelFiles(cache.cache_path, function)
+    compiled = _njit()(function)
+    if hasattr(compiled, "_cache"):  # not under NUMBA_DISABLE_JIT
+        with suppress(RuntimeError):  # no writable cache folder
+            compiled._cache = KernelCache(function)
     return compiled
 
 

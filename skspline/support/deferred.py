@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-__all__ = ["csgraph", "ndimage", "pd", "shapely", "xr"]
+__all__ = ["csgraph", "ndimage", "optimize", "pd", "shapely", "xr"]
 
 
 class _Deferred:
@@ -22,11 +22,12 @@ if TYPE_CHECKING:
     import pandas as pd
     import shapely
     import xarray as xr
-    from scipy import ndimage
+    from scipy import ndimage, optimize
     from scipy.sparse import csgraph
 else:
     pd = _Deferred("pandas")
     shapely = _Deferred("shapely")
     xr = _Deferred("xarray")
     ndimage = _Deferred("scipy.ndimage")
+    optimize = _Deferred("scipy.optimize")
     csgraph = _Deferred("scipy.sparse.csgraph")

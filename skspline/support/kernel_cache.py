@@ -19,6 +19,9 @@ from typing import TypeAlias
 
 import numba
 import numpy as np
+from numba.core.base import BaseContext
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 # numba's name for an entry: the signature, the processor, and digests of the code and the closure.
@@ -108,3 +111,14 @@ class KernelFiles:
     def flush(self) -> None:
         for path in self.folder.glob(f"{self.stem}.*.nbc"):
             path.unlink(missing_ok=True)
+
+
+class KernelCache(FunctionCache):
+    def __init__(self, function: Callable[..., object]) -> None:
+        super().__init__(function)
+        self._cache_file = KernelFiles(self.cache_path, function)
+
+    def load_overload(self, sig: object, target_context: BaseContext) -> object:
+        """numba would first import its whole library: 0.3 s that only compiling needs."""
+        rtsys.initialize(target_context)
+        return self._load_overload(sig, target_context)

@@ -121,8 +121,9 @@ class Lakes:
 
 def has_room_for_lakes(empty: Array) -> bool:
     """Whether there is a gap among the pixels that may hold a disc of the least radius."""
-    fitting = ndimage.minimum_filter(empty, int(LEAST_RADIUS) + 2, mode="nearest")
-    return bool(fitting.any() and not empty.all())
+    if empty.all() or not empty.any():
+        return False
+    return bool(ndimage.minimum_filter(empty, int(LEAST_RADIUS) + 2, mode="nearest").any())
 
 
 def _pixels(fit: Solution) -> tuple[int, Index, Index]:

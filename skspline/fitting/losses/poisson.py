@@ -1,7 +1,6 @@
 """Counts over their exposure, which may scatter more than Poisson's."""
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 from scipy.spatial import KDTree
 from scipy.special import betaln
 
@@ -11,6 +10,7 @@ from skspline.fitting.likelihood.regions import Regions, bounds_of
 from skspline.fitting.objective import Objective
 from skspline.fitting.points.rows import Points
 from skspline.support.arrays import in_unit_box
+from skspline.support.deferred import optimize
 
 
 class Poisson(LogLoss):
@@ -37,7 +37,8 @@ def _excess(sites: Points) -> float:
 
     # From an excess that is lost in the scatter of the greatest count, to one that swamps all.
     ends = np.log([1e-3 / sites.y.max(), 1e2 * np.median(exposure)])
-    return float(np.exp(minimize_scalar(cost, bounds=np.sort(ends), options={"xatol": 1e-3}).x))
+    found = optimize.minimize_scalar(cost, bounds=np.sort(ends), options={"xatol": 1e-3})
+    return float(np.exp(found.x))
 
 
 LOSS = Poisson()

@@ -26,6 +26,7 @@ from skspline.support.vectors import (
     scratch,
     store,
     store_block,
+    zero_block,
 )
 
 # Rows of one cell whose B-splines are held at once.
@@ -63,6 +64,7 @@ def add_terms(
         tables[1],
         like(size),
         like(padded(size)),
+        like(size * (size + 1) // 2),
         *terms,
     )
 
@@ -117,19 +119,20 @@ def _add_terms(
     across: Array,
     splines: Index,
     room: Index,
+    pairs: Index,
     stencil: Array,
     sides: Array,
 ) -> None:
     """``along`` and ``across`` are the tables of each axis, and ``sides`` has an output to a row.
 
     The coefficient (a, b) of a cell couples with its (c, d) by the sum over the cell's rows of
-    w X_a X_c times Y_b Y_d: for each (a, b), one outer product of two short vectors.
+    w X_a X_c times Y_b Y_d: for each b, an outer product of the ``pairs`` a >= c with a vector.
     """
     size, step, n_outputs = len(splines), len(room), len(sides)
     reach, width = 2 * size - 1, shape[1] + size - 1
     order, places = np.empty(2 * RUN, dtype=np.uint16), np.empty(1 << 2 * bits, np.int64)
     used, cuts = np.empty(len(places), np.int64), np.empty(len(places) + 1, np.int64)
-    # For each row of a batch, size + 1 vectors: its B-splines times each of them, and then plain.
+    # A row's record has the products of its B-splines, and in its last vector the B-splines alone.
     record = (size + 1) * step
     xs, ys = scratch(BATCH * record), scratch(BATCH * record)
     for n in range(len(xs)):
@@ -155,20 +158,22 @@ def _add_terms(
                         weight = scale * _weight(run, row, n_outputs, softness)
                         x = _spline_values(along, at_x, run[row, 0] - x0, splines)
                         y = _spline_values(across, at_y, run[row, 1] - y0, splines)
-                        for a in range(size):
-                            store(xs, n * record + a * step, x * (weight * lane(x, a)))
+                        for a in range(size):  # in xs, each overwrites those with c > a of the last
+                            store(xs, n * record + a * (a + 1) // 2, x * (weight * lane(x, a)))
                             store(ys, n * record + a * step, y * lane(y, a))
                         store(xs, n * record + size * step, x * weight)
                         store(ys, n * record + size * step, y)
-                    for a in range(size):
-                        for b in range(size):
-                            at = ((i + a) * width + j + b) * reach**2
-                            at += (size - 1 - a) * reach + size - 1 - b
-                            block = load_block(stencil, at, reach, splines, splines)
-                            for n in range(count):
-                                line = load_padded(ys, n * record + b * step, splines)
-                                block = add_outer(block, xs, n * record + a * step, 1, line)
-                            store_block(stencil, at, reach, block, None)
+                    for b in range(size):
+                        sums = zero_block(pairs, splines)
+                        for n in range(count):
+                            line = load_padded(ys, n * record + b * step, splines)
+                            sums = add_outer(sums, xs, n * record, 1, line)
+                        for a in range(size):
+                            for c in range(size):
+                                at = ((i + a) * width + j + b) * reach**2
+                                at += (size - 1 - a + c) * reach + size - 1 - b
+                                pair = max(a, c) * (max(a, c) + 1) // 2 + min(a, c)
+                                store(stencil, at, load(stencil, at, splines) + sums[pair])
                     for output in range(n_outputs):
                         at = output * sides.shape[1] + i * width + j
                         block = load_block(sides, at, width, splines, splines)

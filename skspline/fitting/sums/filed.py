@@ -15,6 +15,9 @@ from skspline.splines.tensor_product.grid import Index, box_shape
 from skspline.support.arrays import Array, find_keys, frozen, ranges
 from skspline.support.scratch import Pages, Scratch
 
+# Shares of up to this size are merged at once, since each merger copies all rows.
+WAITING_BYTES = 2**24
+
 
 class _Blocks(NamedTuple):
     """An array in a file, and which of its rows each block has."""
@@ -92,7 +95,7 @@ class FiledEvidence:
         for share in self._shares(wanted):
             held.append(share)
             # Blocks become sums once those are smaller, which bounds what is held.
-            if sum(own.__sizeof__() for own in held[1:]) > held[0].__sizeof__():
+            if sum(own.__sizeof__() for own in held[1:]) > max(held[0].__sizeof__(), WAITING_BYTES):
                 held = [merge(held, reuse=True)]
         return held[0] if len(held) == 1 else merge(held, reuse=True)
 

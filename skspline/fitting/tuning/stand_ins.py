@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from skspline.fitting.clouds.cloud import Cloud, Reduction, together
 from skspline.fitting.options import Options
-from skspline.fitting.points.rows import Points, least_sites, site_hash
+from skspline.fitting.points.rows import Points, column_ranges, least_sites, site_hash
 from skspline.fitting.sums.blocks import Layout
 from skspline.fitting.sums.cell_sums import Evidence, Placed
 from skspline.fitting.tuning.density import ODD_OFFSET
@@ -160,8 +160,11 @@ class Windows:
             points = points.take(np.flatnonzero(site_hash(points.X) < self.share))
         halves = [self._half_side(cell) for cell in self.cells]
         reach = np.outer(np.maximum(self.radii, max(halves, default=0)), self.shape)
-        near = np.empty(points.size, dtype=bool)
-        _in_boxes(points.X, frozen(self.centres), frozen(reach * (1 + 1e-9)), near)
+        near, reach = np.empty(points.size, dtype=bool), reach * (1 + 1e-9)
+        # A batch of a survey's file lies in one place, and meets few windows.
+        low, high = column_ranges(points.X, "X")
+        meets = ((self.centres + 2 * reach >= low) & (self.centres - 2 * reach <= high)).all(axis=1)
+        _in_boxes(points.X, frozen(self.centres[meets]), frozen(reach[meets]), near)
         points, out = points.take(np.flatnonzero(near)), []
         for centre, radius in zip(self.centres, self.radii, strict=True):
             distance = self._distance(centre, points.X)

@@ -5,13 +5,13 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import ndtr, ndtri
 
 from skspline.fitting.points.rows import Points
 from skspline.fitting.uncertainty.held_out import HeldOut
 from skspline.fitting.uncertainty.noise import Pixels, validated_mean
 from skspline.support.arrays import Array
+from skspline.support.deferred import optimize
 
 # The model's variances, as logarithms, at which the surface's share is given a factor of its own.
 KNOTS = np.log(4.0) * np.arange(-2, 12)
@@ -153,7 +153,8 @@ def _best_growth(
     # Residuals say next to nothing of an error far below the noise, and must not talk it down.
     limits = [(0 if knot < -1 else -20, 20) for knot in KNOTS]
     found = [
-        minimize(cost, 0 * KNOTS, (own,), "L-BFGS-B", jac=True, bounds=limits) for own in nuggets
+        optimize.minimize(cost, 0 * KNOTS, (own,), "L-BFGS-B", jac=True, bounds=limits)
+        for own in nuggets
     ]
     best = int(np.argmin([own.fun for own in found]))
     # Rounded, so that the last digits of the residuals do not reach the errors.

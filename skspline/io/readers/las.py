@@ -162,7 +162,7 @@ class LasSource(Source):
         """Which points to keep, and how many are left out as noise."""
         keep = np.asarray(points["withheld"]) <= self.keeps_withheld
         listed = np.isin(np.arange(256), NOISE_CLASSES if self.classes is None else self.classes)
-        is_listed = listed[np.asarray(points["classification"])]
+        is_listed = listed.take(np.asarray(points["classification"]))
         if self.classes is not None:
             return keep & is_listed, 0
         return keep & ~is_listed, int(np.count_nonzero(keep & is_listed))
