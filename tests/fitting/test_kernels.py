@@ -22,10 +22,12 @@ from skspline.fitting.solver import banded, row_terms, stencils
 from skspline.fitting.sums import moments, sorting
 from skspline.fitting.sums.blocks import Layout
 from skspline.fitting.sums.cell_sums import Evidence, Placed
+from skspline.fitting.sums.filed import FiledEvidence, Round
 from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.grid import Grid
 from skspline.support.arrays import mesh
 from skspline.support.compile import subkernel
+from skspline.support.scratch import Scratch
 
 seeds = st.integers(0, 2**32 - 1)
 SHAPES = [((300,), 5), ((21, 35), 3), ((35, 18), 2), ((17, 5), 1), ((9, 4, 10), 3)]
@@ -82,6 +84,23 @@ def test_any_window_holds_the_sums_of_its_cells(rng, cells, degree, n_outputs):
     for low, high in boxes:
         own = expected[tuple(map(slice, low, high))]
         np.testing.assert_allclose(evidence.window(low, high), own, rtol=1e-10, atol=1e-11)
+
+
+@pytest.mark.parametrize("crowd", [0, 2000, 5000], ids=["rows", "sums once merged", "sums"])
+def test_rounds_in_a_file_hold_the_sums_of_all_their_points(rng, crowd):
+    layout, scratch = Layout((70, 50), 3, 1), Scratch()
+    rounds, expected = [], 0
+    for west, east in ((0, 40), (30, 70), (0, 70)):
+        X = rng.uniform([west, 0], [east, 50], (900, 2))
+        X = np.vstack([X, 33 + rng.random((crowd, 2))])
+        y, weight = rng.normal(size=(len(X), 1)), rng.random(len(X))
+        rounds.append(Round.written(scratch, evidence_of(layout, X, y, weight)))
+        expected += plain_sums(layout, X, y, weight)
+    filed = FiledEvidence(layout, rounds)
+    for low, high in (((0, 0), (70, 50)), ((20, 17), (45, 40)), ((50, 0), (70, 15))):
+        own = expected[tuple(map(slice, low, high))]
+        for evidence in (filed, filed.near(low, high)):
+            np.testing.assert_allclose(evidence.window(low, high), own, rtol=1e-10, atol=1e-10)
 
 
 @pytest.mark.parametrize("count", [500, 3])  # the second leaves most cells empty

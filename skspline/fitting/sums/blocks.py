@@ -77,6 +77,10 @@ class Layout:
     def n_sums(self) -> int:
         return self.n_weight_sums + self.n_outputs * (self.degree + 1) ** self.ndim
 
+    def is_smaller_as_sums(self, counts: Array, width: int) -> Array:
+        """Of blocks with so many rows of this width."""
+        return counts * width > prod(self.block_shape) * self.n_sums
+
     def corners(self, keys: Array) -> Array:
         """The first cell of each block."""
         return key_cells(keys % prod(self.blocks), self.blocks) << self.bits

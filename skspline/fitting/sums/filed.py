@@ -1,6 +1,7 @@
 """Evidence that stays in a scratch file, so that memory does not grow with the points."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain, pairwise
 from math import prod
@@ -12,11 +13,8 @@ from skspline.fitting.sums.blocks import Layout
 from skspline.fitting.sums.cell_sums import BLOCKS_PER_PIECE, FEW_ROWS, Evidence, RowRuns
 from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.grid import Index, box_shape
-from skspline.support.arrays import Array, find_keys, frozen, ranges
+from skspline.support.arrays import Array, find_keys, frozen, ranges, rows_by_label
 from skspline.support.scratch import Pages, Scratch
-
-# Shares of up to this size are merged at once, since each merger copies all rows.
-WAITING_BYTES = 2**24
 
 
 class _Blocks(NamedTuple):
@@ -34,14 +32,21 @@ class _Blocks(NamedTuple):
             return self.keys, self.starts, np.empty((0, *self.row_shape))
         places, present = find_keys(self.keys, wanted)
         places = places[present]
-        firsts, lasts = self.starts[places], self.starts[places + 1]
-        starts = np.append(0, np.cumsum(lasts - firsts))
-        rows, width = np.empty((starts[-1], *self.row_shape)), prod(self.row_shape)
-        # Blocks that follow one another in the file are read at once.
-        breaks = (np.flatnonzero(firsts[1:] != lasts[:-1]) + 1).tolist()
-        for i, j in pairwise([0, *breaks, len(places)] if len(places) else []):
-            self.scratch.read_into(self.pages, width * int(firsts[i]), rows[starts[i] : starts[j]])
+        starts = np.append(0, np.cumsum(self.starts[places + 1] - self.starts[places]))
+        rows = np.empty((starts[-1], *self.row_shape))
+        self.read_into(places, starts[:-1], rows)
         return self.keys[places], starts, rows
+
+    def read_into(self, places: Array, targets: Array, out: Array) -> None:
+        """Put the rows of the block ``keys[places[k]]`` at ``out[targets[k]:]``."""
+        firsts, lasts = self.starts[places], self.starts[places + 1]
+        ends, width = targets + lasts - firsts, prod(self.row_shape)
+        # Blocks that follow one another, in the file and in ``out``, are read at once.
+        breaks = np.flatnonzero((firsts[1:] != lasts[:-1]) | (targets[1:] != ends[:-1])) + 1
+        for i, j in pairwise([0, *breaks.tolist(), len(places)] if len(places) else []):
+            self.scratch.read_into(
+                self.pages, width * int(firsts[i]), out[targets[i] : ends[j - 1]]
+            )
 
 
 class Round(NamedTuple):
@@ -65,7 +70,7 @@ class FiledEvidence:
     def __init__(self, layout: Layout, rounds: Sequence[Round]) -> None:
         self.layout, self._rounds = layout, rounds
         keys = [np.append(own.rows.keys, own.sums.keys) for own in rounds]
-        order = np.argsort(np.concatenate(keys))
+        order = np.argsort(np.concatenate(keys), kind="stable")
         # A key for each round that has a block, and that round.
         self._keys = np.concatenate(keys)[order]
         self._holders = np.arange(len(rounds)).repeat(list(map(len, keys)))[order]
@@ -91,11 +96,26 @@ class FiledEvidence:
             yield Evidence(self.layout, keys, starts, rows, sum_keys, sums)
 
     def _load(self, wanted: Array) -> Evidence:
+        entries = self._entries(wanted := np.unique(wanted))
+        counts, firsts = self._counts[entries], self._keys[entries].searchsorted(wanted)
+        width = self._rounds[0].rows.row_shape[0]
+        if self.layout.is_smaller_as_sums(np.add.reduceat(counts, firsts), width).any():
+            return self._merged(wanted)
+        # Rows that stay rows are read straight into their places.
+        ends, holders = np.cumsum(counts, dtype=np.int64), self._holders[entries]
+        starts, rows = np.append(0, ends), np.empty((ends[-1], width))
+        for number, own in rows_by_label(holders).items():
+            blocks = self._rounds[number].rows
+            blocks.read_into(blocks.keys.searchsorted(self._keys[entries[own]]), starts[own], rows)
+        starts = np.append(starts[firsts], len(rows))
+        return replace(Evidence.empty(self.layout), keys=wanted, starts=starts, rows=rows)
+
+    def _merged(self, wanted: Array) -> Evidence:
         held: list[Evidence] = []
         for share in self._shares(wanted):
             held.append(share)
             # Blocks become sums once those are smaller, which bounds what is held.
-            if sum(own.__sizeof__() for own in held[1:]) > max(held[0].__sizeof__(), WAITING_BYTES):
+            if sum(own.__sizeof__() for own in held[1:]) > held[0].__sizeof__():
                 held = [merge(held, reuse=True)]
         return held[0] if len(held) == 1 else merge(held, reuse=True)
 

@@ -30,7 +30,7 @@ def merge(
         summed[keys.searchsorted(part.sum_keys)] = True
     size = prod(layout.block_shape)
     if summing and not layout.thinned:
-        summed |= counts * width > size * layout.n_sums
+        summed |= layout.is_smaller_as_sums(counts, width)
     if len(parts) == 1 and summed.sum() == len(parts[0].sum_keys) and not layout.thinned:
         return parts[0]
 
