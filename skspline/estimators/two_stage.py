@@ -90,10 +90,11 @@ class TwoStageEBSplineRegressor(SplineRegressor):
     halo : "auto" or int, default="auto"
         Cells that a tile's problem takes in beyond the supports of its own B-splines. With "auto",
         more where a dense fit nearly interpolates.
-    store : str or path, optional
+    store : str, path or "workers", optional
         A folder in which each finished sector of the fit is kept. A later fit that finds its own
         work there, for the same parameters and the same points nearby, does not do it again. The
-        fitted model does not need the folder.
+        fitted model does not need the folder. With "workers", a large plane that is fitted on a
+        Dask cluster stays there, and the model works only while its client is open.
     n_jobs : int, default=-1
         Threads; -1 uses all cores.
     verbose : int, default=0
