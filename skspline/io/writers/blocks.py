@@ -1,11 +1,9 @@
 """The values of a grid, a few chunks at a time, for formats that one process must write."""
 
 from collections.abc import Iterator
-from itertools import pairwise, product
+from itertools import islice
 
-import numpy as np
-
-from skspline.model.grids.labelled import LabelledGrid
+from skspline.model.grids.labelled import LabelledGrid, Window
 from skspline.support.arrays import Array
 from skspline.support.progress import progress
 from skspline.support.threads import slices
@@ -14,20 +12,18 @@ from skspline.support.threads import slices
 CHUNKS_PER_STEP = 4
 
 
-def blocks_of(grid: LabelledGrid) -> Iterator[tuple[tuple[slice, ...], list[Array]]]:
+def blocks_of(grid: LabelledGrid) -> Iterator[tuple[Window, list[Array]]]:
     """Each window of the grid, from the north, and the values of every variable in it."""
-    arrays = [variable.data for variable in grid.variables.values()]
+    windows = grid.chunk_windows
+    values = ([own.data for own in part.variables.values()] for part in grid.parts(windows))
     if not grid.is_lazy:
-        yield tuple(slice(0, count) for count in grid.shape), arrays
+        yield from zip(windows, values, strict=True)
         return
     import dask
 
-    chunks = next(array.chunks for array in arrays if hasattr(array, "chunks"))
-    cuts = [[slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]))] for sizes in chunks]
-    windows = list(product(cuts[0][::-1], *cuts[1:]))
     steps = slices(len(windows), CHUNKS_PER_STEP)
     with progress(grid.verbose, "write", len(steps)) as tick:
         for step in steps:
-            wanted = [[array[window] for array in arrays] for window in windows[step]]
+            wanted = list(islice(values, CHUNKS_PER_STEP))
             yield from zip(windows[step], *dask.compute(wanted), strict=True)
             tick()

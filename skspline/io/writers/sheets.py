@@ -57,10 +57,11 @@ def write_sheets(grid: LabelledGrid, size: float, name: str, mosaic: Path, folde
         for (south, down), (west, across) in product(rows, columns)
     ]
     folder.mkdir()
+    grids = grid.parts(sheet.window for sheet in sheets)
     written: list[Sheet] = []
     with progress(grid.verbose, "write sheets", len(sheets)) as tick:
         for step in slices(len(sheets), SHEETS_PER_STEP):
-            parts = [(grid.part(sheet.window), folder / sheet.name) for sheet in sheets[step]]
+            parts = [(next(grids), folder / sheet.name) for sheet in sheets[step]]
             for sheet, has_values in zip(sheets[step], _write_all(parts, pixel), strict=True):
                 written += [sheet] * has_values
                 tick()

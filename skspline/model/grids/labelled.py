@@ -1,5 +1,7 @@
 """A grid with its names and attributes, which needs no xarray until it is asked for as that."""
 
+from collections.abc import Iterable, Iterator
+from itertools import pairwise, product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,6 +14,8 @@ if TYPE_CHECKING:
     from pyproj import CRS
 
 COUNT = "count"
+
+Window = tuple[slice, ...]
 
 
 class Variable(NamedTuple):
@@ -56,13 +60,20 @@ class LabelledGrid(NamedTuple):
     @property
     def has_values(self) -> bool:
         """Whether any node is not NaN. A lazy grid is computed only up to its first value."""
-        for values, attrs in self.variables.values():
-            if attrs.get("standard_name") == "number_of_observations":
-                continue
-            blocks = values.blocks.ravel() if is_dask(values) else [values]
-            if any(np.isfinite(np.asarray(block)).any() for block in blocks):
-                return True
-        return False
+        return any(
+            np.isfinite(np.asarray(values)).any()
+            for part in self.parts(self.chunk_windows)
+            for values, attrs in part.variables.values()
+            if attrs.get("standard_name") != "number_of_observations"
+        )
+
+    @property
+    def chunk_windows(self) -> list[Window]:
+        """Where each chunk lies, from the north. A grid in memory is one chunk."""
+        lazy = (own.data.chunks for own in self.variables.values() if is_dask(own.data))
+        chunks = next(lazy, [(count,) for count in self.shape])
+        cuts = [[slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]))] for sizes in chunks]
+        return list(product(cuts[0][::-1], *cuts[1:]))
 
     def as_type(self, dtype: str) -> "LabelledGrid":
         variables = {
@@ -71,13 +82,21 @@ class LabelledGrid(NamedTuple):
         }
         return self._replace(variables=variables)
 
-    def part(self, window: tuple[slice, ...]) -> "LabelledGrid":
-        spans = zip(self.axes.items(), window, strict=True)
-        return self._replace(
-            axes={name: own._replace(data=own.data[span]) for (name, own), span in spans},
-            variables={n: own._replace(data=own.data[window]) for n, own in self.variables.items()},
-            verbose=0,
-        )
+    def parts(self, windows: Iterable[Window]) -> Iterator["LabelledGrid"]:
+        """The grid within each window. The parts of a lazy grid are lazy."""
+        sources = {name: own.data for name, own in self.variables.items()}
+        if self.is_lazy:
+            from skspline.distributed.cutting import Cutter
+
+            sources |= {name: Cutter(data) for name, data in sources.items() if is_dask(data)}
+        for window in windows:
+            spans = zip(self.axes.items(), window, strict=True)
+            axes = {name: own._replace(data=own.data[span]) for (name, own), span in spans}
+            variables = {
+                name: own._replace(data=sources[name][window])
+                for name, own in self.variables.items()
+            }
+            yield self._replace(axes=axes, variables=variables, verbose=0)
 
     @property
     def attrs(self) -> dict[str, Any]:
