@@ -7,6 +7,9 @@ OLDEST_VENV ?= $(VENV)-oldest
 # Thousands of short fits would otherwise spend a fifth of their time on faulting pages in again.
 KEEP_FREED_MEMORY := GLIBC_TUNABLES=glibc.malloc.trim_threshold=268435456:glibc.malloc.mmap_threshold=33554432
 
+# Byte-compiling whole libraries takes most of an install, so modules are compiled as they are used.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-all test-oldest lint docs check-install
 
 demo: $(VENV)/.has-all
@@ -42,5 +45,5 @@ $(OLDEST_VENV)/oldest.txt: pyproject.toml .ci/oldest-versions
 .DELETE_ON_ERROR:
 .PRECIOUS: $(VENV)/.has-%
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q $(PIP_OPTIONS) -e '.[$*]'
+	$(BIN)/python -m pip install -q --no-compile $(PIP_OPTIONS) -e '.[$*]'
 	touch $@

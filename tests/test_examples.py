@@ -65,8 +65,13 @@ CLAIMS = {
 }
 
 
+def case_of(script):
+    is_slow = script.stem == "plot_extended_b_splines"  # it repeats a paper's convergence tables
+    return pytest.param(script, id=script.stem, marks=[pytest.mark.slow] * is_slow)
+
+
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-@pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("script", [case_of(script) for script in EXAMPLES])
 def test_example(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", [script.name])

@@ -101,7 +101,9 @@ def test_only_partitions_that_overlap_much_are_shuffled():
     assert isinstance(shuffle.choose_route(chunking, 2e9, unordered), shuffle.Shuffle)
 
 
-@pytest.mark.parametrize("faults", [None, FAULT], ids=["plain", "with a fault"])
+@pytest.mark.parametrize(
+    "faults", [None, pytest.param(FAULT, marks=pytest.mark.slow)], ids=["plain", "with a fault"]
+)
 def test_a_spline_on_the_workers_is_the_one_that_they_would_send(client, tmp_path, faults):
     model = fit(store="workers", faults=faults)
     assert isinstance(model.spline_, WorkerSpline)
