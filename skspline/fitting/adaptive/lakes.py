@@ -134,7 +134,9 @@ def _pixels(fit: Solution) -> tuple[int, Index, Index]:
         solved, size = sector.widened(SOLVED_RINGS), fit.problem.tiling.size
         low, high = size * np.array(solved.low), np.minimum(size * np.array(solved.high), cells)
     level = int(prod(cells.tolist()) > FEW_CELLS)
-    while prod(((high - low) >> level).tolist()) > MOST_PIXELS:
+    # Data that fill the box pay for its pixels, so a large solve finds the ponds that a sector does.
+    most_pixels = max(MOST_PIXELS, fit.spaces.levels[0].size // 2)
+    while prod(((high - low) >> level).tolist()) > most_pixels:
         level += 1
     return level, tuple((low >> level).tolist()), tuple((-(-high >> level)).tolist())
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skspline.fitting.problem import Problem, halo_for
+from skspline.fitting.solver.active_tiles import border_of
 from skspline.fitting.solver.density import Density
 from skspline.fitting.solver.frames import Frame, Strip, strips
 from skspline.fitting.solver.panels import panels
@@ -145,6 +146,8 @@ class Schedule:
             return self._final | (active - self.needed)
         # A change is felt all along the shores of the gaps that it touches.
         shores, felt = self.needed - self._final, neighbourhood(self.changed)
+        # Coarser levels fill a wide gap and move in every cycle, so its shores cannot be held.
+        felt |= neighbourhood(border_of(self.problem, active)) & shores
         reached = felt & shores
         while reached := (neighbourhood(reached) & shores) - felt:
             felt |= reached

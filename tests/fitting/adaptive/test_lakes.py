@@ -104,3 +104,25 @@ def test_a_river_falls_with_its_banks_through_sectors(rng, monkeypatch):
     monkeypatch.setattr(cutting, "WHOLE_CELLS", 2**14)
     monkeypatch.setattr(cutting, "SECTOR_TILES", 4)
     assert abs(passed_back(model).fit(*given).predict(water) - whole).max() < 0.1
+
+
+def test_levelling_a_lake_leaves_a_far_and_wide_gap_as_it_was(rng):
+    X = rng.random((110_000, 2)) * (384, 192)
+    inland, from_gap = np.hypot(*(X - (40, 50)).T) - 18, np.hypot(*(X - (290, 96)).T) - 70
+    z = 4 * np.tanh(np.maximum(inland, 0) / 8) + 0.05 * np.maximum(X[:, 0] - 120, 0)
+    has_point = (inland > 0) & (from_gap > 0)
+    given = X[has_point], z[has_point] + rng.normal(0, 0.03, has_point.sum())
+    model = TwoStageEBSplineRegressor(1, smoothing=0.05, tension=0, anisotropy=False, adaptive=True)
+    errors = abs(model.fit(*given).predict(X) - z)
+    assert errors[inland < 0].max() < 0.6
+    assert errors[from_gap < 0].max() < 0.6
+
+
+def test_a_large_solve_of_dense_data_sees_small_ponds(rng, monkeypatch):
+    monkeypatch.setattr(lakes, "FEW_CELLS", 0)
+    monkeypatch.setattr(lakes, "MOST_PIXELS", 2**8)
+    X = rng.random((25_000, 2)) * 128
+    inland = np.hypot(*(X - 60).T) - 10
+    z = 4 * np.tanh(np.maximum(inland, 0) / 8) + rng.normal(0, 0.03, len(X))
+    model = TwoStageEBSplineRegressor(1, smoothing=0.05, tension=0, anisotropy=False, adaptive=True)
+    assert model.fit(X[inland > 0], z[inland > 0]).predict(X[inland < 0]).min() > -0.6
