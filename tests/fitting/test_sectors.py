@@ -15,10 +15,12 @@ import skspline
 from skspline import PowellSabinQI
 from skspline import TwoStageEBSplineRegressor as Regressor
 from skspline.fitting.clouds.batches import Batches
+from skspline.fitting.problem import Adaptation
 from skspline.fitting.sectors import summed
 from skspline.fitting.solver import levels
 from skspline.fitting.solver.schedule import Schedule
 from skspline.io.models import archive
+from skspline.model import per_output
 
 FIXED = {"spacing": 1.0, "smoothing": 0.05, "tension": 0.0, "anisotropy": False}
 FIXED["uncertainty"] = False
@@ -74,6 +76,14 @@ def test_sectors_give_the_single_solve_in_lakes_too(solved, parameters):
     found = surface(fit(**parameters))
     assert len(solved) > 4 and sum(len(own.tiles) for own in solved) == np.prod(solved[0].counts)
     assert abs(found - surface(single_solve(**parameters))).max() < 0.1 * NOISE
+
+
+def test_a_lake_is_solved_as_far_on_high_ground_as_on_low(solved):
+    # Without tension, a plane that is added to the data is added to the fit.
+    tilt = 20.0
+    searched = per_output.adapted(0.0, np.array(Adaptation(least_step=24 * NOISE)))
+    steep = surface(fit(Z=Z + tilt * X[:, 0], tension=searched)) - tilt * AXES[0][:, None]
+    assert_allclose(steep, surface(fit(tension=searched)), rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("smoothing", [0.05, 5e-4], ids=["smooth", "ringing"])

@@ -30,6 +30,9 @@ from skspline.support.threads import thread_map
 # times smaller. With next to no smoothing the data are exact, and deserve up to the second figure.
 TOLERANCE = 1e-4
 EXACT_TOLERANCE = 1e-8
+# On high ground with little noise, that share is more than the noise. A search of a large cloud
+# sets the least step by its errors, and this much of it is about a twelfth of their RMSE.
+STEP_TOLERANCE = 1 / 300
 # A pilot may stop at a change so many times as large, which mostly spares it a cycle. At 300 its
 # seams show in the metric, where there is little noise.
 ROUGHNESS = 10
@@ -157,11 +160,14 @@ class Plan:
         if not schedule.needs_cycles:
             return guess
         share = np.clip(problem.smoothing / self.aids.typical_weight, EXACT_TOLERANCE, TOLERANCE)
-        share *= ROUGHNESS if schedule.rough else 1
+        tolerance = share * problem.amplitude
+        if least_step := problem.adaptation.least_step:
+            tolerance = np.minimum(tolerance, STEP_TOLERANCE * least_step)
+        tolerance *= ROUGHNESS if schedule.rough else 1
         cycles = Cycles(
             problem, self.spaces, workers, variation, settled, schedule.margins, keep=schedule.keeps
         )
-        load, tolerance = cycles.residual(guess.stack), share * problem.amplitude
+        load = cycles.residual(guess.stack)
         if schedule.is_filled:
             # The least eigenvalue of the B-splines' Gram matrix bounds the change that is due.
             gram = (2 * (2 / np.pi) ** (2 * problem.grid.degree + 2)) ** problem.grid.ndim
