@@ -83,7 +83,7 @@ def test_a_lake_is_solved_as_far_on_high_ground_as_on_low(solved):
     tilt = 20.0
     searched = per_output.adapted(0.0, np.array(Adaptation(least_step=24 * NOISE)))
     steep = surface(fit(Z=Z + tilt * X[:, 0], tension=searched)) - tilt * AXES[0][:, None]
-    assert_allclose(steep, surface(fit(tension=searched)), rtol=0, atol=1e-6)
+    assert_allclose(steep, surface(fit(tension=searched)), rtol=0, atol=NOISE / 300)
 
 
 @pytest.mark.parametrize("smoothing", [0.05, 5e-4], ids=["smooth", "ringing"])

@@ -134,7 +134,7 @@ def _pixels(fit: Solution) -> tuple[int, Index, Index]:
         solved, size = sector.widened(SOLVED_RINGS), fit.problem.tiling.size
         low, high = size * np.array(solved.low), np.minimum(size * np.array(solved.high), cells)
     level = int(prod(cells.tolist()) > FEW_CELLS)
-    # Data that fill the box pay for its pixels, so a large solve finds the ponds that a sector does.
+    # Data that fill the box pay for its pixels, so a large solve sees the ponds a sector sees.
     most_pixels = max(MOST_PIXELS, fit.spaces.levels[0].size // 2)
     while prod(((high - low) >> level).tolist()) > most_pixels:
         level += 1
