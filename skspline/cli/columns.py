@@ -1,6 +1,6 @@
 """From the numbers that a survey's columns are read as to those that a fit takes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Self
 
@@ -117,7 +117,9 @@ class Conversion:
         """A pile is changed in place."""
         if not isinstance(points, Pile):
             meta = dict.fromkeys(self.job.survey.names, float)
-            return points.map_partitions(partial(_of_frame, self), meta=meta)
+            # Every task gets a copy, so with the files the graph would grow with their square.
+            light = replace(self, job=self.job._replace(survey=self.job.survey.of_files([])))
+            return points.map_partitions(partial(_of_frame, light), meta=meta)
         if self.levels or self.job.sigma or self.job.dates:
             points.rewrite(self)
         return points

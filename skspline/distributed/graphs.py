@@ -1,15 +1,17 @@
 """Small graph-building steps: named tasks, tree reductions, and computing with progress."""
 
+import sys
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import dask
+import psutil
 from dask.delayed import Delayed
 
 from skspline.distributed.shipping import active_client, on_worker, release, ship
-from skspline.support.allocator import reusing_memory
+from skspline.support.allocator import give_back_memory, reusing_memory
 from skspline.support.threads import Result, single_blas_thread, slices, thread_count
 
 if TYPE_CHECKING:
@@ -17,11 +19,22 @@ if TYPE_CHECKING:
 
 # Tasks in a wave, for each thread: enough that a slow one leaves no other thread idle.
 WAVE_TASKS = 4
+# Of a worker's limit: from here on, freed memory goes back after each task. At 0.8 Dask pauses the
+# worker, and one that holds only freed memory would never resume.
+CROWDED_SHARE = 0.5
 
 
 def run_task(function: Callable[..., Result], *arguments: object) -> Result:
     with single_blas_thread(), reusing_memory():
-        return function(*arguments)
+        result = function(*arguments)
+    if on_worker() and _is_worker_crowded():
+        give_back_memory()
+    return result
+
+
+def _is_worker_crowded() -> bool:
+    limit = sys.modules["distributed"].get_worker().memory_manager.memory_limit
+    return bool(limit) and psutil.Process().memory_info().rss > CROWDED_SHARE * limit
 
 
 def task(name: str, function: Callable[..., object], *arguments: object) -> Delayed:

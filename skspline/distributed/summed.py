@@ -33,7 +33,6 @@ from skspline.fitting.sums.cell_sums import Evidence
 from skspline.fitting.sums.merging import merge
 from skspline.splines.tensor_product.grid import Index
 from skspline.splines.tensor_product.sector import Sector
-from skspline.support.allocator import give_back_memory
 from skspline.support.arrays import distinct
 from skspline.support.caching import cached_unlocked
 from skspline.support.progress import progress
@@ -72,10 +71,7 @@ def _solve(
     evidence = merge(parts or [Evidence.empty(problem.layout(0))], summing=False)
     del parts
     state = solving.solver(problem, sector, evidence)
-    fetch = solving.store.keep(name, state) if solving.store else Deposit(state)
-    del evidence, state
-    give_back_memory()  # or Dask would take it for a leak, and pause the worker
-    return fetch
+    return solving.store.keep(name, state) if solving.store else Deposit(state)
 
 
 def _tally(fetch: Fetch) -> Tally:

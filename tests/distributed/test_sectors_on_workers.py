@@ -5,10 +5,13 @@ import os
 import pickle
 import signal
 import time
+from types import SimpleNamespace
 
+import cloudpickle
 import dask.array as da
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import shapely
 import xarray as xr
@@ -19,7 +22,7 @@ from surfaces import county, in_sectors
 import skspline
 from skspline import TwoStageEBSplineRegressor as Regressor
 from skspline.cli import main
-from skspline.distributed import shuffle
+from skspline.distributed import graphs, shuffle
 from skspline.distributed.chunks import Chunking
 from skspline.distributed.spline import WorkerSpline
 from skspline.fitting.problem import Problem
@@ -182,3 +185,32 @@ def test_the_command_leaves_the_coefficients_on_the_workers(client, tmp_path, mo
             )
         assert "join-spline" in names(stream)
         assert_allclose(xr.load_dataset(output).z, xr.load_dataset("alone.nc").z, atol=1e-6)
+
+
+def test_no_task_of_the_command_grows_with_the_number_of_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("skspline.cli.job.Job.room", lambda *_: None)  # so that Dask reads them
+    largest = []
+
+    def measure(points, *_):
+        graph = dict(points.to_delayed()[0].dask)
+        largest.append(max(len(cloudpickle.dumps(node)) for node in graph.values()))
+        raise ValueError("Enough is seen.")
+
+    monkeypatch.setattr("skspline.cli.fitting.fit", measure)
+    for number in range(40):
+        rows = np.column_stack([X, Z])[number::2000]
+        pd.DataFrame(rows, columns=["x", "y", "z"]).to_csv(f"{number:02}.csv", index=False)
+    for files in ("0*.csv", "*.csv"):
+        main(["grid", files, "dem.nc", "--where", "z > 0", "--quiet"])
+    assert largest[1] < 1.1 * largest[0]
+
+
+@pytest.mark.parametrize(("share", "count"), [(0.3, 0), (0.7, 1)])
+def test_a_crowded_worker_gives_freed_memory_back(monkeypatch, share, count):
+    calls, limit = [], psutil.Process().memory_info().rss / share
+    worker = SimpleNamespace(memory_manager=SimpleNamespace(memory_limit=limit))
+    monkeypatch.setattr("distributed.get_worker", lambda: worker)
+    monkeypatch.setattr(graphs, "on_worker", lambda: True)
+    monkeypatch.setattr(graphs, "give_back_memory", lambda: calls.append(None))
+    assert graphs.run_task(abs, -2) == 2 and len(calls) == count

@@ -122,11 +122,10 @@ class Survey:
         return codes, np.array([found[code] for code in codes], dtype=object)
 
     def of_files(self, numbers: Sequence[int]) -> Self:
-        sources, positions = (
-            [self.sources[n] for n in numbers],
-            [self.positions[n] for n in numbers],
-        )
-        return replace(self, sources=sources, positions=positions)
+        sources = [self.sources[n] for n in numbers]
+        positions = [self.positions[n] for n in numbers]
+        filters = {own: self.filters[own] for own in sources if own in self.filters}
+        return replace(self, sources=sources, positions=positions, filters=filters)
 
     @property
     def names(self) -> list[str]:
