@@ -151,7 +151,11 @@ class Schedule:
         reached = felt & shores
         while reached := (neighbourhood(reached) & shores) - felt:
             felt |= reached
-        return active - (felt & self.needed)
+        moved = felt & self.needed
+        if self.sector is not None:
+            # Tiles that were never solved hold a coarser surface, which would leave a seam.
+            moved |= neighbourhood(moved & self.sector.tiles) - self.needed
+        return active - moved
 
     @cached_property
     def is_filled(self) -> bool:

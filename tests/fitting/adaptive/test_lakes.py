@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
+from surfaces import in_sectors
 
 import skspline
 from skspline import TwoStageEBSplineRegressor
@@ -126,3 +127,17 @@ def test_a_large_solve_of_dense_data_sees_small_ponds(rng, monkeypatch):
     z = 4 * np.tanh(np.maximum(inland, 0) / 8) + rng.normal(0, 0.03, len(X))
     model = TwoStageEBSplineRegressor(1, smoothing=0.05, tension=0, anisotropy=False, adaptive=True)
     assert model.fit(X[inland > 0], z[inland > 0]).predict(X[inland < 0]).min() > -0.6
+
+
+@pytest.mark.parametrize(("centre", "radius"), [((170, 160), 42), ((140, 100), 9)])
+def test_levelling_leaves_no_seam_between_sectors(rng, monkeypatch, centre, radius):
+    X = rng.random((200_000, 2)) * 320
+    inland = np.hypot(*(X - centre).T) - radius
+    bank = np.tanh(np.maximum(inland, 0) / 8)
+    z = bank * (4 + bank * np.sin(X[:, 0] / 2) * np.cos(X[:, 1] / 3) / 4)
+    given = X[inland > 0], z[inland > 0] + rng.normal(0, 0.03, np.sum(inland > 0))
+    model = TwoStageEBSplineRegressor(1, smoothing=0.03, tension=0, anisotropy=False, adaptive=True)
+    whole = model.fit(*given).predict(X)
+    assert whole.min() > -0.6
+    in_sectors(monkeypatch)
+    assert abs(passed_back(model).fit(*given).predict(X) - whole).max() < 0.003
