@@ -1,9 +1,10 @@
 """The solves of one fit: a pilot, the penalty that follows from it, and what the result shows."""
 
 from dataclasses import replace
+from itertools import chain
 
 from skspline.fitting.adaptive.lakes import Lakes
-from skspline.fitting.adaptive.steps import without_ringing
+from skspline.fitting.adaptive.steps import strips_with_steps, without_ringing
 from skspline.fitting.adaptive.stiffness import Stiffness
 from skspline.fitting.problem import Problem
 from skspline.fitting.solver.levels import Plan
@@ -37,7 +38,10 @@ def solve_adapted(
     if adaptation.lakes and problem.grid.ndim == 2 and not problem.trial:
         solution = _with_level_lakes(solution, plan, problem, workers, variation)
     if adaptation.least_step and solution.spaces is plan.spaces:
-        solution = without_ringing(solution, workers, adaptation.least_step)
+        suspects = strips_with_steps(solution, adaptation.least_step)
+        # Ringing just beyond a sector's edge counts too.
+        plan.solve_beside(solution, workers, variation, chain(*suspects))
+        solution = without_ringing(solution, workers, adaptation.least_step, suspects)
     return solution
 
 

@@ -33,17 +33,12 @@ SHARP = 20
 LEAST_PLATEAU, PLATEAU_SHARE, PLATEAU_DEPTH = 2, 0.12, 0.15
 
 
-def without_ringing(solution: Solution, workers: Workers, least_step: float) -> Solution:
-    """The same solution if nothing rings at a step of at least this height."""
+def strips_with_steps(solution: Solution, least_step: float) -> list[Strip]:
+    """Those that may have a step of this height, which spares the others a look at their data."""
     problem, finest, sector = solution.problem, solution.spaces.levels[0], solution.spaces.sector
     values = solution.stack[0]
 
-    def job(strip: Strip) -> Job:
-        rows = finest.rows(Frame.around(problem, 0, strip))
-        return Job(strip, values[rows], free=finest.free[rows])
-
     def bends_sharply(strip: Strip) -> bool:
-        """Which spares most tiles a look at their data."""
         box = values[finest.box_rows(*own_box(problem, 0, strip))]
         for axis in (axis for axis in range(box.ndim - 1) if box.shape[axis] > 2):
             bends = abs(np.diff(box, 2, axis))
@@ -52,7 +47,19 @@ def without_ringing(solution: Solution, workers: Workers, least_step: float) -> 
         return False
 
     tiles = finest.active if sector is None else finest.active & sector.tiles
-    suspects = list(filter(bends_sharply, strips(tiles, problem.strip)))
+    return list(filter(bends_sharply, strips(tiles, problem.strip)))
+
+
+def without_ringing(
+    solution: Solution, workers: Workers, least_step: float, suspects: list[Strip]
+) -> Solution:
+    """The same solution if nothing rings in these strips, at a step of at least this height."""
+    problem, finest, values = solution.problem, solution.spaces.levels[0], solution.stack[0]
+
+    def job(strip: Strip) -> Job:
+        rows = finest.rows(Frame.around(problem, 0, strip))
+        return Job(strip, values[rows], free=finest.free[rows])
+
     results = workers.map(partial(_limited, least_step), 0, suspects, job) if suspects else []
     limited = values.copy() if results else values
     for strip, own in zip(suspects, results, strict=True):

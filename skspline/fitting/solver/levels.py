@@ -1,5 +1,6 @@
 """The whole solve: a first guess from coarse to fine, correction cycles, and the limits."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
@@ -113,6 +114,19 @@ class Plan:
         solution = self._corrected(guess, schedule, workers, variation)
         workers.forget()
         return solution
+
+    def solve_beside(
+        self, solution: Solution, workers: Workers, variation: Variation, tiles: Iterable[Index]
+    ) -> None:
+        """Give a first guess to the neighbours of some tiles that a sector has left unsolved."""
+        if self.sector is None:
+            return
+        where = solution.problem, self.spaces, self.density
+        schedule = Schedule(*where, variation.stiffening, False, self.sector)
+        if unsolved := frozenset(neighbourhood(tiles) - schedule.needed):
+            schedule = replace(schedule, only=unsolved)
+            self._guess_level(schedule, workers, variation, 0, solution.stack[0])
+            workers.forget()
 
     def _first_guess(
         self, schedule: Schedule, workers: Workers, variation: Variation

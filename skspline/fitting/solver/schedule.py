@@ -53,6 +53,7 @@ class Schedule:
     rough: bool
     sector: Sector | None = None  # the tiles that are wanted, unless all are
     changed: frozenset[Index] | None = None  # if a solution is at hand that is right but for these
+    only: frozenset[Index] | None = None  # if these finest tiles are to be added to a solution
 
     @property
     def steered(self) -> bool:
@@ -129,6 +130,8 @@ class Schedule:
     def needed(self) -> frozenset[Index]:
         """The finest tiles to solve: those wanted, and around them those that they depend on."""
         active = self.spaces.levels[0].active
+        if self.only is not None:
+            return active & self.only
         if self.sector is None:
             return active
         if self.rough or self.problem.limits is not None:  # the metric and the springs reach out

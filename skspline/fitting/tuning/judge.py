@@ -9,7 +9,7 @@ import numpy as np
 
 from skspline.domains.shapes import Domain
 from skspline.fitting.adaptive.solve import solve_adapted
-from skspline.fitting.adaptive.steps import without_ringing
+from skspline.fitting.adaptive.steps import strips_with_steps, without_ringing
 from skspline.fitting.options import Choice, Options
 from skspline.fitting.points.summary import Summary
 from skspline.fitting.problem import Adaptation, Problem, solve_work
@@ -184,7 +184,8 @@ class HoldOut(Judge):
             solved = solve_adapted(pyramid.plan, problem, workers, choice.anisotropy, n_jobs, pilot)
             self._latest[number] = key, solved
         solution = self._latest[number][1]
-        solution = without_ringing(solution, workers, step) if step else solution
+        if step:
+            solution = without_ringing(solution, workers, step, strips_with_steps(solution, step))
         return solution.spline((problem.n_outputs,))
 
     def rough_axes(self, choice: Choice) -> Sequence[int]:

@@ -4,8 +4,11 @@ import dask.array as da
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from surfaces import in_sectors
 
 from skspline import TwoStageEBSplineRegressor
+from skspline.fitting.problem import Adaptation
+from skspline.model import per_output
 
 
 def house(X, height=6):
@@ -64,3 +67,15 @@ def test_smooth_extremes_keep_their_height(rng, shape):
     model = TwoStageEBSplineRegressor().fit(X, ground(X) + rng.normal(0, 0.003, len(X)))
     top = np.array([[4.5 * np.pi / 25 if shape == "wave" else 0.5, 0.5]])
     assert model.predict(top) == pytest.approx(1, abs=0.02)
+
+
+def test_walls_along_the_edges_of_sectors_are_those_of_the_whole(rng, monkeypatch):
+    X = 256 * rng.random((130_000, 2))
+    z = rng.normal(0, 0.03, len(X))
+    for centre in [(60, 113), (143, 40), (200, 141), (115, 200)]:
+        z += 5 * (abs(X - centre).max(axis=1) < 15)
+    tension = per_output.adapted(0.0, np.array(Adaptation(least_step=0.8)))
+    model = TwoStageEBSplineRegressor(1, smoothing=0.03, tension=tension, anisotropy=False)
+    whole = model.fit(X, z).predict(X)
+    in_sectors(monkeypatch)
+    assert_allclose(model.fit(X, z).predict(X), whole, atol=0.003)
